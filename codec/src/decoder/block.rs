@@ -1,0 +1,286 @@
+//! The blocks that parity has listed for a run, and what their lists say about its slots.
+
+use std::{collections::VecDeque, ops::Range};
+
+use super::{
+    context::Context,
+    run::{Link, Run},
+    unnamed::Unnamed,
+    window::State,
+};
+use crate::{
+    Nanos, Parity, Pool,
+    column::Column,
+    media::Source,
+    parity::BlockHeader,
+    pool::Charge,
+    sequence::{MAX_GAP, Number},
+};
+
+/// Blocks that a run keeps track of at once.
+const MAX_BLOCKS: usize = 512;
+
+/// One parity packet's share of the RS Data Table.
+#[derive(Debug)]
+pub(super) struct Piece {
+    pub index: u8,
+    pub part: u8,
+    pub column: Column,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Progress {
+    /// Plain media has yet to be matched to its list.
+    Unnamed,
+    /// It has too few columns.
+    Short,
+    /// It has gained a column, or has enough but waits for media that may still come.
+    Retry,
+    /// Complete or given up. It is kept a little longer, to recognise its remaining parity.
+    Closed,
+}
+
+#[derive(Debug)]
+pub(super) struct Block {
+    pub header: BlockHeader,
+    pub base: Number,
+    pub last: Number,
+    /// Whether one of its packets has been counted as lost.
+    pub failed: bool,
+    pub progress: Progress,
+    /// Columns that it lacked at the last attempt: fewer pieces are not worth another.
+    pub lacks: usize,
+    /// The bits of `lists.prints` that are known.
+    pub mask: u32,
+    pub lists: Lists,
+}
+
+/// A block's vectors, which the next block reuses.
+#[derive(Debug)]
+pub(super) struct Lists {
+    offsets: Vec<u16>,
+    /// For plain media, each column's check value.
+    pub prints: Vec<u32>,
+    pub pieces: Vec<Piece>,
+    _charge: Charge,
+}
+
+impl Block {
+    /// Each column's packet number.
+    pub fn numbers(&self) -> impl DoubleEndedIterator<Item = Number> + ExactSizeIterator + Clone {
+        self.lists.offsets.iter().map(|&offset| self.base + Number::from(offset))
+    }
+
+    pub fn number(&self, column: usize) -> Number {
+        self.base + Number::from(self.lists.offsets[column])
+    }
+
+    pub fn close(&mut self, pool: &mut Pool) {
+        self.progress = Progress::Closed;
+        self.lists.pieces.drain(..).for_each(|piece| piece.column.recycle(pool));
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Blocks {
+    /// Oldest first.
+    pub list: VecDeque<Block>,
+    /// Whether any is in [`Progress::Retry`].
+    pub retry: bool,
+    spare: Vec<Lists>,
+    /// For each lane, the number before which no more parity is to come.
+    passed: Vec<Number>,
+}
+
+impl Blocks {
+    #[inline]
+    pub fn find(&self, parity: &Parity) -> Option<usize> {
+        let same =
+            |header: &BlockHeader| header.base == parity.block.base && *header == parity.block;
+        self.list.iter().rposition(|block| same(&block.header))
+    }
+
+    /// The packet with this number has been counted as lost.
+    pub fn fail(&mut self, number: Number) {
+        for block in self.list.iter_mut().filter(|block| block.progress != Progress::Closed) {
+            let listed = block.numbers().any(|own| own == number);
+            block.failed |= listed;
+        }
+    }
+
+    /// The slot with this number has changed: the blocks around it may be worth another attempt.
+    pub fn wake(&mut self, number: Number) {
+        for block in self.list.iter_mut().filter(|block| block.progress == Progress::Short) {
+            if (block.base..=block.last).contains(&number) {
+                block.lacks = block.lacks.saturating_sub(1);
+                if block.lists.pieces.len() >= block.lacks {
+                    (block.progress, self.retry) = (Progress::Retry, true);
+                }
+            }
+        }
+    }
+}
+
+impl Run {
+    /// Takes in the list of a block that is new to this run, and gives its index.
+    pub fn open_block(
+        &mut self,
+        base: Number,
+        parity: &Parity,
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) -> Option<usize> {
+        let (header, last) = (parity.block, base + parity.last_offset() as Number);
+        if last >= self.window.end() {
+            self.reach(last, cx)?;
+        }
+        let stride = usize::from(header.stride);
+        if self.source == Source::Plain {
+            // The other half of an earlier list is not coming.
+            self.name_blocks(|block| block.last + 1 - (stride as Number) < base, unnamed, cx);
+        }
+        if self.blocks.list.len() == MAX_BLOCKS {
+            self.drop_oldest_block(cx);
+        }
+        let mut lists = self.blocks.spare.pop().or_else(|| {
+            let _charge = cx.pool.charge(size_of::<Block>() + 4096, cx.standing())?;
+            Some(Lists { offsets: Vec::new(), prints: Vec::new(), pieces: Vec::new(), _charge })
+        })?;
+        lists.offsets.clear();
+        lists.offsets.extend(parity.offsets().map(|offset| offset as u16));
+        lists.prints.clear();
+        let progress = if self.source == Source::Plain {
+            lists.prints.resize(usize::from(header.k), 0);
+            Progress::Unnamed
+        } else {
+            Progress::Short
+        };
+        let block = Block { header, base, last, failed: false, progress, lacks: 0, mask: 0, lists };
+
+        let from = base - Number::from(header.lead).min(2 * MAX_GAP);
+        self.mark_listed(&block, from);
+        if self.link.is_none_or(|link| last >= link.end) {
+            let encoder_end = header.base.wrapping_add((last + 1 - base) as u32);
+            self.link = Some(Link { ssrc: header.ssrc, end: last + 1, encoder_end });
+            if self.blocks.passed.len() != stride {
+                self.blocks.passed.clear();
+                self.blocks.passed.resize(stride, self.next);
+            }
+        }
+        // Parity goes out in order, so the lane's earlier blocks have had all of theirs.
+        if self.blocks.passed.len() == stride {
+            let passed = &mut self.blocks.passed[base.rem_euclid(stride as Number) as usize];
+            let since = std::mem::replace(passed, from.max(*passed)).max(self.next);
+            self.doom(in_lane(since, base, stride)..from.min(base), stride, cx.now);
+        }
+        self.blocks.list.push_back(block);
+        Some(self.blocks.list.len() - 1)
+    }
+
+    /// Notes which of the lane's numbers from `from` the encoder saw, and which it did not.
+    fn mark_listed(&mut self, block: &Block, from: Number) {
+        for number in block.numbers() {
+            if let Some(slot) = self.window.get_mut(number) {
+                slot.listed = true;
+                if slot.state == State::NeverSent {
+                    (slot.state, slot.straggler) = (State::MISSING, true);
+                }
+            }
+        }
+        let stride = usize::from(block.header.stride);
+        if block.last - from < (usize::from(block.header.k) * stride) as Number
+            && from <= block.base
+        {
+            return;
+        }
+        for number in (in_lane(from, block.base, stride)..block.last).step_by(stride) {
+            if let Some(slot) = self.window.get_mut(number).filter(|s| s.is_missing() && !s.listed)
+            {
+                slot.state = State::NeverSent;
+            }
+        }
+    }
+
+    /// Notes that no more parity is coming for these numbers.
+    pub fn doom(&mut self, numbers: Range<Number>, stride: usize, now: Nanos) {
+        for number in (numbers.start..numbers.end.min(self.window.end())).step_by(stride) {
+            if let Some(State::Missing { doomed }) =
+                self.window.get_mut(number).map(|s| &mut s.state)
+            {
+                *doomed = now.min(*doomed);
+            }
+        }
+    }
+
+    /// Adds a parity packet to the block at `index`. `None` if there is no memory for it.
+    #[inline]
+    pub fn parity(
+        &mut self,
+        index: usize,
+        parity: &Parity,
+        head: &[u8],
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) -> Option<()> {
+        let block = &mut self.blocks.list[index];
+        let same = |piece: &Piece| (piece.index, piece.part) == (parity.index, parity.part);
+        if block.progress == Progress::Closed || block.lists.pieces.iter().any(same) {
+            return Some(());
+        }
+        let len = parity.data.len();
+        let mut column = Column::blank(len, (head, &[]), cx.pool, cx.standing())?;
+        column.bytes_mut(0..len).copy_from_slice(parity.data);
+        block.lists.pieces.push(Piece { index: parity.index, part: parity.part, column });
+        if block.progress == Progress::Short && block.lists.pieces.len() >= block.lacks {
+            (block.progress, self.blocks.retry) = (Progress::Retry, true);
+        }
+
+        let (header, base, last) = (block.header, block.base, block.last);
+        let is_last = (parity.index + 1, parity.part + 1) == (header.count, header.parts);
+        if self.source == Source::Plain {
+            block.lists.prints.iter_mut().zip(parity.fingerprints()).for_each(|(p, new)| *p |= new);
+            block.mask |= parity.mask();
+            if block.progress == Progress::Unnamed && (block.mask == u32::MAX || is_last) {
+                self.name_blocks(|block| block.base == base, unnamed, cx);
+            }
+        }
+        if is_last {
+            self.doom(base..last + 1, usize::from(header.stride), cx.now);
+        }
+        Some(())
+    }
+
+    /// Drops old blocks: those that are closed, or that no output waits for any more.
+    #[inline]
+    pub fn close_blocks(&mut self, cx: &mut Context) {
+        while let Some(oldest) = self.blocks.list.front() {
+            let done = oldest.progress == Progress::Closed || oldest.last < self.next;
+            let superseded = self.blocks.list.len() > 2 * usize::from(oldest.header.stride) + 2;
+            if !(done && superseded || oldest.last < self.window.front()) {
+                break;
+            }
+            self.drop_oldest_block(cx);
+        }
+    }
+
+    pub fn drop_all_blocks(&mut self, cx: &mut Context) {
+        while !self.blocks.list.is_empty() {
+            self.drop_oldest_block(cx);
+        }
+    }
+
+    fn drop_oldest_block(&mut self, cx: &mut Context) {
+        let Some(mut block) = self.blocks.list.pop_front() else { return };
+        if block.progress != Progress::Closed && self.packets > 0 {
+            let missing = |number| self.window.get(number).is_some_and(|slot| slot.is_missing());
+            cx.counters.failed_blocks += u64::from(block.failed || block.numbers().any(missing));
+        }
+        block.close(cx.pool);
+        self.blocks.spare.push(block.lists);
+    }
+}
+
+/// The first number from `from` that is in the same lane as `member`.
+fn in_lane(from: Number, member: Number, stride: usize) -> Number {
+    from + (member - from).rem_euclid(stride as Number)
+}

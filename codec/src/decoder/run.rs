@@ -1,0 +1,332 @@
+//! One run at the decoder: how media enters its window, and how slots are accounted for when
+//! they leave it.
+
+use std::collections::VecDeque;
+
+use arrayvec::ArrayVec;
+
+use super::{
+    Event, Output,
+    block::Blocks,
+    context::Context,
+    unnamed::Unnamed,
+    window::{Slot, State, Window},
+};
+use crate::{
+    MILLISECOND, Nanos, Packet,
+    column::Column,
+    media::{Media, Source},
+    sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, extend},
+};
+
+/// Slots that are remembered after their turn: a sequence number cannot reach further back.
+const MAX_HISTORY: Number = 1 << 15;
+
+/// Ties a run to one of the encoder's.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Link {
+    pub ssrc: u32,
+    /// One past the highest packet listed so far, as this run and as the encoder number it.
+    pub end: Number,
+    pub encoder_end: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// Waiting for parity to say where the run begins: its first packets may have been lost.
+    Starting,
+    /// The beginning is known since this time, and the runs that it replaced are draining.
+    Queued(Nanos),
+    Running,
+}
+
+#[derive(Debug)]
+pub(super) struct Run {
+    pub source: Source,
+    /// `None` until media arrives.
+    pub payload_type: Option<u8>,
+    pub phase: Phase,
+    pub window: Window,
+    pub blocks: Blocks,
+    pub link: Option<Link>,
+    /// The slot whose turn it is to leave.
+    pub next: Number,
+    /// The highest number received.
+    pub highest: Number,
+    /// Packets that wait for their turn, by the time they came. Some may have left already.
+    pub held: VecDeque<(Nanos, Number)>,
+    /// Packets that filled a gap since `highest` last rose. Until it rises again they may be the
+    /// first of a sender that restarted on just-used numbers.
+    pub suspects: ArrayVec<Number, 8>,
+    pub born: Nanos,
+    pub last_media: Nanos,
+    /// When a packet last came later than one that was sent after it.
+    pub disorder: Nanos,
+    /// For paced output: when the slot before `next` was due.
+    pub last_due: Option<Nanos>,
+    /// For plain media: the arrival order of the last packet to leave.
+    pub last_order: Option<u64>,
+    /// Losses in a row, up to the window's front.
+    pub burst: u64,
+    /// Packets received or repaired.
+    pub packets: u64,
+}
+
+impl Run {
+    pub fn new(source: Source, number: Number, now: Nanos) -> Self {
+        Self {
+            source,
+            payload_type: None,
+            phase: Phase::Starting,
+            window: Window::new(number),
+            blocks: Blocks::default(),
+            link: None,
+            next: number,
+            highest: number - 1,
+            held: VecDeque::new(),
+            suspects: ArrayVec::new(),
+            born: now,
+            last_media: now,
+            disorder: 0,
+            last_due: None,
+            last_order: None,
+            burst: 0,
+            packets: 0,
+        }
+    }
+
+    /// The highest number known, from media or parity: sequence numbers are extended from here.
+    pub fn top(&self) -> Number {
+        self.window.end() - 1
+    }
+
+    #[inline]
+    pub fn fit(&self, media: Media, check: u32) -> Fit {
+        let number = extend(media.sequence, self.top());
+        let earliest =
+            self.window.front() - if self.phase == Phase::Running { 0 } else { MAX_EARLY };
+        if media.source != self.source || !(earliest..=self.top() + 1 + MAX_GAP).contains(&number) {
+            return Fit::Foreign;
+        }
+        match self.window.get(number).and_then(Slot::check) {
+            Some(own) if own == check => Fit::Duplicate(number),
+            Some(_) => Fit::Foreign,
+            None => {
+                let last_media = if self.packets == 0 { 0 } else { self.last_media };
+                Fit::Free { number, distance: (number - self.highest - 1).abs(), last_media }
+            }
+        }
+    }
+
+    pub fn duplicate(&mut self, number: Number, cx: &mut Context) {
+        cx.counters.duplicates += 1;
+        if let Some(Slot { state: State::Repaired { original_came, .. }, .. }) =
+            self.window.get_mut(number)
+        {
+            (*original_came, self.disorder) = (true, cx.now);
+        }
+    }
+
+    /// Takes the packet that has just arrived, into a free slot.
+    #[inline]
+    pub fn media(
+        &mut self,
+        number: Number,
+        packet: Packet,
+        check: u32,
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) {
+        cx.counters.received += 1;
+        let expected = number < self.window.end();
+        if self.reach(number, cx).is_none() {
+            self.start_over(number, unnamed, cx);
+        }
+        if number > self.highest {
+            self.suspects.clear();
+        } else if self.source != Source::Plain && self.suspects.try_push(number).is_err() {
+            self.suspects.clear();
+        }
+        (self.highest, self.last_media) = (self.highest.max(number), cx.now);
+        if expected {
+            self.disorder = cx.now;
+            self.blocks.wake(number);
+        }
+
+        let column = self
+            .window
+            .get(number)
+            .and_then(|_| Column::media(packet, check, cx.pool, cx.standing()));
+        let late = number < self.next;
+        let in_turn = cx.output() == Output::Ordered
+            && self.phase == Phase::Running
+            && number == self.next
+            && (self.suspects.is_empty() || !cx.protected());
+        let sent = late || in_turn || column.is_none() || cx.output() == Output::Immediate;
+        if column.is_none() {
+            cx.counters.unprotected += 1;
+            self.release_before(number, unnamed, cx);
+        }
+        if sent {
+            cx.counters.late += u64::from(late);
+            (cx.out)(Event::Forward);
+        }
+        self.fill(number, (cx.now, unnamed.arrivals), check, column, sent, cx);
+    }
+
+    /// Extends the window, and before the run has started, its beginning too.
+    #[inline]
+    pub fn reach(&mut self, number: Number, cx: &mut Context) -> Option<()> {
+        self.window.reach(number, cx)?;
+        if self.phase != Phase::Running {
+            self.next = self.window.front();
+        }
+        Some(())
+    }
+
+    /// Puts a received packet in its slot. It came at `time`, as arrival number `order`.
+    #[inline]
+    pub fn fill(
+        &mut self,
+        number: Number,
+        (time, order): (Nanos, u64),
+        check: u32,
+        column: Option<Column>,
+        sent: bool,
+        cx: &mut Context,
+    ) {
+        self.packets += 1;
+        let Some(slot) = self.window.get_mut(number) else {
+            return column.into_iter().for_each(|column| column.recycle(cx.pool));
+        };
+        slot.state = State::Received { order };
+        (slot.time, slot.check, slot.column, slot.sent) = (time, check, column, sent);
+        slot.settled = !cx.keeps_columns();
+        slot.tidy(cx.pool);
+        if !sent {
+            self.hold(time, number);
+        }
+    }
+
+    #[inline]
+    pub fn hold(&mut self, time: Nanos, number: Number) {
+        if self.held.back().is_none_or(|&last| last.0 <= time) {
+            self.held.push_back((time, number));
+        } else {
+            self.held.insert(self.held.partition_point(|&other| other.0 <= time), (time, number));
+        }
+    }
+
+    /// `new` begins at `number`, which this run has used. Suspects just below it were its first.
+    pub fn hand_over(&mut self, new: &mut Run, number: Number, cx: &mut Context) {
+        let conflict = extend(number as u16, self.top());
+        let same_source = self.source == new.source;
+        for suspect in self.suspects.take().into_iter().filter(|_| same_source) {
+            let moved = number - (conflict - suspect);
+            if !(conflict - MAX_EARLY..conflict).contains(&suspect)
+                || new.reach(moved, cx).is_none()
+            {
+                continue;
+            }
+            let Some(slot) = self.window.get_mut(suspect) else { continue };
+            let Slot { time, check, column, sent, listed, .. } =
+                std::mem::replace(slot, Slot::missing(slot.time));
+            slot.listed = listed;
+            self.held.retain(|&(_, held)| held != suspect);
+            self.blocks.wake(suspect);
+            new.fill(moved, (time, 0), check, column, sent, cx);
+        }
+    }
+
+    /// With no memory to reach `number`, lets everything go and carries on from there.
+    fn start_over(&mut self, number: Number, unnamed: &mut Unnamed, cx: &mut Context) {
+        self.drain(unnamed, cx);
+        self.window.restart_at(number);
+        (self.next, self.highest) = (number, number - 1);
+        self.reach(number, cx);
+    }
+
+    /// Does all that is due. Gives the time of the next work, or `None` if the run has ended.
+    #[inline]
+    pub fn settle(
+        &mut self,
+        older: &mut [Run],
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) -> Option<Nanos> {
+        let due = self.repair_blocks(cx).min(self.release(older, unnamed, cx));
+        self.close_blocks(cx);
+        while let Some(slot) = self.window.get(self.window.front()) {
+            let behind = self.next - self.window.front();
+            let expiry = slot.time + cx.history();
+            if behind <= 0 || self.phase != Phase::Running {
+                return Some(due);
+            } else if cx.now < expiry && behind <= MAX_HISTORY {
+                // Later than needed: a busy flow does this as its packets come, with no timer.
+                return Some(due.min(expiry + 100 * MILLISECOND));
+            }
+            self.retire(cx);
+        }
+        let end = self.last_media + cx.history().max(RUN_IDLE);
+        (cx.now < end).then_some(end.min(due))
+    }
+
+    /// Forgets the oldest slot. Only now is it certain that a missing packet was lost.
+    #[inline]
+    fn retire(&mut self, cx: &mut Context) {
+        let Some(slot) = self.window.pop_front() else { return };
+        slot.column.into_iter().for_each(|column| column.recycle(cx.pool));
+        match slot.state {
+            // Parity that no media bears out proves no loss.
+            _ if self.packets == 0 => {}
+            State::Missing { .. } => {
+                if slot.listed {
+                    self.blocks.fail(self.window.front() - 1);
+                }
+                cx.counters.lost += 1;
+                self.burst += 1;
+            }
+            State::Repaired { original_came: false, .. } => self.burst += 1,
+            State::NeverSent => cx.counters.never_sent += 1,
+            State::Received { .. } | State::Repaired { .. } => self.end_burst(cx),
+        }
+    }
+
+    #[inline]
+    fn end_burst(&mut self, cx: &mut Context) {
+        if self.burst > 0 {
+            (cx.out)(Event::LossBurst(std::mem::take(&mut self.burst)));
+        }
+    }
+
+    fn drain(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
+        self.repair_now(unnamed, cx);
+        self.release_before(self.window.end(), unnamed, cx);
+        self.drop_all_blocks(cx);
+        while self.window.front() < self.window.end() {
+            self.retire(cx);
+        }
+        self.held.clear();
+    }
+
+    pub fn finish(mut self, unnamed: &mut Unnamed, cx: &mut Context) -> Option<Link> {
+        self.drain(unnamed, cx);
+        self.end_burst(cx);
+        self.link_at_end()
+    }
+
+    /// The link, moved to the end of the window: up to there, this run counts the losses.
+    pub fn link_at_end(&self) -> Option<Link> {
+        let (link, end) = (self.link?, self.window.end());
+        Some(Link {
+            end,
+            encoder_end: link.encoder_end.wrapping_add((end - link.end) as u32),
+            ..link
+        })
+    }
+
+    /// How much would be lost by ending this run to make room for another.
+    pub fn weight(&self, cx: &Context) -> u64 {
+        if cx.now > self.last_media + cx.latency() { 0 } else { self.packets + 1 }
+    }
+}

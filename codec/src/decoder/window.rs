@@ -1,0 +1,138 @@
+//! A slot for each number of a run, from the oldest remembered to the highest known.
+
+use std::collections::VecDeque;
+
+use super::context::Context;
+use crate::{NEVER, Nanos, Pool, column::Column, pool::Charge, sequence::Number};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    /// Not here. `doomed` is when parity showed that no more is coming for it, or `NEVER`.
+    Missing { doomed: Nanos },
+    /// The encoder never saw this number.
+    NeverSent,
+    /// `order` counts a plain flow's arrivals.
+    Received { order: u64 },
+    /// `delay` and `distance` are those of [`super::Event::Repaired`].
+    Repaired { delay: Nanos, distance: i16, original_came: bool },
+}
+
+impl State {
+    pub const MISSING: Self = Self::Missing { doomed: NEVER };
+}
+
+#[derive(Debug)]
+pub(super) struct Slot {
+    pub state: State,
+    /// When the packet arrived or was rebuilt, or else when it was first missed.
+    pub time: Nanos,
+    pub check: u32,
+    /// Kept until the packet has been sent and its block is settled.
+    pub column: Option<Column>,
+    pub sent: bool,
+    pub settled: bool,
+    /// Whether a block's list names it.
+    pub listed: bool,
+    /// Whether it reached the encoder out of order, after being reported as never sent.
+    pub straggler: bool,
+}
+
+impl Slot {
+    pub fn missing(time: Nanos) -> Self {
+        let (sent, settled, listed, straggler) = Default::default();
+        Self {
+            state: State::MISSING,
+            time,
+            check: 0,
+            column: None,
+            sent,
+            settled,
+            listed,
+            straggler,
+        }
+    }
+
+    pub fn is_missing(&self) -> bool {
+        matches!(self.state, State::Missing { .. })
+    }
+
+    /// The check value of its packet, if it has one.
+    #[inline]
+    pub fn check(&self) -> Option<u32> {
+        matches!(self.state, State::Received { .. } | State::Repaired { .. }).then_some(self.check)
+    }
+
+    /// Gives the column back once nothing needs it.
+    #[inline]
+    pub fn tidy(&mut self, pool: &mut Pool) {
+        if let Some(column) = self.column.take_if(|_| self.sent && self.settled) {
+            column.recycle(pool);
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Window {
+    slots: VecDeque<Slot>,
+    front: Number,
+    charge: Option<Charge>,
+}
+
+impl Window {
+    pub fn new(front: Number) -> Self {
+        Self { slots: VecDeque::new(), front, charge: None }
+    }
+
+    pub fn front(&self) -> Number {
+        self.front
+    }
+
+    /// One past the highest number.
+    pub fn end(&self) -> Number {
+        self.front + self.slots.len() as Number
+    }
+
+    #[inline]
+    pub fn get(&self, number: Number) -> Option<&Slot> {
+        self.slots.get((number - self.front) as usize)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, number: Number) -> Option<&mut Slot> {
+        self.slots.get_mut((number - self.front) as usize)
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Slot> + ExactSizeIterator {
+        self.slots.iter()
+    }
+
+    /// Grows at either end to include `number`, unless that is over the memory budget.
+    #[inline]
+    pub fn reach(&mut self, number: Number, cx: &mut Context) -> Option<&mut Slot> {
+        let len = (self.end().max(number + 1) - self.front.min(number)) as usize;
+        if len > self.slots.capacity() {
+            // A slot can also have an entry in its run's queue of held packets.
+            let capacity = len.next_power_of_two().max(16);
+            self.charge = Some(cx.pool.charge(capacity * (size_of::<Slot>() + 32), cx.standing())?);
+            self.slots.reserve_exact(capacity - self.slots.len());
+        }
+        while number < self.front {
+            self.slots.push_front(Slot::missing(cx.now));
+            self.front -= 1;
+        }
+        while number >= self.end() {
+            self.slots.push_back(Slot::missing(cx.now));
+        }
+        self.get_mut(number)
+    }
+
+    pub fn pop_front(&mut self) -> Option<Slot> {
+        self.slots.pop_front().inspect(|_| self.front += 1)
+    }
+
+    /// Moves an empty window.
+    pub fn restart_at(&mut self, front: Number) {
+        debug_assert!(self.slots.is_empty());
+        self.front = front;
+    }
+}

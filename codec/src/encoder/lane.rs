@@ -1,0 +1,114 @@
+//! One of a run's `depth` Network Data Tables, and when to close it.
+
+use super::{
+    Context, Protection,
+    rs_table::{RsDataTable, Stream},
+};
+use crate::{MILLISECOND, NEVER, Nanos, column::Column, parity::max_span, sequence::Number};
+
+/// A full table with a hole waits this long, or for this many more packets, in case the missing
+/// one was only overtaken. Its parity would tell the decoder that the packet never existed.
+const HOLE_WAIT: Nanos = 10 * MILLISECOND;
+const HOLE_WAIT_PACKETS: usize = 16;
+
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub number: Number,
+    pub check: u32,
+    /// The longest parity payload that fits behind this packet's headers.
+    pub room: u16,
+    pub column: Column,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Lane {
+    /// The Network Data Table, in order of number.
+    table: Vec<Entry>,
+    /// When to close it, if it is not empty.
+    close_at: Nanos,
+    opened: Nanos,
+    /// The first number that no closed block accounts for, and when the last block closed.
+    previous: Option<(Number, Nanos)>,
+    parity: RsDataTable,
+}
+
+impl Lane {
+    /// An upper bound on a lane's memory, without its columns.
+    pub fn size(protection: &Protection) -> usize {
+        size_of::<Self>() + 2 * (protection.n + HOLE_WAIT_PACKETS) * (size_of::<Entry>() + 4)
+    }
+
+    #[inline]
+    pub fn add(&mut self, entry: Entry, stream: &mut Stream, cx: &mut Context) {
+        let Protection { k, depth, block_time, .. } = *cx.protection;
+        if let (Some(first), Some(last)) = (self.table.first(), self.table.last()) {
+            let span = (entry.number.max(last.number) - entry.number.min(first.number)) as usize;
+            if span >= k * depth && span >= max_span(depth) * depth {
+                if entry.number < first.number {
+                    cx.counters.unprotected += 1;
+                    return entry.column.recycle(cx.pool);
+                }
+                self.close_all(stream, cx);
+            }
+        }
+        if self.table.is_empty() {
+            (self.opened, self.close_at) = (cx.now, cx.now + block_time);
+        }
+        match self.table.last() {
+            Some(last) if last.number > entry.number => {
+                let at = self.table.partition_point(|other| other.number < entry.number);
+                self.table.insert(at, entry);
+            }
+            _ => self.table.push(entry),
+        }
+        if self.table.len() >= k {
+            let from = self.previous.map_or(stream.lowest, |(from, _)| from);
+            let whole = self.table[k - 1].number - from < (k * depth) as Number;
+            let waited = self.table.len() >= k + HOLE_WAIT_PACKETS;
+            self.close_at = self.close_at.min(cx.now + if whole || waited { 0 } else { HOLE_WAIT });
+        }
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Nanos {
+        self.parity.deadline().min(if self.table.is_empty() { NEVER } else { self.close_at })
+    }
+
+    pub fn poll(&mut self, stream: &mut Stream, cx: &mut Context) {
+        while !self.table.is_empty() && cx.now >= self.close_at {
+            self.close(stream, cx);
+        }
+        self.parity.send_until(cx.now, stream, cx);
+    }
+
+    pub fn finish(&mut self, stream: &mut Stream, cx: &mut Context) {
+        self.close_all(stream, cx);
+        self.parity.send_until(NEVER, stream, cx);
+    }
+
+    fn close_all(&mut self, stream: &mut Stream, cx: &mut Context) {
+        while !self.table.is_empty() {
+            self.close(stream, cx);
+        }
+    }
+
+    /// Makes a block of the first K packets, or of all if there are fewer.
+    fn close(&mut self, stream: &mut Stream, cx: &mut Context) {
+        let Protection { k: full, depth, block_time, .. } = *cx.protection;
+        // Blocks send their parity in order: the decoder gives a block up when it sees the next.
+        self.parity.send_until(NEVER, stream, cx);
+        let k = self.table.len().min(full);
+        let (from, since) = self.previous.unwrap_or((stream.lowest, self.opened));
+        // Half the time between blocks: no burst, yet little added to the repair delay.
+        let spread = (cx.now - since).min(block_time) / 2;
+        let first = self.previous.is_none();
+        self.parity.fill(&mut self.table[..k], (from, first), spread, stream, cx);
+
+        let next = from.max(self.table[k - 1].number + depth as Number);
+        self.previous = Some((next, cx.now));
+        self.table.drain(..k).for_each(|entry| entry.column.recycle(cx.pool));
+        self.opened = cx.now;
+        let wait = if self.table.len() >= full { 0 } else { block_time.saturating_sub(HOLE_WAIT) };
+        self.close_at = cx.now + wait;
+    }
+}

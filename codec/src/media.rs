@@ -1,0 +1,137 @@
+//! What a datagram on the media's port is: RTP, plain MPEG-TS, or neither.
+
+use crate::{MILLISECOND, Nanos};
+
+/// A UDP payload and the bytes around it, which the codec keeps and gives back without reading.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Packet<'a> {
+    /// Whatever comes before the payload, such as link, IP and UDP headers.
+    pub head: &'a [u8],
+    /// The UDP payload.
+    pub payload: &'a [u8],
+    /// Whatever comes after it, such as link padding.
+    pub tail: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// A payload with nothing around it.
+    pub fn bare(payload: &'a [u8]) -> Self {
+        Self { head: &[], payload, tail: &[] }
+    }
+
+    /// Whether the payload looks like RTP or MPEG-TS, judged on this packet alone.
+    pub fn is_media(&self) -> bool {
+        Classifier::default().classify(0, self.payload, |_| None).is_some()
+    }
+}
+
+/// Who numbers a packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// The RTP sender with this SSRC.
+    Rtp(u32),
+    /// Nobody, so the encoder counts the packets and names them by fingerprint.
+    Plain,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Media {
+    pub source: Source,
+    /// Zero for plain media, like the payload type.
+    pub sequence: u16,
+    pub payload_type: u8,
+}
+
+const PLAIN: Media = Media { source: Source::Plain, sequence: 0, payload_type: 0 };
+const TS_SYNC: u8 = 0x47;
+const TS_PACKET: usize = 188;
+
+/// Tells the kinds of datagram apart, for one flow.
+#[derive(Debug, Default)]
+pub(crate) struct Classifier {
+    /// Some senders cut a transport stream anywhere, so that a datagram can start with any byte.
+    /// Until this time, a doubtful one is taken to continue such a stream.
+    plain_until: Nanos,
+}
+
+impl Classifier {
+    /// `known` gives the payload type of an SSRC that the flow already carries.
+    #[inline]
+    pub(crate) fn classify(
+        &mut self,
+        now: Nanos,
+        payload: &[u8],
+        known: impl Fn(Source) -> Option<u8>,
+    ) -> Option<Media> {
+        let rtp = rtp(payload);
+        let known_type = rtp.and_then(|media| known(media.source));
+        // With the marker set, payload types 64 to 95 look like RTCP's packet types.
+        if known_type.is_some() && known_type == rtp.map(|media| media.payload_type) {
+            return rtp;
+        }
+        if is_rtcp(payload) {
+            return None;
+        }
+        let body = rtp.and(rtp_header_len(payload));
+        let whole_ts = |at: usize| {
+            payload.len() > at
+                && (payload.len() - at).is_multiple_of(TS_PACKET)
+                && in_sync(payload, at, TS_PACKET)
+        };
+        if known_type.is_some() || body.is_some_and(whole_ts) {
+            return rtp;
+        }
+        let cut_anywhere = || {
+            let from = |at, step| at + 3 * step < payload.len() && in_sync(payload, at, step);
+            let found = |at| [TS_PACKET, 192, 204].into_iter().any(|step| from(at, step));
+            !body.is_some_and(found) && (0..204).any(found)
+        };
+        if payload.first() == Some(&TS_SYNC) || cut_anywhere() {
+            if payload.len() >= TS_PACKET {
+                self.plain_until = now + 1000 * MILLISECOND;
+            }
+            return Some(PLAIN);
+        }
+        if now < self.plain_until { Some(PLAIN) } else { rtp }
+    }
+}
+
+#[inline]
+fn rtp(payload: &[u8]) -> Option<Media> {
+    let &[first, second, s0, s1, _, _, _, _, ssrc @ ..] = payload.first_chunk::<12>()?;
+    (first >> 6 == 2).then_some(Media {
+        source: Source::Rtp(u32::from_be_bytes(ssrc)),
+        sequence: u16::from_be_bytes([s0, s1]),
+        payload_type: second & 0x7f,
+    })
+}
+
+/// The length of an RTP header with its CSRCs and extension.
+fn rtp_header_len(payload: &[u8]) -> Option<usize> {
+    let first = *payload.first()?;
+    let fixed = 12 + 4 * usize::from(first & 15);
+    if first & 0x10 == 0 { Some(fixed) } else { Some(fixed + unit_len(payload.get(fixed..)?)?) }
+}
+
+/// The length of an RTCP packet or an RTP extension: both count words after their first.
+fn unit_len(bytes: &[u8]) -> Option<usize> {
+    let &[_, _, high, low] = bytes.first_chunk()?;
+    Some(4 + 4 * usize::from(u16::from_be_bytes([high, low])))
+}
+
+/// Whether RTCP packets fill the datagram exactly (RFC 3550, appendix A.2).
+fn is_rtcp(payload: &[u8]) -> bool {
+    let mut rest = payload;
+    while let [0x80..=0xbf, 192..=223, ..] = rest {
+        match unit_len(rest).and_then(|len| rest.get(len..)) {
+            Some([]) => return true,
+            Some(next) => rest = next,
+            None => break,
+        }
+    }
+    false
+}
+
+fn in_sync(payload: &[u8], at: usize, step: usize) -> bool {
+    payload[at..].iter().step_by(step).all(|&byte| byte == TS_SYNC)
+}

@@ -1,0 +1,155 @@
+//! Memory for columns, under one budget. Buffers are reused, so steady traffic allocates nothing.
+
+use std::{
+    ops::{Deref, DerefMut},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+/// Columns start on a cache line and are padded to whole lines, the widest vector of any kernel.
+pub(crate) const LINE: usize = 64;
+
+/// Buffer sizes: for an MTU of 1,500, for a 4 KiB frame, and for a jumbo frame. Each is an odd
+/// number of lines, which spreads the same row of many columns over the cache.
+const SIZES: [usize; 3] = [27 * LINE, 65 * LINE, 153 * LINE];
+
+/// Bytes counted against a [`Pool`] until this is dropped.
+#[derive(Debug)]
+pub(crate) struct Charge {
+    allocated: Arc<AtomicUsize>,
+    bytes: usize,
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.allocated.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+/// Aligned bytes from a [`Pool`]. A reused buffer keeps its old contents.
+#[derive(Debug)]
+pub(crate) struct Buffer(Box<Storage>);
+
+#[derive(Debug)]
+struct Storage {
+    bytes: Box<[u8]>,
+    /// Where the first whole cache line starts.
+    start: usize,
+    _charge: Charge,
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0.bytes[self.0.start..][..self.0.bytes.len() - LINE]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        let Storage { bytes, start, .. } = &mut *self.0;
+        let len = bytes.len() - LINE;
+        &mut bytes[*start..][..len]
+    }
+}
+
+/// How much of the budget a request may use.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// A flow that has not yet completed a block: half. So a flood of them starves no other.
+    New,
+    /// A working flow: all of it.
+    Proven,
+}
+
+/// The memory that the encoders and decoders of one thread share.
+///
+/// When the budget is used up, media still passes, unprotected.
+#[derive(Debug)]
+pub struct Pool {
+    budget: usize,
+    allocated: Arc<AtomicUsize>,
+    free: [Vec<Buffer>; SIZES.len()],
+    free_bytes: usize,
+}
+
+impl Pool {
+    /// A pool that grows on demand to `budget` bytes.
+    pub fn new(budget: usize) -> Self {
+        Self { budget, allocated: Arc::default(), free: Default::default(), free_bytes: 0 }
+    }
+
+    /// Bytes that flows are using now.
+    pub fn in_use(&self) -> usize {
+        self.allocated.load(Relaxed).saturating_sub(self.free_bytes)
+    }
+
+    fn allows(&self, bytes: usize, standing: Standing) -> bool {
+        let limit = if standing == Standing::New { self.budget / 2 } else { self.budget };
+        self.in_use() + bytes <= limit
+    }
+
+    /// Counts memory that is held outside buffers.
+    pub(crate) fn charge(&mut self, bytes: usize, standing: Standing) -> Option<Charge> {
+        self.allows(bytes, standing).then(|| self.allocate(bytes))
+    }
+
+    fn allocate(&mut self, bytes: usize) -> Charge {
+        // Idle buffers of other sizes make way.
+        for (free, size) in self.free.iter_mut().zip(SIZES) {
+            while self.allocated.load(Relaxed) + bytes > self.budget && free.pop().is_some() {
+                self.free_bytes -= size;
+            }
+        }
+        self.allocated.fetch_add(bytes, Relaxed);
+        Charge { allocated: self.allocated.clone(), bytes }
+    }
+
+    /// A buffer of at least `len` bytes, unless that is too large or over the budget.
+    #[inline]
+    pub(crate) fn take(&mut self, len: usize, standing: Standing) -> Option<Buffer> {
+        let class = SIZES.iter().position(|&size| size >= len)?;
+        if !self.allows(SIZES[class], standing) {
+            return None;
+        }
+        if let Some(buffer) = self.free[class].pop() {
+            self.free_bytes -= SIZES[class];
+            return Some(buffer);
+        }
+        let bytes = vec![0; SIZES[class] + LINE].into_boxed_slice();
+        let start = bytes.as_ptr().addr().wrapping_neg() % LINE;
+        Some(Buffer(Box::new(Storage { bytes, start, _charge: self.allocate(SIZES[class]) })))
+    }
+
+    #[inline]
+    pub(crate) fn give(&mut self, buffer: Buffer) {
+        if let Some(class) = SIZES.iter().position(|&size| size == buffer.len()) {
+            self.free_bytes += SIZES[class];
+            self.free[class].push(buffer);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn new_flows_get_half_and_idle_buffers_make_way() {
+        let mut pool = Pool::new(10 * SIZES[0]);
+        let mut taken: Vec<_> = std::iter::from_fn(|| pool.take(1000, Standing::New)).collect();
+        assert_eq!(taken.len(), 5);
+        taken.extend(std::iter::from_fn(|| pool.take(1000, Standing::Proven)));
+        assert_eq!(taken.len(), 10);
+        assert!(taken.iter().all(|buffer| buffer.as_ptr().addr() % LINE == 0));
+        taken.into_iter().for_each(|buffer| pool.give(buffer));
+
+        let jumbo = pool.take(9000, Standing::Proven).unwrap();
+        assert!(pool.allocated.load(Relaxed) <= 10 * SIZES[0]);
+        drop(jumbo);
+        assert_eq!(pool.in_use(), 0);
+    }
+}

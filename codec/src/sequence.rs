@@ -1,0 +1,60 @@
+//! Sequence numbers, and the runs that they fall into.
+//!
+//! A *run* is a stretch of a flow that one source numbers without starting again. A new SSRC, a
+//! large jump, or a used number with another check value begins a new one. Runs can overlap in
+//! time: retransmissions have their own SSRC, and a path can reorder packets around a restart.
+
+use crate::{MILLISECOND, Nanos};
+
+/// A sequence number, extended so that it does not wrap.
+pub(crate) type Number = i64;
+
+/// A jump forward by more than this begins a new run (`MAX_DROPOUT` in RFC 3550).
+pub(crate) const MAX_GAP: Number = 3000;
+
+/// How far before its first packet a young run still takes a packet as reordered.
+pub(crate) const MAX_EARLY: Number = 64;
+
+/// Runs that one flow can have at once.
+pub(crate) const MAX_RUNS: usize = 8;
+
+/// A run ends when it has been idle for this long.
+pub(crate) const RUN_IDLE: Nanos = 2000 * MILLISECOND;
+
+/// The number with these low 16 bits that is closest to `near`.
+#[inline]
+pub(crate) fn extend(sequence: u16, near: Number) -> Number {
+    near + Number::from(sequence.wrapping_sub(near as u16) as i16)
+}
+
+/// How a packet fits one run.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Fit {
+    /// The run has this very packet.
+    Duplicate(Number),
+    /// Its number is free, and this far from the one that the run expects.
+    Free { number: Number, distance: Number, last_media: Nanos },
+    /// Another source, a number out of reach, or a number that a different packet has.
+    Foreign,
+}
+
+/// Picks a packet's run, from how it fits each: the one that has it already, else the most
+/// recently active of those that it nearly continues, else the closest.
+#[inline]
+pub(crate) fn choose_run(fits: impl Iterator<Item = Fit>) -> Option<(usize, Fit)> {
+    const NEAR: Number = 16;
+    let mut best = None;
+    for (index, fit) in fits.enumerate() {
+        match fit {
+            Fit::Duplicate(_) => return Some((index, fit)),
+            Fit::Free { distance, last_media, .. } => {
+                let rank = (-distance.max(NEAR), last_media);
+                if best.is_none_or(|(best, _)| rank >= best) {
+                    best = Some((rank, (index, fit)));
+                }
+            }
+            Fit::Foreign => {}
+        }
+    }
+    best.map(|(_, choice)| choice)
+}
