@@ -1,0 +1,195 @@
+//! One `--flow`: `[SOURCE@]ADDRESS[/PREFIX][:PORT[-PORT]]`, a player's URL, or `multicast`.
+
+use std::{net::IpAddr, ops::RangeInclusive, str::FromStr};
+
+use crate::frame::Address;
+
+const ALL_PORTS: RangeInclusive<u16> = 1..=u16::MAX;
+
+/// The addresses that start with the first `len` bits of `address`, whose other bits are zero.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Prefix {
+    pub address: Address,
+    pub len: u32,
+}
+
+impl Prefix {
+    const ANY: Self = Self { address: Address(0), len: 0 };
+
+    fn new(address: Address, len: u32) -> Self {
+        Self { address: Address(address.0 & !u128::MAX.unbounded_shr(len)), len }
+    }
+
+    pub fn contains(&self, address: Address) -> bool {
+        Self::new(address, self.len) == *self
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Selector {
+    pub(super) source: Prefix,
+    pub(super) destinations: Vec<Prefix>,
+    pub(super) ports: RangeInclusive<u16>,
+}
+
+impl Selector {
+    /// All UDP.
+    pub fn any() -> Self {
+        Self { source: Prefix::ANY, destinations: vec![Prefix::ANY], ports: ALL_PORTS }
+    }
+
+    /// The port, if it names just one.
+    pub fn port(&self) -> Option<u16> {
+        Some(*self.ports.start()).filter(|start| start == self.ports.end())
+    }
+}
+
+/// All groups but 224.0.0.0/24 and the IPv6 scopes up to link-local: those carry control traffic.
+fn routable_groups() -> Vec<Prefix> {
+    let v4 = (5..=24).map(|len| (0xffff_e000_0000 | 1 << (32 - len), 96 + len));
+    let scopes = |flags: u128| {
+        [(3, 16), (4, 14), (8, 13)].map(|(s, len)| ((0xff00 | flags << 4 | s) << 112, len))
+    };
+    v4.chain((0..16).flat_map(scopes))
+        .map(|(address, len)| Prefix::new(Address(address), len))
+        .collect()
+}
+
+impl FromStr for Selector {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim().to_ascii_lowercase();
+        let text = match text.split_once("://") {
+            Some(("rtp" | "udp", rest)) => {
+                rest.split('?').next().unwrap_or(rest).trim_end_matches('/')
+            }
+            Some((scheme, _)) => {
+                return Err(format!("{scheme}:// is not UDP: use rtp:// or udp://"));
+            }
+            None => &text,
+        };
+        let (source, rest) = text.split_once('@').unwrap_or(("", text));
+        let (host, ports) = match rest.rsplit_once(':') {
+            // The colons of a bare IPv6 address do not start a port.
+            Some((host, ports)) if host.contains(']') || !host.contains(':') => (host, Some(ports)),
+            _ => (rest, None),
+        };
+        let destinations = match host {
+            "multicast" => routable_groups(),
+            "" if ports.is_none() => return Err(not_an_address(text)),
+            _ => vec![prefix(host)?],
+        };
+        let source = prefix(source)?;
+        let is_v4 = |prefix: &Prefix| IpAddr::from(prefix.address).is_ipv4();
+        if source.len > 0 && destinations.iter().all(|to| to.len > 0 && is_v4(to) != is_v4(&source))
+        {
+            return Err("the source and the destination must both be IPv4, or both IPv6".into());
+        }
+        Ok(Self { source, destinations, ports: ports.map_or(Ok(ALL_PORTS), port_range)? })
+    }
+}
+
+fn not_an_address(text: &str) -> String {
+    format!(
+        "{text:?} is not an IP address: write a flow like 239.1.1.1:5000, \
+         239.1.0.0/16:5000-5100, [ff3e::1]:5000 or multicast"
+    )
+}
+
+fn prefix(text: &str) -> Result<Prefix, String> {
+    if text.is_empty() {
+        return Ok(Prefix::ANY);
+    }
+    let bare = text.replace(['[', ']'], "");
+    let (address, len) = bare.split_once('/').map_or((&*bare, None), |(a, len)| (a, Some(len)));
+    let address: IpAddr = address.parse().map_err(|_| not_an_address(text))?;
+    let bits = if address.is_ipv4() { 32 } else { 128 };
+    let len = match len {
+        // Players write the unspecified address for "whichever is mine".
+        None if address.is_unspecified() => 0,
+        None => bits,
+        Some(len) => (len.parse().ok().filter(|&len| len <= bits))
+            .ok_or_else(|| format!("/{len} is not a prefix length: choose 0 to {bits}"))?,
+    };
+    Ok(Prefix::new(address.into(), 128 - bits + len))
+}
+
+fn port_range(text: &str) -> Result<RangeInclusive<u16>, String> {
+    let port = |text: &str| {
+        let port = text.parse().ok().filter(|&port: &u16| port > 0);
+        port.ok_or_else(|| format!("{text:?} is not a port: choose 1 to 65535"))
+    };
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    Some(port(first)?..=port(last)?)
+        .filter(|range| !range.is_empty())
+        .ok_or_else(|| format!("the ports {text} run backwards: write {last}-{first}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn selects(flow: &str, source: &str, destination: &str, port: u16) -> bool {
+        let selector: Selector = flow.parse().unwrap();
+        let [source, to] = [source, destination].map(|a| a.parse::<IpAddr>().unwrap().into());
+        selector.source.contains(source)
+            && selector.destinations.iter().any(|prefix| prefix.contains(to))
+            && selector.ports.contains(&port)
+    }
+
+    #[test]
+    fn each_way_to_write_a_flow_selects_it_and_not_its_neighbour() {
+        for flow in [
+            "239.1.1.1:5000",
+            " 239.1.1.1 ",
+            "239.1.0.0/16:4990-5100",
+            "10.0.0.1@239.1.1.1:5000",
+            "rtp://@239.1.1.1:5000",
+            "UDP://10.0.0.1@239.1.1.1:5000/?pkt_size=1316",
+        ] {
+            assert!(selects(flow, "10.0.0.1", "239.1.1.1", 5000), "{flow}");
+            assert!(!selects(flow, "10.0.0.1", "239.2.1.1", 5000), "{flow}");
+        }
+        for flow in [
+            "[ff3e::1]:5000",
+            "ff3e::1",
+            "[ff3e::1]",
+            "[ff3e::]/32:5000",
+            "[ff3e::/32]:5000",
+            "[fd00::1]@[ff3e::1]:5000",
+        ] {
+            assert!(selects(flow, "fd00::1", "ff3e::1", 5000), "{flow}");
+            assert!(!selects(flow, "fd00::1", "ff3f::1", 5000), "{flow}");
+        }
+        assert!(!selects("10.0.0.1@239.1.1.1:5000", "10.0.0.2", "239.1.1.1", 5000));
+        assert!(selects("udp://@:5000", "10.0.0.2", "10.0.0.3", 5000));
+        assert!(!selects("udp://@:5000", "10.0.0.2", "10.0.0.3", 5001));
+    }
+
+    #[test]
+    fn multicast_leaves_out_link_local_groups() {
+        for group in ["224.0.1.0", "232.1.1.1", "239.255.255.255", "ff3e::1", "ff05::1", "ff13::1"]
+        {
+            assert!(selects("multicast", "::1", group, 1234), "{group}");
+        }
+        for other in ["224.0.0.251", "240.0.0.1", "10.0.0.1", "ff02::1", "ff31::1", "fd00::1"] {
+            assert!(!selects("multicast", "::1", other, 1234), "{other}");
+        }
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (flow, cause) in [
+            ("", "not an IP address"),
+            ("239.1.1:5000", "not an IP address"),
+            ("239.1.1.1:70000", "not a port"),
+            ("239.1.1.1:9-3", "backwards"),
+            ("239.1.1.1/33:5000", "prefix length"),
+            ("http://239.1.1.1:5000", "not UDP"),
+            ("fd00::1@239.1.1.1:5000", "both"),
+        ] {
+            assert!(flow.parse::<Selector>().unwrap_err().contains(cause), "{flow}");
+        }
+    }
+}

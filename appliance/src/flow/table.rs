@@ -1,0 +1,135 @@
+//! A bounded table of flows, with their timers.
+//!
+//! A flow with no deadline is idle: it holds no packets, only its counters. When the table is
+//! full, a new flow takes the place of an idle one, and never of one that is working.
+
+use std::collections::VecDeque;
+
+use foldhash::HashMap;
+
+use super::{FlowKey, timers::Timers};
+use crate::{
+    Nanos,
+    report::{Counters, Meters, Snapshot},
+};
+
+/// What a stage keeps for each flow.
+pub trait Flow {
+    fn deadline(&self) -> Option<Nanos>;
+    fn counters(&self) -> Counters;
+}
+
+#[derive(Debug)]
+struct Entry<F> {
+    key: FlowKey,
+    /// When its timer fires. That can be before the flow's deadline, which costs one empty poll
+    /// and saves moving the timer for every packet.
+    timer: Option<Nanos>,
+    in_idle_queue: bool,
+    flow: F,
+}
+
+#[derive(Debug)]
+pub struct FlowTable<F> {
+    limit: usize,
+    entries: Vec<Entry<F>>,
+    indexes: HashMap<FlowKey, u32>,
+    timers: Timers,
+    /// Flows that fell idle, in that order. Some have woken since.
+    idle: VecDeque<usize>,
+    /// The flows that have given up their place: how many, and their counters.
+    expired: (u64, Counters),
+}
+
+impl<F: Flow> FlowTable<F> {
+    pub fn new(limit: usize) -> Self {
+        let (entries, indexes, timers, idle, expired) = Default::default();
+        Self { limit, entries, indexes, timers, idle, expired }
+    }
+
+    #[inline]
+    pub fn find(&self, key: &FlowKey) -> Option<usize> {
+        self.indexes.get(key).map(|&index| index as usize)
+    }
+
+    /// Adds a flow, unless the table is full of working ones. An [`Self::update`] must follow.
+    pub fn insert(&mut self, key: FlowKey, flow: F) -> Option<usize> {
+        let entry = Entry { key, timer: None, in_idle_queue: false, flow };
+        let index = if self.entries.len() < self.limit {
+            self.entries.push(entry);
+            self.entries.len() - 1
+        } else {
+            let index = self.longest_idle()?;
+            let old = std::mem::replace(&mut self.entries[index], entry);
+            self.indexes.remove(&old.key);
+            self.expired.0 += 1;
+            self.expired.1 += old.flow.counters();
+            index
+        };
+        self.indexes.insert(key, index as u32);
+        Some(index)
+    }
+
+    fn longest_idle(&mut self) -> Option<usize> {
+        loop {
+            let index = self.idle.pop_front()?;
+            self.entries[index].in_idle_queue = false;
+            if self.entries[index].timer.is_none() {
+                return Some(index);
+            }
+        }
+    }
+
+    /// Changes a flow, and sees to it that it is polled by its deadline.
+    #[inline]
+    pub fn update(&mut self, index: usize, change: impl FnOnce(&FlowKey, &mut F)) {
+        let entry = &mut self.entries[index];
+        change(&entry.key, &mut entry.flow);
+        if !matches!((entry.timer, entry.flow.deadline()), (Some(timer), Some(due)) if timer <= due)
+        {
+            self.schedule(index);
+        }
+    }
+
+    fn schedule(&mut self, index: usize) {
+        let entry = &mut self.entries[index];
+        entry.timer = entry.flow.deadline();
+        if let Some(time) = entry.timer {
+            return self.timers.set(index, time);
+        }
+        self.timers.clear(index);
+        if !std::mem::replace(&mut entry.in_idle_queue, true) {
+            self.idle.push_back(index);
+        }
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Nanos> {
+        self.timers.first().map(|(time, _)| time)
+    }
+
+    /// Calls `poll` for the flows that are due. It must leave their deadlines after `now`.
+    #[inline]
+    pub fn poll(&mut self, now: Nanos, mut poll: impl FnMut(&FlowKey, &mut F)) {
+        while let Some((_, index)) = self.timers.first().filter(|&(time, _)| time <= now) {
+            let entry = &mut self.entries[index];
+            poll(&entry.key, &mut entry.flow);
+            debug_assert!(entry.flow.deadline().is_none_or(|due| due > now));
+            self.schedule(index);
+        }
+    }
+
+    pub fn update_all(&mut self, mut change: impl FnMut(&FlowKey, &mut F)) {
+        (0..self.entries.len()).for_each(|index| self.update(index, &mut change));
+    }
+
+    /// A stage's snapshot: these flows, with what it has measured apart from them.
+    pub fn snapshot(&self, meters: &Meters, memory: usize) -> Snapshot {
+        let flows = self.entries.iter().map(|entry| (entry.key, entry.flow.counters())).collect();
+        let (expired_flows, expired) = self.expired;
+        let mut meters = meters.clone();
+        // On virtual time nothing reports departures: forwarding takes no time there.
+        meters.departed(0);
+        Snapshot { flows, expired_flows, expired, meters, memory }
+    }
+}

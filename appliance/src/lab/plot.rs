@@ -1,0 +1,60 @@
+//! What the project's pictures share: a font that needs no system library, and a file format
+//! chosen by name.
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow, bail};
+use plotters::{coord::Shift, prelude::*, style::register_font};
+
+pub const FONT: &str = "sans-serif";
+
+/// Colours that stay apart for colour-blind readers (Okabe and Ito).
+pub const COLOURS: [RGBColor; 4] =
+    [RGBColor(0, 114, 178), RGBColor(213, 94, 0), RGBColor(0, 158, 115), RGBColor(204, 121, 167)];
+
+pub trait Picture {
+    const SIZE: (u32, u32);
+
+    fn draw<B: DrawingBackend<ErrorType: 'static>>(
+        &self,
+        area: &DrawingArea<B, Shift>,
+    ) -> Result<()>;
+
+    /// Writes a PNG or an SVG file.
+    fn save(&self, path: &Path) -> Result<()> {
+        register_font(FONT, FontStyle::Normal, dejavu::sans::regular())
+            .map_err(|_| anyhow!("the font is damaged"))?;
+        let drawn = match is_svg(path)? {
+            true => paint(self, SVGBackend::new(path, Self::SIZE)),
+            false => paint(self, BitMapBackend::new(path, Self::SIZE)),
+        };
+        drawn.map_err(|error| anyhow!("cannot write {}: {error}", path.display()))
+    }
+}
+
+fn paint<B: DrawingBackend<ErrorType: 'static>>(
+    picture: &(impl Picture + ?Sized),
+    backend: B,
+) -> Result<()> {
+    let area = backend.into_drawing_area();
+    area.fill(&WHITE)?;
+    picture.draw(&area)?;
+    Ok(area.present()?)
+}
+
+fn is_svg(path: &Path) -> Result<bool> {
+    match path.extension().map(|extension| extension.to_ascii_lowercase()) {
+        Some(extension) if extension == "svg" || extension == "png" => Ok(extension == "svg"),
+        _ => bail!("end the name with .png or .svg"),
+    }
+}
+
+/// Checks a flag's value before the work that the picture shows is done.
+pub fn parse_path(text: &str) -> Result<std::path::PathBuf> {
+    let path = Path::new(text);
+    is_svg(path)?;
+    match path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+        Some(folder) => bail!("there is no folder {}", folder.display()),
+        None => Ok(path.into()),
+    }
+}

@@ -1,0 +1,117 @@
+//! All that a box's threads share: the heartbeat, who owns which flow, and each worker's mailbox.
+
+use std::{
+    hash::BuildHasher,
+    io,
+    sync::atomic::{
+        AtomicBool, AtomicU8, AtomicU64,
+        Ordering::{Relaxed, SeqCst},
+        fence,
+    },
+};
+
+use crossbeam_queue::ArrayQueue;
+use crossbeam_utils::CachePadded;
+use fecwire_xdp::{ALIVE_UNTIL, OPEN};
+use foldhash::fast::RandomState;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use crate::{MILLISECOND, Nanos, flow::FlowKey, os::xdp::State, report::Snapshot};
+
+/// The program passes everything once the heartbeat is this old.
+const HEARTBEAT_LIFE: Nanos = 100 * MILLISECOND;
+
+const NO_OWNER: u8 = u8::MAX;
+pub const MAX_WORKERS: usize = NO_OWNER as usize;
+
+/// Frames that can be on their way to one worker.
+const INBOX: usize = 4096;
+
+pub struct Mailbox {
+    /// Copies of frames that came on another worker's queue, and buffers for more.
+    pub inbox: ArrayQueue<Vec<u8>>,
+    pub spare: ArrayQueue<Vec<u8>>,
+    pub asleep: AtomicBool,
+    pub bell: EventFd,
+    /// When the worker last showed that it runs. Zero before it starts, and after it ends.
+    pub beat: AtomicU64,
+    /// Set to ask for a snapshot, which comes in `snapshots`.
+    pub asked: AtomicBool,
+    pub snapshots: ArrayQueue<Snapshot>,
+}
+
+impl Mailbox {
+    /// Makes sure that the worker sees what has just been left for it.
+    pub fn ring(&self) {
+        fence(SeqCst);
+        if self.asleep.load(Relaxed) && self.asleep.swap(false, SeqCst) {
+            self.bell.write(1).ok();
+        }
+    }
+}
+
+pub struct Shared {
+    pub state: State,
+    pub mailboxes: Vec<CachePadded<Mailbox>>,
+    pub stop: AtomicBool,
+    /// How often frames have gone round the box. Each time, all workers start afresh.
+    pub lapses: AtomicU64,
+    /// The worker for each hash of a flow: the first that saw one, which is where RSS sends it.
+    owners: Vec<AtomicU8>,
+    hasher: RandomState,
+}
+
+impl Shared {
+    pub fn new(state: State, workers: usize, max_frame: usize) -> io::Result<Self> {
+        let mailbox = |_| {
+            let (inbox, spare) = (ArrayQueue::new(INBOX), ArrayQueue::new(INBOX));
+            while workers > 1 && spare.push(Vec::with_capacity(max_frame)).is_ok() {}
+            let (asleep, beat, asked) = Default::default();
+            let (bell, snapshots) = (
+                EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+                ArrayQueue::new(1),
+            );
+            Ok(CachePadded::new(Mailbox { inbox, spare, asleep, bell, beat, asked, snapshots }))
+        };
+        let mailboxes = (0..workers).map(mailbox).collect::<io::Result<_>>()?;
+        let owners = (0..1 << 16).map(|_| AtomicU8::new(NO_OWNER)).collect();
+        let (stop, lapses, hasher) = Default::default();
+        Ok(Self { state, mailboxes, stop, lapses, owners, hasher })
+    }
+
+    #[inline]
+    pub fn owner(&self, key: &FlowKey, claimant: usize) -> usize {
+        let owner = &self.owners[self.hasher.hash_one(key) as u16 as usize];
+        match owner.load(Relaxed) {
+            NO_OWNER => (owner.compare_exchange(NO_OWNER, claimant as u8, Relaxed, Relaxed))
+                .map_or_else(usize::from, |_| claimant),
+            owner => owner.into(),
+        }
+    }
+
+    /// Keeps the program steering for as long as *every* worker runs: a flow's frames can come on
+    /// any queue. A `now` of zero stops it.
+    pub fn beat(&self, worker: usize, now: Nanos) {
+        self.mailboxes[worker].beat.store(now, SeqCst);
+        let oldest =
+            self.mailboxes.iter().map(|mailbox| mailbox.beat.load(SeqCst)).min().unwrap_or(0);
+        let until = if oldest == 0 { 0 } else { oldest + HEARTBEAT_LIFE };
+        let before = self.state.word(ALIVE_UNTIL).swap(until, SeqCst);
+        if (1..now).contains(&before) && now < until {
+            self.lapses.fetch_add(1, SeqCst);
+        }
+    }
+
+    pub fn is_steering(&self) -> bool {
+        self.state.word(ALIVE_UNTIL).load(Relaxed) != 0
+    }
+
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.state.word(OPEN).load(Relaxed) != 0
+    }
+
+    pub fn set_open(&self, open: bool) {
+        self.state.word(OPEN).store(open.into(), SeqCst);
+    }
+}

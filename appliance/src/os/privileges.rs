@@ -1,0 +1,46 @@
+//! What a live box needs to set itself up, and giving it up afterwards.
+
+use anyhow::{Context, Result, ensure};
+use caps::{CapSet, Capability};
+use nix::{
+    sys::prctl,
+    unistd::{Gid, Uid, setgid, setgroups, setuid},
+};
+
+const NOBODY: u32 = 65534;
+
+pub fn check() -> Result<()> {
+    use Capability::*;
+    let held = caps::read(None, CapSet::Effective)?;
+    // CAP_SYS_ADMIN includes the two that were split from it.
+    let included = |cap| matches!(cap, CAP_BPF | CAP_PERFMON) && held.contains(&CAP_SYS_ADMIN);
+    let needed = [CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON].into_iter();
+    let missing = needed.filter(|&cap| !held.contains(&cap) && !included(cap));
+    let missing: Vec<String> = missing.map(|cap| cap.to_string()).collect();
+    ensure!(
+        missing.is_empty(),
+        "live ports need privileges that this process lacks ({}): run it as root, with sudo. \
+         Captures, with --read and --write, need none",
+        missing.join(", ")
+    );
+    Ok(())
+}
+
+/// Gives up root and all capabilities. Capabilities belong to a thread, so this comes before any
+/// other thread is started.
+pub fn drop_all() -> Result<()> {
+    prctl::set_no_new_privs()?;
+    // These need capabilities or ids that a container may not have. Those below are what counts.
+    caps::clear(None, CapSet::Bounding).ok();
+    if Uid::effective().is_root() {
+        let parent_death = prctl::get_pdeathsig()?;
+        setgroups(&[]).ok();
+        setgid(Gid::from_raw(NOBODY)).and_then(|()| setuid(Uid::from_raw(NOBODY))).ok();
+        // A change of user resets this.
+        prctl::set_pdeathsig(parent_death)?;
+    }
+    [CapSet::Ambient, CapSet::Inheritable, CapSet::Effective, CapSet::Permitted]
+        .into_iter()
+        .try_for_each(|set| caps::clear(None, set))
+        .context("cannot drop capabilities")
+}

@@ -1,0 +1,129 @@
+//! Every counter, once. Their names are released surface: `docs/reference.md` explains them.
+
+use fecwire_codec::{DecoderCounters, EncoderCounters};
+use serde::Serialize;
+
+macro_rules! counters {
+    ($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+        pub struct $name { $($(#[$field_doc])* pub $field: u64,)* }
+
+        impl std::ops::AddAssign for $name {
+            fn add_assign(&mut self, other: Self) {
+                $(self.$field += other.$field;)*
+            }
+        }
+
+        impl $name {
+            pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+                [$((stringify!($field), self.$field)),*].into_iter()
+            }
+        }
+    };
+}
+
+counters! {
+    /// One flow's packets. The codec's counters of the same names say what they mean.
+    Counters {
+        received,
+        repaired,
+        lost,
+        late,
+        duplicates,
+        parity,
+        failed_blocks,
+        blocks,
+        never_sent,
+        unprotected,
+        not_media,
+        stray_parity,
+        rejected_repairs,
+    }
+}
+
+counters! {
+    /// Frames that went through untouched and outside any flow, by reason.
+    Passed {
+        /// Not selected.
+        other,
+        /// Selected, but neither RTP nor MPEG-TS.
+        not_media,
+        fragments,
+        /// Too large for a socket's frame, or cut short in a capture.
+        too_large,
+        /// The flow table was full.
+        flow_limit,
+        /// The box was acting as a wire.
+        bypassed,
+        /// The worker that owns the flow could take no more.
+        handover_full,
+    }
+}
+
+counters! {
+    /// Frames that the box dropped, by reason.
+    Dropped {
+        damaged_parity,
+        unknown_parity_version,
+        /// Parity for a flow that the table had no room for.
+        parity_over_flow_limit,
+        /// Parity given up to keep media moving.
+        shed_parity,
+        /// The RX ring was full or the fill ring empty.
+        rx_overrun,
+        /// The TX ring stayed full.
+        tx_full,
+        /// The driver refused the frame.
+        tx_refused,
+        /// The out port was down or blocked.
+        port_closed,
+        /// Parity that `impair` lost on purpose.
+        impaired_parity,
+        /// `impair` had no memory left to delay it.
+        delay_queue_full,
+    }
+}
+
+counters! {
+    /// What happened to a live box.
+    Events {
+        /// Times that a worker started afresh because frames had gone round the box.
+        resumptions,
+        /// Times that a port went down or was blocked.
+        port_closures,
+        /// Frames that came on one worker's queue for another's flow.
+        handovers,
+        /// UMEM frames that were in no ring or list at the end. Always zero.
+        leaked_frames,
+    }
+}
+
+impl From<EncoderCounters> for Counters {
+    fn from(counters: EncoderCounters) -> Self {
+        let EncoderCounters {
+            received, duplicates, not_media, unprotected, blocks, parity, ..
+        } = counters;
+        Self { received, duplicates, not_media, unprotected, blocks, parity, ..Self::default() }
+    }
+}
+
+impl From<DecoderCounters> for Counters {
+    fn from(counters: DecoderCounters) -> Self {
+        Self {
+            received: counters.received,
+            repaired: counters.repaired,
+            lost: counters.lost,
+            late: counters.late,
+            duplicates: counters.duplicates,
+            parity: counters.parity,
+            failed_blocks: counters.failed_blocks,
+            blocks: 0,
+            never_sent: counters.never_sent,
+            unprotected: counters.unprotected,
+            not_media: counters.not_media,
+            stray_parity: counters.stray_parity,
+            rejected_repairs: counters.rejected_repairs,
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! The `--report` file, version 1. Keys may be added; none may change its meaning or go.
+
+use std::net::IpAddr;
+
+use serde_json::{Value, json};
+
+use super::{Counters, Distribution, Mode, Snapshot};
+use crate::flow::FlowKey;
+
+impl Snapshot {
+    pub fn to_json(&self, mode: Mode) -> Value {
+        json!({
+            "version": 1,
+            "mode": mode.to_string(),
+            "totals": self.totals(),
+            "flows": self.flows.iter().map(flow).collect::<Vec<Value>>(),
+            "expired_flows": self.expired_flows,
+            "passed": self.meters.passed,
+            "dropped": self.meters.dropped,
+            "events": self.meters.events,
+            "histograms": {
+                "time_in_box_ns": histogram(&self.meters.time_in_box),
+                "repair_delay_ns": histogram(&self.meters.repair_delay),
+                "loss_burst_packets": histogram(&self.meters.loss_burst),
+            },
+        })
+    }
+}
+
+fn flow((key, counters): (&FlowKey, &Counters)) -> Value {
+    let mut flow = json!({
+        "flow": key.to_string(),
+        "source": IpAddr::from(key.source),
+        "destination": IpAddr::from(key.destination),
+        "port": key.port,
+        "vlans": key.tags.vlans().collect::<Vec<u16>>(),
+        "pppoe_session": key.tags.pppoe_session(),
+    });
+    counters.named().for_each(|(name, count)| flow[name] = count.into());
+    flow
+}
+
+fn histogram(Distribution(histogram): &Distribution) -> Value {
+    // A bucket is named by its lowest value, so a bound that was kept never looks exceeded.
+    let lowest = |value: u64| histogram.lowest_equivalent(value);
+    let at = |quantile: f64| lowest(histogram.value_at_quantile(quantile));
+    let buckets =
+        histogram.iter_recorded().map(|b| [lowest(b.value_iterated_to()), b.count_at_value()]);
+    json!({
+        "count": histogram.len(),
+        "min": histogram.min(),
+        "p50": at(0.5),
+        "p90": at(0.9),
+        "p99": at(0.99),
+        "p999": at(0.999),
+        "max": at(1.0),
+        "buckets": buckets.collect::<Vec<[u64; 2]>>(),
+    })
+}

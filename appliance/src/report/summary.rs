@@ -1,0 +1,85 @@
+//! The summary that a box prints when it ends.
+
+use std::{cmp::Reverse, time::Duration};
+
+use super::{Counters, Distribution, Mode, Snapshot};
+
+/// Flows beyond these are only in the total, and in the report.
+const MAX_ROWS: usize = 20;
+
+/// Lines up cells: the first column to the left, and the others to the right.
+pub fn table(rows: &[Vec<String>]) -> String {
+    let width =
+        |i: usize| rows.iter().filter_map(|row| row.get(i)).map(|c| c.chars().count()).max();
+    let cell = |(i, cell): (usize, &String)| match width(i).unwrap_or(0) {
+        width if i == 0 => format!("{cell:width$}"),
+        width => format!("  {cell:>width$}"),
+    };
+    let line = |row: &Vec<String>| row.iter().enumerate().map(cell).collect::<String>();
+    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+}
+
+impl Snapshot {
+    pub fn summary(&self, mode: Mode) -> String {
+        let mut text = self.flow_table(mode);
+        let meters = &self.meters;
+        text += &reasons("passed untouched", meters.passed.named());
+        text += &reasons("dropped", meters.dropped.named());
+        text += &reasons("events", meters.events.named());
+        let time = |nanos: u64| format!("{:.1?}", Duration::from_nanos(nanos));
+        text += &spread("time in the box", &meters.time_in_box, time);
+        text += &spread("repair delay", &meters.repair_delay, time);
+        text + &spread("packets lost in a row", &meters.loss_burst, |count| count.to_string())
+    }
+
+    fn flow_table(&self, mode: Mode) -> String {
+        if self.flows.is_empty() {
+            return "No packet belonged to a selected flow: check --flow.\n".into();
+        }
+        let always: &[&str] = match mode {
+            Mode::Encode => &["received", "parity", "blocks"],
+            Mode::Decode => {
+                &["received", "repaired", "lost", "late", "duplicates", "parity", "failed_blocks"]
+            }
+            Mode::Impair => &["received", "lost"],
+        };
+        let totals = self.totals();
+        let shown = totals.named().filter(|(name, count)| *count > 0 || always.contains(name));
+        let shown: Vec<&str> = shown.map(|(name, _)| name).collect();
+        let row = |title: String, counters: &Counters| -> Vec<String> {
+            let cells = counters.named().filter(|(name, _)| shown.contains(name));
+            [title].into_iter().chain(cells.map(|(_, count)| count.to_string())).collect()
+        };
+        let mut flows: Vec<_> = self.flows.iter().collect();
+        flows.sort_by_key(|(_, counters)| Reverse(counters.lost));
+        let mut rows =
+            vec![["flow"].iter().chain(&shown).map(|name| name.replace('_', " ")).collect()];
+        rows.extend(
+            flows.iter().take(MAX_ROWS).map(|(key, counters)| row(key.to_string(), counters)),
+        );
+        let count = flows.len() as u64 + self.expired_flows;
+        if count > 1 {
+            rows.push(row(format!("all {count} flows"), &totals));
+        }
+        table(&rows)
+    }
+}
+
+fn reasons(title: &str, counts: impl Iterator<Item = (&'static str, u64)>) -> String {
+    let counts = counts.filter(|&(_, count)| count > 0);
+    let parts: Vec<String> =
+        counts.map(|(name, n)| format!("{n} {}", name.replace('_', " "))).collect();
+    if parts.is_empty() { String::new() } else { format!("{title}: {}\n", parts.join(", ")) }
+}
+
+fn spread(
+    title: &str,
+    Distribution(values): &Distribution,
+    show: impl Fn(u64) -> String,
+) -> String {
+    if values.max() == 0 {
+        return String::new();
+    }
+    let at = |quantile| show(values.lowest_equivalent(values.value_at_quantile(quantile)));
+    format!("{title}: median {}, 99% {}, most {}\n", at(0.5), at(0.99), at(1.0))
+}
