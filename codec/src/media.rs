@@ -135,3 +135,10 @@ fn is_rtcp(payload: &[u8]) -> bool {
 fn in_sync(payload: &[u8], at: usize, step: usize) -> bool {
     payload[at..].iter().step_by(step).all(|&byte| byte == TS_SYNC)
 }
+
+/// Whether a datagram has only null packets, so that others just like it are to be expected.
+pub(crate) fn is_stuffing(payload: &[u8]) -> bool {
+    payload
+        .chunks(TS_PACKET)
+        .all(|ts| matches!(ts, [TS_SYNC, high, 0xff, ..] if high & 0x1f == 0x1f))
+}

@@ -196,6 +196,8 @@ pub struct Parity<'a> {
     bitmap: &'a [u8],
     fingerprints: &'a [u8],
     pub(crate) data: &'a [u8],
+    /// The whole UDP payload.
+    pub(crate) payload: &'a [u8],
 }
 
 impl<'a> Parity<'a> {
@@ -254,7 +256,15 @@ impl<'a> Parity<'a> {
         let (bitmap, rest) = rest.split_at_checked(usize::from(fixed[41]))?;
         let (fingerprints, data) =
             rest.split_at_checked(block.fingerprints() * block.fingerprint_width())?;
-        Some(Self { block, index: fixed[19], part: fixed[40] >> 4, bitmap, fingerprints, data })
+        Some(Self {
+            block,
+            index: fixed[19],
+            part: fixed[40] >> 4,
+            bitmap,
+            fingerprints,
+            data,
+            payload,
+        })
     }
 
     fn is_consistent(&self) -> bool {

@@ -4,6 +4,8 @@
 //! large jump, or a used number with another check value begins a new one. Runs can overlap in
 //! time: retransmissions have their own SSRC, and a path can reorder packets around a restart.
 
+use arrayvec::ArrayVec;
+
 use crate::{MILLISECOND, Nanos};
 
 /// A sequence number, extended so that it does not wrap.
@@ -14,6 +16,9 @@ pub(crate) const MAX_GAP: Number = 3000;
 
 /// How far before its first packet a young run still takes a packet as reordered.
 pub(crate) const MAX_EARLY: Number = 64;
+
+/// How long after a run's beginning or end its packets may still be out of order across it.
+pub(crate) const STRAGGLE: Nanos = 25 * MILLISECOND;
 
 /// Runs that one flow can have at once.
 pub(crate) const MAX_RUNS: usize = 8;
@@ -34,27 +39,42 @@ pub(crate) enum Fit {
     Duplicate(Number),
     /// Its number is free, and this far from the one that the run expects.
     Free { number: Number, distance: Number, last_media: Nanos },
-    /// Another source, a number out of reach, or a number that a different packet has.
+    /// A different packet has its number.
+    Taken { last_media: Nanos },
+    /// Another source, or a number out of reach.
     Foreign,
 }
 
 /// Picks a packet's run, from how it fits each: the one that has it already, else the most
 /// recently active of those that it nearly continues, else the closest.
+///
+/// A run that another of its source has taken over from soon has no more stragglers. After that it
+/// gets only its very next number, and not even that if the sender is seen to restart.
 #[inline]
 pub(crate) fn choose_run(fits: impl Iterator<Item = Fit>) -> Option<(usize, Fit)> {
     const NEAR: Number = 16;
-    let mut best = None;
+    let (mut free, mut taken) = (ArrayVec::<_, MAX_RUNS>::new(), 0);
     for (index, fit) in fits.enumerate() {
         match fit {
             Fit::Duplicate(_) => return Some((index, fit)),
             Fit::Free { distance, last_media, .. } => {
-                let rank = (-distance.max(NEAR), last_media);
-                if best.is_none_or(|(best, _)| rank >= best) {
-                    best = Some((rank, (index, fit)));
-                }
+                free.push((distance, last_media, (index, fit)))
             }
+            Fit::Taken { last_media } => taken = taken.max(last_media),
             Fit::Foreign => {}
         }
     }
-    best.map(|(_, choice)| choice)
+    if let ([(_, _, only)], 0) = (&free[..], taken) {
+        return Some(*only);
+    }
+    let latest = free.iter().fold(taken, |latest, &(_, active, _)| latest.max(active));
+    // A run with no media yet was begun by parity that overtook it.
+    let eligible = |&&(distance, active, _): &&(Number, Nanos, _)| {
+        active == 0 || active + STRAGGLE >= latest || distance == 0 && taken < latest
+    };
+    let best = free
+        .iter()
+        .filter(eligible)
+        .max_by_key(|&&(distance, active, _)| (-distance.max(NEAR), active));
+    best.map(|&(_, _, choice)| choice)
 }

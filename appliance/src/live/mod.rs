@@ -27,7 +27,7 @@ use crate::{
     frame::Link,
     os::{self, privileges},
     report::{Mode, Snapshot},
-    stage::Settings,
+    stage::{Settings, Stage},
 };
 
 #[derive(Debug, Clone, Default)]
@@ -59,6 +59,15 @@ pub struct LiveBox {
 impl LiveBox {
     /// Sets up in the calling thread's network namespace, and returns once frames are forwarded.
     pub fn start(settings: &Settings, options: &Options) -> Result<Self> {
+        Self::start_with(settings, options, |settings| settings.stage(Link::Ethernet))
+    }
+
+    /// The same, with each worker's stage made by `stage`.
+    pub fn start_with(
+        settings: &Settings,
+        options: &Options,
+        stage: impl Fn(&Settings) -> Box<dyn Stage>,
+    ) -> Result<Self> {
         let ports = Ports::find(&options.from, &options.to)?;
         let cores = cores::choose(options)?;
         ports.bridge()?;
@@ -88,7 +97,7 @@ impl LiveBox {
                     .map(|fd| fd.try_clone_to_owned())
                     .collect::<io::Result<_>>()?,
                 sockets,
-                stage: settings.for_worker(index, count).stage(Link::Ethernet),
+                stage: stage(&settings.for_worker(index, count)),
                 parity_port: settings.selection.parity_port,
                 consumes_parity: settings.mode() == Mode::Decode,
                 shared: live.shared.clone(),
@@ -109,9 +118,24 @@ impl LiveBox {
         {
             self.ports.wait(2);
         }
-        match self.ports.obstacle()? {
-            Some(obstacle) => warn!("{obstacle}: waiting for it"),
-            None => self.shared.set_open(true),
+        // As if open, so that a port which is not is reported.
+        self.follow_ports(true)?;
+        self.port_closures = 0;
+        Ok(())
+    }
+
+    /// Steered frames skip the bridge, so the box must itself stop for a port that is blocked.
+    fn follow_ports(&mut self, was_open: bool) -> Result<()> {
+        let obstacle = self.ports.obstacle()?;
+        self.shared.may_send.store(obstacle.as_ref().is_none_or(|o| !o.at_out), SeqCst);
+        self.shared.set_open(obstacle.is_none());
+        match (obstacle, was_open) {
+            (Some(obstacle), true) => {
+                self.port_closures += 1;
+                warn!("{}: waiting for it", obstacle.cause);
+            }
+            (None, false) => info!("both ports forward again"),
+            _ => {}
         }
         Ok(())
     }
@@ -132,24 +156,10 @@ impl LiveBox {
         }
     }
 
-    /// Follows the ports' state for a moment, or until a signal comes. Steered frames skip the
-    /// bridge, so the box must itself stop for a port that the bridge has blocked.
-    ///
-    /// False once a worker has ended.
+    /// Follows the ports for a moment, or until a signal comes. False once a worker has ended.
     pub fn watch(&mut self) -> Result<bool> {
         if self.ports.wait(100) {
-            match (self.ports.obstacle()?, self.shared.is_open()) {
-                (Some(obstacle), true) => {
-                    self.shared.set_open(false);
-                    self.port_closures += 1;
-                    warn!("{obstacle}: waiting for it");
-                }
-                (None, false) => {
-                    self.shared.set_open(true);
-                    info!("both ports forward again");
-                }
-                _ => {}
-            }
+            self.follow_ports(self.shared.is_open())?;
         }
         Ok(!self.shared.stop.load(SeqCst))
     }

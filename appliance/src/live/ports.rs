@@ -23,6 +23,12 @@ pub struct Ports {
     watch: LinkWatch,
 }
 
+pub struct Obstacle {
+    pub cause: String,
+    /// If not, what the box holds may still leave.
+    pub at_out: bool,
+}
+
 /// Looks an interface up, and explains if it cannot be a port.
 pub fn find(netlink: &Netlink, name: &str) -> Result<Interface> {
     let index = if_nametoindex(name).map_err(|_| {
@@ -87,17 +93,20 @@ impl Ports {
     }
 
     /// Why the bridge would not now carry a frame from one port to the other, if it would not.
-    pub fn obstacle(&self) -> Result<Option<String>> {
+    pub fn obstacle(&self) -> Result<Option<Obstacle>> {
         let look = |port: &Interface| {
             let gone = || format!("{} has gone: start again when it is back", port.name);
             self.netlink.by_index(port.index).with_context(gone)
         };
-        let ports = [look(&self.from)?, look(&self.to)?];
+        let ports = [look(&self.to)?, look(&self.from)?];
         let apart = ports[0].controller != ports[1].controller;
-        Ok(ports.iter().find_map(|port| match port {
-            Interface { has_link: false, name, .. } => Some(format!("{name} has no link")),
-            Interface { forwards: false, name, .. } => Some(format!("the bridge blocks {name}")),
-            _ => apart.then(|| "the ports are in different bridges".into()),
+        Ok(ports.iter().find_map(|port| {
+            let cause = match port {
+                Interface { has_link: false, name, .. } => format!("{name} has no link"),
+                Interface { forwards: false, name, .. } => format!("the bridge blocks {name}"),
+                _ => apart.then(|| "the ports are in different bridges".into())?,
+            };
+            Some(Obstacle { cause, at_out: port.index == self.to.index })
         }))
     }
 

@@ -54,6 +54,8 @@ pub struct Shared {
     pub state: State,
     pub mailboxes: Vec<CachePadded<Mailbox>>,
     pub stop: AtomicBool,
+    /// False while the out port is down or blocked.
+    pub may_send: AtomicBool,
     /// How often frames have gone round the box. Each time, all workers start afresh.
     pub lapses: AtomicU64,
     /// The worker for each hash of a flow: the first that saw one, which is where RSS sends it.
@@ -75,8 +77,8 @@ impl Shared {
         };
         let mailboxes = (0..workers).map(mailbox).collect::<io::Result<_>>()?;
         let owners = (0..1 << 16).map(|_| AtomicU8::new(NO_OWNER)).collect();
-        let (stop, lapses, hasher) = Default::default();
-        Ok(Self { state, mailboxes, stop, lapses, owners, hasher })
+        let (stop, may_send, lapses, hasher) = Default::default();
+        Ok(Self { state, mailboxes, stop, may_send, lapses, owners, hasher })
     }
 
     #[inline]

@@ -33,8 +33,11 @@ use crate::{
 
 const BEAT_INTERVAL: Nanos = 20 * MILLISECOND;
 
-/// While frames come closer together than this, it is cheaper to spin than to sleep.
-const SPIN: Nanos = 50 * MICROSECOND;
+/// While frames come closer together than this, a worker spins: waking up would delay each.
+const SPIN: Nanos = 150 * MICROSECOND;
+
+/// After spinning for this long it offers its core to others, in case it has to share one.
+const YIELD: Nanos = 20 * MICROSECOND;
 
 /// How long frames that were steered before the end may take to arrive.
 const LINGER: Nanos = 20 * MILLISECOND;
@@ -102,7 +105,7 @@ impl Worker {
                 shared.beat(self.index, now);
                 next_beat = now + BEAT_INTERVAL;
             }
-            self.sockets.out.open = shared.is_open();
+            
             if std::mem::replace(&mut lapses, shared.lapses.load(Relaxed)) != lapses {
                 self.stage.meters().events.resumptions += 1;
                 self.start_afresh();
@@ -118,7 +121,7 @@ impl Worker {
                 let wake =
                     self.stage.deadline().into_iter().chain(retry).fold(next_beat, Nanos::min);
                 self.sleep(mailbox, &mut fds, wake.saturating_sub(os::now()));
-            }
+ } else if now - last_work >= YIELD { std::thread::yield_now(); }
         }
     }
 
@@ -140,6 +143,7 @@ impl Worker {
     fn turn(&mut self, now: Nanos) -> usize {
         let Self { index, sockets, stage, shared, parity_port, consumes_parity, .. } = self;
         let alone = shared.mailboxes.len() == 1;
+ sockets.out.open = shared.may_send.load(Relaxed);
         let received = sockets.receive(|bytes, out| {
             let frame = Frame::receive(Link::Ethernet, bytes);
             let Some(datagram) = frame.datagram().filter(|_| !alone || out.overloaded) else {
@@ -171,11 +175,13 @@ impl Worker {
                 handed += 1;
             }
         }
-        stage.poll(now, &mut sockets.out);
+        // Media goes first: it does not wait for the block that it has filled to be coded.
         sockets.flush();
         if received + handed > 0 {
             stage.meters().departed(os::now() - now);
         }
+        stage.poll(now, &mut sockets.out);
+        sockets.flush();
         received.max(handed)
     }
 

@@ -31,6 +31,7 @@ pub struct Interface {
     pub is_bridge: bool,
     pub is_veth: bool,
     pub has_link: bool,
+    pub received_frames: u64,
     /// The bridge or bond that it is a port of.
     pub controller: Option<u32>,
     /// Whether it is a bridge's port, in the forwarding state.
@@ -108,6 +109,7 @@ impl Netlink {
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => found.name = name,
+                LinkAttribute::Stats64(stats) => found.received_frames = stats.rx_packets,
                 LinkAttribute::Mtu(mtu) => found.mtu = mtu as usize,
                 LinkAttribute::Controller(index) => found.controller = Some(index),
                 LinkAttribute::LinkInfo(infos) => {

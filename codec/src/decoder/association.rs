@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Parity,
     media::Source,
-    sequence::{MAX_EARLY, MAX_GAP, Number, extend},
+    sequence::{MAX_GAP, Number, extend},
 };
 
 impl Link {
@@ -45,8 +45,8 @@ impl Run {
             }
         }
         let distance = (base - self.highest - 1).abs();
-        let encoder_restarted = parity.block.first && distance <= MAX_EARLY;
-        let plausible = linked == Some(base) || self.link.is_none() || encoder_restarted;
+        // Parity of another stream, with nothing to bear it out, waits among the strays.
+        let plausible = linked == Some(base) || self.link.is_none() ;
         (evidence > 0 || evidence == 0 && plausible)
             .then_some((base, (evidence, linked == Some(base), -distance)))
     }
@@ -65,7 +65,12 @@ impl Streams {
             Some(known) => known,
             None => {
                 let (index, base) = self.associate(parity, cx)?;
-                (index, self.runs[index].open_block(base, parity, &mut self.unnamed, cx)?)
+                let before = self.runs[index].link;
+                let block = self.runs[index].open_block(base, parity, &mut self.unnamed, cx)?;
+                if before.map(|link| link.ssrc) != self.runs[index].link.map(|link| link.ssrc) {
+                    self.remember(before);
+                }
+                (index, block)
             }
         };
         self.runs[index].parity(block, parity, head, &mut self.unnamed, cx)
@@ -87,9 +92,9 @@ impl Streams {
             None => {
                 let alone = self.runs.iter().all(|run| run.source != header.source);
                 let overtook_media = header.first && (alone || header.k <= header.count);
-                let plain = header.source == Source::Plain
-                    && (ahead.is_some() || self.unnamed.has_some_of(parity));
-                if !overtook_media && !plain {
+                let plain = header.source == Source::Plain && self.unnamed.has_some_of(parity);
+
+                if !overtook_media && !plain && ahead.is_none() {
                     return None;
                 }
                 let base = Number::from(header.base);
@@ -124,17 +129,21 @@ impl Streams {
         if let Some(from) = lead.map(|lead| base - lead).filter(|&from| from < run.window.front()) {
             run.reach(from, cx);
         }
-        run.phase = Phase::Queued(cx.now);
+        run.joined = lead.is_none();
+        // Nothing says where a joined run begins, so its first packets get time to sort themselves.
+        run.phase =
+            Phase::Queued(cx.now.max(if run.joined { run.born + cx.reorder_window() } else { 0 }));
         if let Some(ahead) = ahead {
-            run.burst = (ahead - (base - run.window.front())).max(0) as u64;
-            cx.counters.lost += run.burst;
+            run.outage = (ahead - (base - run.window.front())).max(0) as u64;
             self.ended.retain(|link| link.ssrc != header.ssrc);
+        } else if header.source == Source::Plain {
+            (self.unnamed.listed_from, self.unnamed.unplaced) = (self.unnamed.arrivals, 0);
         }
         // The encoder has sent all parity of the runs before this one.
         let born = self.runs[index].born;
         for older in &mut self.runs[..index] {
             older.link.take_if(|link| link.ssrc == header.ssrc);
-            if older.last_media <= born + cx.grace() {
+            if older.last_media <= born && cx.now > born + cx.grace() {
                 older.doom(older.next..older.window.end(), 1, cx.now);
             }
         }

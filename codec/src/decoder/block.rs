@@ -52,6 +52,10 @@ pub(super) struct Block {
     pub lacks: usize,
     /// The bits of `lists.prints` that are known.
     pub mask: u32,
+    /// How many plain packets had arrived when its first parity did.
+    pub arrivals: u64,
+    /// When that was.
+    pub opened: Nanos,
     pub lists: Lists,
 }
 
@@ -69,6 +73,11 @@ impl Block {
     /// Each column's packet number.
     pub fn numbers(&self) -> impl DoubleEndedIterator<Item = Number> + ExactSizeIterator + Clone {
         self.lists.offsets.iter().map(|&offset| self.base + Number::from(offset))
+    }
+
+    pub fn lists_number(&self, number: Number) -> bool {
+        u16::try_from(number - self.base)
+            .is_ok_and(|o| self.lists.offsets.binary_search(&o).is_ok())
     }
 
     pub fn number(&self, column: usize) -> Number {
@@ -100,11 +109,14 @@ impl Blocks {
         self.list.iter().rposition(|block| same(&block.header))
     }
 
+    pub fn lanes(&self) -> usize {
+        self.passed.len()
+    }
+
     /// The packet with this number has been counted as lost.
     pub fn fail(&mut self, number: Number) {
         for block in self.list.iter_mut().filter(|block| block.progress != Progress::Closed) {
-            let listed = block.numbers().any(|own| own == number);
-            block.failed |= listed;
+            block.failed |= block.lists_number(number);
         }
     }
 
@@ -155,7 +167,19 @@ impl Run {
         } else {
             Progress::Short
         };
-        let block = Block { header, base, last, failed: false, progress, lacks: 0, mask: 0, lists };
+        let arrivals = unnamed.arrivals;
+        let block = Block {
+            header,
+            base,
+            last,
+            failed: false,
+            progress,
+            lacks: 0,
+            mask: 0,
+            arrivals,
+            opened: cx.now,
+            lists,
+        };
 
         let from = base - Number::from(header.lead).min(2 * MAX_GAP);
         self.mark_listed(&block, from);
@@ -182,6 +206,7 @@ impl Run {
         for number in block.numbers() {
             if let Some(slot) = self.window.get_mut(number) {
                 slot.listed = true;
+                slot.before = block.arrivals + 1;
                 if slot.state == State::NeverSent {
                     (slot.state, slot.straggler) = (State::MISSING, true);
                 }
@@ -239,8 +264,11 @@ impl Run {
         let is_last = (parity.index + 1, parity.part + 1) == (header.count, header.parts);
         if self.source == Source::Plain {
             block.lists.prints.iter_mut().zip(parity.fingerprints()).for_each(|(p, new)| *p |= new);
+            let before = block.mask;
             block.mask |= parity.mask();
-            if block.progress == Progress::Unnamed && (block.mask == u32::MAX || is_last) {
+            let completed = block.mask == u32::MAX && before != u32::MAX;
+            if completed || block.progress == Progress::Unnamed && is_last {
+                block.progress = Progress::Unnamed;
                 self.name_blocks(|block| block.base == base, unnamed, cx);
             }
         }

@@ -25,7 +25,7 @@ impl Path {
         let gap = now - self.last_media.replace(now).unwrap_or(now);
         // An outage stops parity too, so it says nothing about the encoder or the pace.
         let gap = gap.min((4 * self.interval).max(repair.latency / 4)).min(RUN_IDLE);
-        self.starved += gap;
+        self.starved += gap.min(repair.latency / 4);
         self.interval = if self.interval == 0 { gap } else { (7 * self.interval + gap) / 8 };
     }
 

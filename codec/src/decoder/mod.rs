@@ -3,14 +3,16 @@
 //! Media and parity are matched to a [`run`] (parity by [`association`]), whose [`window`] has a
 //! slot for each number. Parity lists a [`block`], from which [`repair`] fills empty slots, and
 //! [`release`] decides when each slot leaves. Plain media waits as [`unnamed`] until a list gives
-//! it a number.
+//! it a number ([`naming`]), and parity with no run waits among the [`strays`].
 
 mod association;
 mod block;
 mod context;
+mod naming;
 mod release;
 mod repair;
 mod run;
+mod strays;
 mod unnamed;
 mod window;
 
@@ -19,6 +21,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use context::{Context, Path};
 use run::{Link, Run};
+use strays::Strays;
 use unnamed::Unnamed;
 
 use crate::{
@@ -152,8 +155,10 @@ struct Streams {
     /// Oldest first.
     runs: Vec<Run>,
     unnamed: Unnamed,
-    /// Where the parity of the last runs ended: after an outage it carries on from there.
-    ended: ArrayVec<Link, MAX_RUNS>,
+    strays: Strays,
+    /// Where the last streams of parity ended. After an outage one carries on from there, and
+    /// parity from before there is stale.
+    ended: ArrayVec<Link, { 2 * MAX_RUNS }>,
 }
 
 impl Decoder {
@@ -199,7 +204,7 @@ impl Decoder {
             if streams.parity(parity, head, cx).is_some() {
                 cx.path.parity(now);
             } else {
-                cx.counters.stray_parity += 1;
+                streams.strays.keep(parity, head, cx);
             }
         });
     }
@@ -225,6 +230,7 @@ impl Decoder {
                 streams.end_run(0, cx);
             }
             streams.unnamed.finish(cx);
+            streams.strays.finish(cx);
             streams.ended.clear();
         });
     }
@@ -254,10 +260,14 @@ impl Streams {
     fn media(&mut self, media: Media, packet: Packet, cx: &mut Context) {
         let check = check_value(packet.payload);
         if media.source == Source::Plain {
-            return self.unnamed.media(&mut self.runs, packet, check, cx);
+            self.unnamed.media(&mut self.runs, packet, check, cx);
+            return self.retry_strays(media.source, check, cx);
         }
-        let (index, number) = match choose_run(self.runs.iter().map(|run| run.fit(media, check))) {
-            Some((index, Fit::Duplicate(number))) => return self.runs[index].duplicate(number, cx),
+        let fits = self.runs.iter().map(|run| run.fit(media, check));
+        let (index, number) = match choose_run(fits) {
+            Some((index, Fit::Duplicate(number))) => {
+                return self.runs[index].duplicate(number, packet, &mut self.unnamed, cx);
+            }
             Some((index, Fit::Free { number, .. })) => (index, number),
             _ => {
                 let number = Number::from(media.sequence);
@@ -269,23 +279,28 @@ impl Streams {
         };
         self.runs[index].payload_type = Some(media.payload_type);
         self.runs[index].media(number, packet, check, &mut self.unnamed, cx);
+        self.retry_strays(media.source, check, cx);
     }
 
     fn begin_run(&mut self, source: Source, number: Number, cx: &mut Context) -> usize {
         if self.runs.len() == MAX_RUNS {
             self.end_run((0..MAX_RUNS).min_by_key(|&i| self.runs[i].weight(cx)).unwrap_or(0), cx);
         }
+
         self.runs.push(Run::new(source, number, cx.now));
         self.runs.len() - 1
     }
 
     fn end_run(&mut self, index: usize, cx: &mut Context) {
-        if let Some(link) = self.runs.remove(index).finish(&mut self.unnamed, cx) {
-            if self.ended.is_full() {
-                self.ended.remove(0);
-            }
-            self.ended.push(link);
+        let link = self.runs.remove(index).finish(&mut self.unnamed, cx);
+        self.remember(link);
+    }
+
+    fn remember(&mut self, link: Option<Link>) {
+        if link.is_some() && self.ended.is_full() {
+            self.ended.remove(0);
         }
+        self.ended.extend(link);
     }
 
     /// Does all that is due, and says when there will be more.
@@ -295,11 +310,12 @@ impl Streams {
         self.unnamed.name_before_deadline(&mut self.runs, cx);
         while index < self.runs.len() {
             let (older, rest) = self.runs.split_at_mut(index);
-            match rest[0].settle(older, &mut self.unnamed, cx) {
+            let Some((run, newer)) = rest.split_first_mut() else { break };
+            match run.settle((older, newer), &mut self.unnamed, cx) {
                 Some(due) => (deadline, index) = (deadline.min(due), index + 1),
                 None => self.end_run(index, cx),
             }
         }
-        deadline.min(self.unnamed.settle(&self.runs, cx))
+        deadline.min(self.unnamed.settle(&self.runs, cx)).min(self.strays.settle(cx))
     }
 }

@@ -40,7 +40,7 @@ impl Run {
                 return due;
             }
             self.last_due = Some(due.max(self.last_due.unwrap_or(0)));
-            self.advance(unnamed, cx);
+            self.advance(older, unnamed, cx);
         }
     }
 
@@ -48,7 +48,7 @@ impl Run {
     pub fn release_before(&mut self, number: Number, unnamed: &mut Unnamed, cx: &mut Context) {
         self.phase = Phase::Running;
         while self.next < number.min(self.window.end()) {
-            self.advance(unnamed, cx);
+            self.advance(&[], unnamed, cx);
         }
     }
 
@@ -63,6 +63,9 @@ impl Run {
         // The last parity of a replaced run may have been overtaken by the first of this one.
         let grace = if replaced.peek().is_some() { cx.grace() } else { 0 };
         let start = match self.phase {
+            _ if self.packets == 0 => NEVER,
+            // Until each lane has had a list, the run's packets look like those from before it.
+            _ if self.source == Source::Plain && self.lists < self.blocks.lanes() => NEVER,
             _ if replaced.any(|run| run.next < run.window.end()) => NEVER,
             Phase::Queued(since) => since + grace,
             _ if cx.protected() => NEVER,
@@ -126,9 +129,9 @@ impl Run {
 
     /// Sends the slot at `next`, or passes over it.
     #[inline]
-    fn advance(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
+    fn advance(&mut self, older: &[Run], unnamed: &mut Unnamed, cx: &mut Context) {
         if self.source == Source::Plain && cx.output() != Output::Immediate {
-            unnamed.release_unlisted(self, cx);
+            unnamed.release_unlisted(older, self, cx);
         }
         if let Some(slot) = self.window.get_mut(self.next) {
             send(slot, cx);
@@ -143,7 +146,10 @@ pub(super) fn send(slot: &mut Slot, cx: &mut Context) {
     let Some(column) = slot.column.as_ref().filter(|_| !slot.sent) else { return };
     let packet = column.packet();
     (cx.out)(match slot.state {
-        State::Repaired { delay, distance, .. } => Event::Repaired { packet, distance, delay },
+        State::Repaired { delay, distance, .. } => {
+            cx.counters.repaired += 1;
+            Event::Repaired { packet, distance, delay }
+        }
         _ => Event::Release { packet, arrived: slot.time },
     });
     slot.sent = true;

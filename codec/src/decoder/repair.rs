@@ -13,38 +13,58 @@ use crate::{
     NEVER, Nanos,
     code::Columns,
     column::{Column, digest},
+    media::Source,
     pool::LINE,
     sequence::Number,
 };
 
+/// The flow's runs before and after this one.
+type Others<'a> = [&'a [Run]; 2];
+
 impl Run {
     /// Attempts the blocks that have changed. Says when to try those that wait for media.
     #[inline]
-    pub fn repair_blocks(&mut self, cx: &mut Context) -> Nanos {
+    pub fn repair_blocks(
+        &mut self,
+        others: Others,
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) -> Nanos {
         if !self.blocks.retry {
             return NEVER;
         }
         // Parity can overtake its media, so a packet is not lost until a later one has come, or
         // the flow has gone quiet.
         let quiet = self.last_media + cx.grace();
-        self.repair_up_to(if cx.now < quiet { self.highest } else { Number::MAX }, cx);
+        self.repair_up_to(
+            if cx.now < quiet { self.highest } else { Number::MAX },
+            others,
+            unnamed,
+            cx,
+        );
         if self.blocks.retry { quiet } else { NEVER }
     }
 
     /// Repairs all that can be, without waiting for anything.
     pub fn repair_now(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
         self.name_blocks(|_| true, unnamed, cx);
-        self.repair_up_to(Number::MAX, cx);
+        self.repair_up_to(Number::MAX, [&[]; 2], unnamed, cx);
     }
 
-    fn repair_up_to(&mut self, highest: Number, cx: &mut Context) {
+    fn repair_up_to(
+        &mut self,
+        highest: Number,
+        others: Others,
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) {
         // Taken out, so that a block and the rest of the run can change together.
         let mut list = std::mem::take(&mut self.blocks.list);
         self.blocks.retry = false;
         for block in list.iter_mut().filter(|block| block.progress == Progress::Retry) {
             if block.last > highest {
                 self.blocks.retry = true;
-            } else if self.attempt(block, cx) {
+            } else if self.attempt(block, others, unnamed, cx) {
                 block.close(cx.pool);
             } else {
                 block.progress = Progress::Short;
@@ -54,7 +74,13 @@ impl Run {
     }
 
     /// Whether the block is now complete.
-    fn attempt(&mut self, block: &mut Block, cx: &mut Context) -> bool {
+    fn attempt(
+        &mut self,
+        block: &mut Block,
+        others: Others,
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) -> bool {
         let length = usize::from(block.header.length);
         // Columns that we do not have, and whether any of them is a packet to send.
         let (mut erased, mut wanted) = (Columns::<u8>::new(), false);
@@ -70,7 +96,11 @@ impl Run {
         }
         let verified = |checks: &[u32]| digest(checks.iter().copied()) == block.header.digest;
         if wanted {
-            let Some(mut rebuilt) = rebuild(&self.window, block, &erased, cx) else {
+            let stuffing = unnamed.stuffing.as_mut().filter(|_| self.source == Source::Plain);
+            let stuffing = stuffing.and_then(|(check, column)| {
+                column.pad(length, cx.pool).then_some((*check, &*column))
+            });
+            let Some(mut rebuilt) = rebuild(&self.window, block, (&erased, stuffing), cx) else {
                 block.lacks = if block.mask == 0 { erased.len() } else { 0 };
                 return false;
             };
@@ -84,7 +114,28 @@ impl Run {
                 return false;
             }
             for (j, (column, distance)) in erased.iter().map(|&j| usize::from(j)).zip(rebuilt) {
-                block.failed |= !self.restore(block.number(j), checks[j], column, distance, cx);
+                let (number, check, source) = (block.number(j), checks[j], self.source);
+                let strayed = |run: &Run| source != Source::Plain && run.has(source, number, check);
+                if others.into_iter().flatten().any(strayed) {
+                    // It did arrive, around a restart, and was taken for another run's.
+                    self.fill(number, (cx.now, 0), check, Some(column), true, cx);
+                } else if self.window.get(number).is_some_and(|slot| slot.is_missing())
+                    && (number >= self.next || cx.output() == Output::Immediate)
+                    && let Some((original, sent)) = unnamed.take_original(block, check, cx)
+                {
+                    column.recycle(cx.pool);
+                    self.fill(
+                        number,
+                        (original.time, original.order),
+                        check,
+                        original.column,
+                        sent,
+                        cx,
+                    );
+                    self.disorder = cx.now;
+                } else {
+                    block.failed |= !self.restore(number, check, column, distance, cx);
+                }
             }
             cx.counters.failed_blocks += u64::from(block.failed);
         } else if !verified(&checks) {
@@ -121,13 +172,12 @@ impl Run {
         }
         slot.state = State::Repaired { delay: cx.now - slot.time, distance, original_came: false };
         (slot.time, slot.check, slot.column, slot.sent) = (cx.now, check, Some(column), false);
-        cx.counters.repaired += 1;
-        self.packets += 1;
         if out_of_turn || cx.output() == Output::Immediate {
             send(slot, cx);
         } else if cx.output() == Output::Ordered {
             self.hold(cx.now, number);
         }
+        self.count_packet(cx.now);
         true
     }
 }
@@ -137,7 +187,7 @@ impl Run {
 fn rebuild(
     window: &Window,
     block: &Block,
-    erased: &[u8],
+    (erased, stuffing): (&[u8], Option<(u32, &Column)>),
     cx: &mut Context,
 ) -> Option<Columns<(Column, i16)>> {
     let (header, pieces) = (&block.header, &block.lists.pieces);
@@ -146,10 +196,13 @@ fn rebuild(
     erased.iter().for_each(|&j| columns[usize::from(j)] = None);
 
     // Plain media repeats itself, in null packets above all: a twin is as good as the original.
-    let prints = if block.mask == u32::MAX { &block.lists.prints[..] } else { &[] };
+    let prints = &block.lists.prints;
     let twin = |j: usize| {
-        let print = prints.get(j)?;
-        columns.iter().zip(prints).find_map(|(&column, own)| column.filter(|_| own == print))
+        let print = *prints.get(j)?;
+        let mut others = columns.iter().zip(prints).filter(|_| block.mask == u32::MAX);
+        let in_block = others.find_map(|(&column, &own)| column.filter(|_| own == print));
+        in_block
+            .or(stuffing.filter(|(check, _)| check & block.mask == print).map(|(_, column)| column))
     };
     let mut inputs = columns.clone();
     erased.iter().for_each(|&j| inputs[usize::from(j)] = twin(usize::from(j)));

@@ -9,14 +9,16 @@ use super::{
     Event, Output,
     block::Blocks,
     context::Context,
+    naming::Awaited,
+    release::send,
     unnamed::Unnamed,
     window::{Slot, State, Window},
 };
 use crate::{
-    MILLISECOND, Nanos, Packet,
+    MILLISECOND, NEVER, Nanos, Packet,
     column::Column,
     media::{Media, Source},
-    sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, extend},
+    sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, STRAGGLE, extend},
 };
 
 /// Slots that are remembered after their turn: a sequence number cannot reach further back.
@@ -66,6 +68,15 @@ pub(super) struct Run {
     pub last_due: Option<Nanos>,
     /// For plain media: the arrival order of the last packet to leave.
     pub last_order: Option<u64>,
+    /// Whether it was joined in mid-stream.
+    pub joined: bool,
+    /// Packets that were lost between an earlier run and this one, and are still to be counted.
+    pub outage: u64,
+    /// For plain media: the first arrival that its lists have claimed, and how many lists have.
+    pub first_order: u64,
+    pub lists: usize,
+    /// For plain media: the check values of listed packets that have not come, and their numbers.
+    pub awaited: VecDeque<Awaited>,
     /// Losses in a row, up to the window's front.
     pub burst: u64,
     /// Packets received or repaired.
@@ -90,6 +101,11 @@ impl Run {
             disorder: 0,
             last_due: None,
             last_order: None,
+            joined: false,
+            outage: 0,
+            first_order: u64::MAX,
+            lists: 0,
+            awaited: VecDeque::new(),
             burst: 0,
             packets: 0,
         }
@@ -103,14 +119,15 @@ impl Run {
     #[inline]
     pub fn fit(&self, media: Media, check: u32) -> Fit {
         let number = extend(media.sequence, self.top());
-        let earliest =
-            self.window.front() - if self.phase == Phase::Running { 0 } else { MAX_EARLY };
+        let young = self.phase != Phase::Running
+            && (self.packets == 0 || self.last_media <= self.born + STRAGGLE);
+        let earliest = self.window.front() - if young { MAX_EARLY } else { 0 };
         if media.source != self.source || !(earliest..=self.top() + 1 + MAX_GAP).contains(&number) {
             return Fit::Foreign;
         }
         match self.window.get(number).and_then(Slot::check) {
             Some(own) if own == check => Fit::Duplicate(number),
-            Some(_) => Fit::Foreign,
+            Some(_) => Fit::Taken { last_media: self.last_media },
             None => {
                 let last_media = if self.packets == 0 { 0 } else { self.last_media };
                 Fit::Free { number, distance: (number - self.highest - 1).abs(), last_media }
@@ -118,13 +135,51 @@ impl Run {
         }
     }
 
-    pub fn duplicate(&mut self, number: Number, cx: &mut Context) {
-        cx.counters.duplicates += 1;
-        if let Some(Slot { state: State::Repaired { original_came, .. }, .. }) =
-            self.window.get_mut(number)
+    /// Takes a packet whose slot is full. If its repair has yet to leave, it takes that place.
+    pub fn duplicate(
+        &mut self,
+        number: Number,
+        packet: Packet,
+        unnamed: &mut Unnamed,
+        cx: &mut Context,
+    ) {
+        if let Some(slot) = self.original_came(number, cx.now)
+            && let Some(column) = slot.column.take_if(|_| !slot.sent)
         {
-            (*original_came, self.disorder) = (true, cx.now);
+            column.recycle(cx.pool);
+            let (check, settled) = (slot.check, slot.settled);
+            self.media(number, packet, check, unnamed, cx);
+            self.suspects.clear();
+            if let Some(slot) = self.window.get_mut(number) {
+                slot.settled |= settled;
+                slot.tidy(cx.pool);
+            }
+        } else {
+            cx.counters.duplicates += 1;
         }
+    }
+
+    /// Notes that a repaired packet had only been overtaken. `None` if it was not repaired.
+    pub fn original_came(&mut self, number: Number, now: Nanos) -> Option<&mut Slot> {
+        let slot = self.window.get_mut(number)?;
+        let State::Repaired { original_came, .. } = &mut slot.state else { return None };
+        (*original_came, self.disorder) = (true, now);
+        Some(slot)
+    }
+
+    /// Counts a packet as received or repaired. A run that parity began is born with its first.
+    #[inline]
+    pub fn count_packet(&mut self, time: Nanos) {
+        if self.packets == 0 {
+            self.born = time;
+        }
+        self.packets += 1;
+    }
+
+    /// Whether this very packet is in the window, under the same sequence number.
+    pub fn has(&self, source: Source, number: Number, check: u32) -> bool {
+        let slot = self.window.get(extend(number as u16, self.top()));
+        self.source == source && slot.and_then(Slot::check) == Some(check)
     }
 
     /// Takes the packet that has just arrived, into a free slot.
@@ -195,7 +250,7 @@ impl Run {
         sent: bool,
         cx: &mut Context,
     ) {
-        self.packets += 1;
+        self.count_packet(time);
         let Some(slot) = self.window.get_mut(number) else {
             return column.into_iter().for_each(|column| column.recycle(cx.pool));
         };
@@ -225,6 +280,7 @@ impl Run {
             let moved = number - (conflict - suspect);
             if !(conflict - MAX_EARLY..conflict).contains(&suspect)
                 || new.reach(moved, cx).is_none()
+                || !new.window.get(moved).is_some_and(Slot::is_missing)
             {
                 continue;
             }
@@ -250,11 +306,14 @@ impl Run {
     #[inline]
     pub fn settle(
         &mut self,
-        older: &mut [Run],
+        (older, newer): (&mut [Run], &[Run]),
         unnamed: &mut Unnamed,
         cx: &mut Context,
     ) -> Option<Nanos> {
-        let due = self.repair_blocks(cx).min(self.release(older, unnamed, cx));
+        let mut due =
+            if self.source == Source::Plain { self.name_halves(unnamed, cx) } else { NEVER };
+        due = due.min(self.repair_blocks([older, newer], unnamed, cx));
+        due = due.min(self.release(older, unnamed, cx));
         self.close_blocks(cx);
         while let Some(slot) = self.window.get(self.window.front()) {
             let behind = self.next - self.window.front();
@@ -265,7 +324,7 @@ impl Run {
                 // Later than needed: a busy flow does this as its packets come, with no timer.
                 return Some(due.min(expiry + 100 * MILLISECOND));
             }
-            self.retire(cx);
+            self.retire(unnamed, cx);
         }
         let end = self.last_media + cx.history().max(RUN_IDLE);
         (cx.now < end).then_some(end.min(due))
@@ -273,12 +332,30 @@ impl Run {
 
     /// Forgets the oldest slot. Only now is it certain that a missing packet was lost.
     #[inline]
-    fn retire(&mut self, cx: &mut Context) {
-        let Some(slot) = self.window.pop_front() else { return };
+    fn retire(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
+        let Some(mut slot) = self.window.pop_front() else { return };
+        debug_assert!(slot.sent || slot.column.is_none());
+        send(&mut slot, cx);
         slot.column.into_iter().for_each(|column| column.recycle(cx.pool));
+        if self.outage > 0 {
+            let outage = std::mem::take(&mut self.outage);
+            let came = if self.source == Source::Plain {
+                unnamed.take_unplaced(self.first_order)
+            } else {
+                0
+            };
+            self.burst += outage.saturating_sub(came);
+            cx.counters.lost += outage.saturating_sub(came);
+        }
         match slot.state {
             // Parity that no media bears out proves no loss.
             _ if self.packets == 0 => {}
+            State::Missing { .. }
+                if self.source == Source::Plain && !slot.listed && unnamed.unplaced > 0 =>
+            {
+                unnamed.unplaced -= 1;
+                self.end_burst(cx);
+            }
             State::Missing { .. } => {
                 if slot.listed {
                     self.blocks.fail(self.window.front() - 1);
@@ -304,7 +381,7 @@ impl Run {
         self.release_before(self.window.end(), unnamed, cx);
         self.drop_all_blocks(cx);
         while self.window.front() < self.window.end() {
-            self.retire(cx);
+            self.retire(unnamed, cx);
         }
         self.held.clear();
     }

@@ -1,60 +1,83 @@
 //! Plain media, from its arrival until a block's list gives it a number.
 //!
-//! A list names packets by check value, and identical packets are common: null packets come in
-//! runs. So packets that are unique on both sides are matched first, and those *anchors* say
-//! which of the identical ones go where. A packet that no list claims is sent on in arrival
-//! order, unless the lists show it to be a duplicate.
+//! A packet that no list claims is sent on in arrival order, unless the lists show it to be a
+//! duplicate.
 
 use std::collections::VecDeque;
 
 use super::{
     Event, Output,
-    block::{Block, Progress},
     context::Context,
+    naming::Claim,
     run::Run,
     window::{Slot, State},
 };
 use crate::{
-    MILLISECOND, NEVER, Nanos, Packet, Parity, code::Columns, column::Column, media::Source,
-    sequence::Number,
+    MILLISECOND, NEVER, Nanos, Packet, Parity,
+    column::Column,
+    media::{Source, is_stuffing},
 };
 
 /// Packets that are kept after they have left, in case their list still comes.
 const MAX_SENT: usize = 4096;
 
 #[derive(Debug)]
-struct Waiting {
-    time: Nanos,
-    order: u64,
-    check: u32,
+pub(super) struct Waiting {
+    pub time: Nanos,
+    pub order: u64,
+    pub check: u32,
+    /// Whether its like has been repaired and sent: unless a list claims it, it is that packet.
+    pub repaired: bool,
     /// `None` once it has moved to a slot.
-    column: Option<Column>,
+    pub column: Option<Column>,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Unnamed {
     /// In arrival order. The first `sent` have left already.
-    queue: VecDeque<Waiting>,
-    sent: usize,
+    pub queue: VecDeque<Waiting>,
+    pub sent: usize,
     pub arrivals: u64,
     /// The latest arrival that a list has claimed.
-    claimed: u64,
+    pub claimed: u64,
+    /// Packets since arrival `listed_from` that left with no number. As many slots whose list was
+    /// lost are not losses.
+    pub unplaced: u64,
+    pub listed_from: u64,
+    /// The last datagram of null packets, with its check value: it can stand in for lost ones.
+    pub stuffing: Option<(u32, Column)>,
 }
 
 impl Unnamed {
     pub fn media(&mut self, runs: &mut [Run], packet: Packet, check: u32, cx: &mut Context) {
         self.arrivals += 1;
+        let holds =
+            cx.output() == Output::Paced || cx.output() == Output::Ordered && cx.protected();
+        let mut repaired = false;
         for run in runs.iter_mut().filter(|run| run.source == Source::Plain) {
-            match run.awaits(check, cx) {
-                Some((number, true)) => return run.media(number, packet, check, self, cx),
-                Some((number, false)) => return run.duplicate(number, cx),
+            match run.claim_arrival(check, packet.payload, cx) {
+                Some(Claim::Empty(number)) => {
+                    self.claimed = self.arrivals;
+                    return run.media(number, packet, check, self, cx);
+                }
+                Some(Claim::Repaired { number, sent }) if !sent || !holds => {
+                    return run.duplicate(number, packet, self, cx);
+                }
+                Some(Claim::Repaired { number, .. }) => {
+                    run.original_came(number, cx.now);
+                    repaired = true;
+                }
                 // It is later than all that has been listed.
                 None => run.highest = run.top(),
             }
         }
+        if self.stuffing.as_ref().is_none_or(|kept| kept.0 != check) && is_stuffing(packet.payload)
+        {
+            self.forget_stuffing(cx);
+            self.stuffing =
+                Column::media(packet, check, cx.pool, cx.standing()).map(|copy| (check, copy));
+        }
         let column = Column::media(packet, check, cx.pool, cx.standing());
-        let holds =
-            cx.output() == Output::Paced || cx.output() == Output::Ordered && cx.protected();
         let sent = column.is_none() || !holds;
         if sent {
             for run in runs.iter_mut().filter(|run| run.source == Source::Plain) {
@@ -62,119 +85,70 @@ impl Unnamed {
                     run.release_before(run.window.end(), self, cx);
                 }
             }
-            self.send_while(|_| true, runs, cx);
+            self.send_while(|_| true, [runs, &[]], cx);
             cx.counters.unprotected += u64::from(column.is_none());
             (cx.out)(Event::Forward);
             cx.counters.received += 1;
         }
         if column.is_some() {
             self.sent += usize::from(sent);
-            self.queue.push_back(Waiting { time: cx.now, order: self.arrivals, check, column });
+            let (time, order) = (cx.now, self.arrivals);
+            self.queue.push_back(Waiting { time, order, check, repaired, column });
         }
     }
 
-    /// Whether a fair share of a block's packets is waiting here.
+    /// Whether a block's packets are waiting here: a fair share of them, or of those that wait.
     pub fn has_some_of(&self, parity: &Parity) -> bool {
         let here = |print: &u32| self.queue.iter().any(|w| w.check & parity.mask() == *print);
-        4 * parity.fingerprints().filter(here).count() >= usize::from(parity.block.k)
-    }
-
-    /// For each column of a block, the index of its packet in the queue.
-    fn match_list(&self, prints: &[u32], mask: u32) -> Columns<Option<usize>> {
-        let fits = |j: usize, at: &usize| self.queue[*at].check & mask == prints[j];
-        let all = 0..self.queue.len();
-        let mut found: Columns<Option<usize>> = (0..prints.len())
-            .map(|j| {
-                let mut candidates = all.clone().filter(|at| fits(j, at));
-                candidates.next().filter(|_| candidates.next().is_none() && is_unique(prints, j))
-            })
-            .collect();
-        let anchors = found.clone();
-        let first = anchors.iter().position(Option::is_some).unwrap_or(0);
-        let last_anchor = anchors.iter().flatten().copied().max();
-        // Columns before the first anchor are matched backwards from it, all others forwards.
-        let mut before = anchors[first].unwrap_or(0);
-        for j in (0..first).rev() {
-            found[j] = (0..before).rev().find(|at| fits(j, at));
-            before = found[j].unwrap_or(before);
-        }
-        let mut after = 0;
-        for j in first..prints.len() {
-            if found[j].is_none() {
-                let end = anchors[j..].iter().flatten().next().copied().unwrap_or(all.end);
-                found[j] = (after..end).find(|at| fits(j, at) && !found.contains(&Some(*at)));
-            }
-            after = found[j].map_or(after, |at| at + 1);
-        }
-        // What is still open may have been reordered across an anchor.
-        for j in 0..prints.len() {
-            if found[j].is_none() {
-                let end = if is_unique(prints, j) { all.end } else { last_anchor.unwrap_or(0) };
-                found[j] = (self.sent..end).find(|at| fits(j, at) && !found.contains(&Some(*at)));
-            }
-        }
-        found
-    }
-
-    /// Moves the packets that a block lists into their slots.
-    fn name(&mut self, block: &Block, run: &mut Run, cx: &mut Context) {
-        let mut gone = None;
-        for (number, at) in block.numbers().zip(self.match_list(&block.lists.prints, block.mask)) {
-            let free = run.window.get(number).is_some_and(Slot::is_missing);
-            let Some(at) = at.filter(|_| free) else { continue };
-            let Waiting { time, order, check, ref mut column } = self.queue[at];
-            let sent = at < self.sent;
-            if sent {
-                gone = Some(number);
-            } else if number < run.next {
-                continue;
-            }
-            cx.counters.received += u64::from(!sent);
-            run.fill(number, (time, order), check, column.take(), sent, cx);
-            (run.highest, run.last_media) = (run.highest.max(number), run.last_media.max(time));
-            self.claimed = self.claimed.max(order);
-        }
-        self.sent -= self.queue.iter().take(self.sent).filter(|w| w.column.is_none()).count();
-        self.queue.retain(|waiting| waiting.column.is_some());
-        if self.queue.back().is_some_and(|waiting| waiting.order > self.claimed) {
-            run.highest = run.highest.max(block.last);
-        }
-        // What is missing before a packet that has left could only come out of order.
-        if let Some(number) = gone.filter(|_| cx.output() != Output::Immediate) {
-            run.release_before(number + 1, self, cx);
-        }
+        let found = parity.fingerprints().filter(here).count();
+        found > 0 && 4 * found >= usize::from(parity.block.k).min(self.queue.len())
     }
 
     /// Sends what goes before the run's next slot without being listed: packets from before the
     /// run began, or the one that belongs in a slot whose list was lost.
-    pub fn release_unlisted(&mut self, run: &mut Run, cx: &mut Context) {
+    pub fn release_unlisted(&mut self, older: &[Run], run: &mut Run, cx: &mut Context) {
+        // Null packets are interchangeable, so when one came says nothing about its slot.
+        let stuffing = self.stuffing.as_ref().map(|&(check, _)| check);
         let order_of = |slot: &Slot| match slot.state {
-            State::Received { order } => Some(order),
+            State::Received { order } if Some(slot.check) != stuffing => Some(order),
             _ => None,
         };
         let Some(slot) = run.window.get(run.next) else { return };
+        // The first arrival that belongs after this slot, as far as the next slots show.
         let following = || {
-            let first_held = |&(_, number): &(Nanos, Number)| order_of(run.window.get(number)?);
-            run.held.iter().filter(|held| held.1 >= run.next).find_map(first_held)
+            let (mut bound, trusts_parity) = (None, !run.is_disordered(cx));
+            for slot in (run.next..).map_while(|number| run.window.get(number)).take(MAX_SENT) {
+                let own =
+                    order_of(slot).or(Some(slot.before).filter(|_| slot.listed && trusts_parity));
+                bound = bound.into_iter().chain(own).min();
+                if order_of(slot).is_some() {
+                    break;
+                }
+            }
+            bound
         };
+        let runs = [older, std::slice::from_ref(run)];
+        let unlisted = slot.is_missing() && !slot.listed;
         match run.last_order {
-            None => {
-                let Some(first) = following() else { return };
-                self.send_while(|waiting| waiting.order < first, &[], cx);
+            None if !unlisted => {
+                let first = if run.first_order == u64::MAX { 1 } else { run.first_order };
+                self.send_while(|waiting| waiting.order < first, runs, cx);
                 run.last_order = Some(first - 1);
             }
-            Some(last) if slot.is_missing() && !slot.listed => {
-                let between = last + 1..following().unwrap_or(0);
-                let at =
-                    (self.sent..self.queue.len()).find(|&i| between.contains(&self.queue[i].order));
-                if let Some(Waiting { time, order, check, column }) =
+            last if unlisted => {
+                // A packet that the lists have not gone past may have its own still to come.
+                let between = last.unwrap_or(0) + 1..following().unwrap_or(0).min(self.claimed);
+                let fits =
+                    |waiting: &Waiting| between.contains(&waiting.order) && !is_copy(waiting, runs);
+                let at = (self.sent..self.queue.len()).find(|&at| fits(&self.queue[at]));
+                if let Some(Waiting { time, order, check, column, .. }) =
                     at.and_then(|i| self.queue.remove(i))
                 {
                     cx.counters.received += 1;
                     run.fill(run.next, (time, order), check, column, false, cx);
                 }
             }
-            Some(_) => {}
+            _ => {}
         }
         if let Some(order) = run.window.get(run.next).and_then(order_of) {
             run.last_order = Some(order);
@@ -190,7 +164,7 @@ impl Unnamed {
     /// Half a list is better than none, once a packet is about to leave without its number.
     #[inline]
     pub fn name_before_deadline(&mut self, runs: &mut [Run], cx: &mut Context) {
-        if cx.now >= self.deadline(cx) {
+        if cx.now >= self.deadline(cx) && self.queue[self.sent].order > self.claimed {
             runs.iter_mut().for_each(|run| run.name_blocks(|_| true, self, cx));
         }
     }
@@ -199,6 +173,10 @@ impl Unnamed {
     #[inline]
     pub fn settle(&mut self, runs: &[Run], cx: &mut Context) -> Nanos {
         if self.queue.is_empty() {
+            if runs.is_empty() {
+                self.queue.shrink_to_fit();
+                self.forget_stuffing(cx);
+            }
             return NEVER;
         }
         let (now, latency, history) = (cx.now, cx.latency(), cx.history());
@@ -206,26 +184,37 @@ impl Unnamed {
             cx.path.waited_in_vain(oldest.time, cx.repair);
         }
         let all = cx.output() == Output::Ordered && !cx.protected();
-        self.send_while(|waiting| all || now >= waiting.time + latency, runs, cx);
+        self.send_while(|waiting| all || now >= waiting.time + latency, [runs, &[]], cx);
         while let Some(oldest) = self.queue.front().filter(|_| self.sent > 0) {
             if now < oldest.time + history && self.sent <= MAX_SENT && cx.keeps_columns() {
                 return self.deadline(cx).min(oldest.time + history + 100 * MILLISECOND);
             }
+            self.unplaced += u64::from(oldest.order > self.listed_from);
             self.forget(0, cx);
             self.sent -= 1;
         }
-        if self.queue.is_empty() {
-            self.queue.shrink_to(MAX_SENT / 8);
-        }
-        self.deadline(cx)
+        if self.queue.is_empty() { self.settle(runs, cx) } else { self.deadline(cx) }
     }
 
     pub fn finish(&mut self, cx: &mut Context) {
-        self.send_while(|_| true, &[], cx);
+        self.send_while(|_| true, [&[]; 2], cx);
         while !self.queue.is_empty() {
             self.forget(0, cx);
         }
         self.sent = 0;
+        self.forget_stuffing(cx);
+    }
+
+    /// How many packets that came before this arrival have no number, and are not yet set off.
+    pub fn take_unplaced(&mut self, before: u64) -> u64 {
+        let here = self.queue.iter().filter(|w| self.listed_from < w.order && w.order < before);
+        let count = std::mem::take(&mut self.unplaced) + here.count() as u64;
+        self.listed_from = before.min(self.arrivals);
+        count
+    }
+
+    fn forget_stuffing(&mut self, cx: &mut Context) {
+        self.stuffing.take().into_iter().for_each(|(_, column)| column.recycle(cx.pool));
     }
 
     fn forget(&mut self, at: usize, cx: &mut Context) {
@@ -235,7 +224,7 @@ impl Unnamed {
     }
 
     /// Sends packets in arrival order, or drops them as duplicates of what is in `runs`.
-    fn send_while(&mut self, due: impl Fn(&Waiting) -> bool, runs: &[Run], cx: &mut Context) {
+    fn send_while(&mut self, due: impl Fn(&Waiting) -> bool, runs: [&[Run]; 2], cx: &mut Context) {
         while let Some(waiting) = self.queue.get(self.sent).filter(|waiting| due(waiting)) {
             if self.is_duplicate(waiting, runs, cx) {
                 cx.counters.duplicates += 1;
@@ -252,62 +241,28 @@ impl Unnamed {
 
     /// A packet with a twin in the window is a copy if the lists have gone past it with no slot
     /// left that could be its own. At the end of a flow they cannot go past it: there, it is a
-    /// copy if it came while the last parity did, and nothing else is like it.
-    fn is_duplicate(&self, waiting: &Waiting, runs: &[Run], cx: &Context) -> bool {
-        let slots = || runs.iter().flat_map(|run| run.window.iter().rev());
-        let twins = || slots().filter(|slot| slot.check() == Some(waiting.check));
-        if waiting.order < self.claimed {
-            let unlisted = |slot: &Slot| slot.is_missing() && !slot.listed;
-            let count = twins().take(2).count();
-            count == 1 || count > 1 && !slots().any(unlisted)
-        } else {
-            waiting.time <= cx.path.last_parity + cx.grace() && twins().take(2).count() == 1
+    /// copy if parity was still coming, and nothing else is like it.
+    fn is_duplicate(&self, waiting: &Waiting, runs: [&[Run]; 2], cx: &Context) -> bool {
+        if is_copy(waiting, runs) {
+            return waiting.repaired
+                || waiting.order < self.claimed
+                || waiting.time <= cx.path.last_parity + cx.grace();
         }
+        waiting.order < self.claimed
+            && runs.into_iter().flatten().any(|run| run.first_order < waiting.order)
+            && !runs.into_iter().flatten().any(|run| run.is_disordered(cx))
+            && slots(runs).any(|slot| slot.check() == Some(waiting.check))
+            && !slots(runs).any(Slot::is_missing)
     }
 }
 
-fn is_unique(prints: &[u32], j: usize) -> bool {
-    prints.iter().filter(|&&print| print == prints[j]).count() == 1
+fn slots(runs: [&[Run]; 2]) -> impl Iterator<Item = &Slot> {
+    runs.into_iter().flatten().flat_map(|run| run.window.iter().rev())
 }
 
-impl Run {
-    /// Matches waiting packets to the lists of the chosen blocks, where that is still to do.
-    pub fn name_blocks(
-        &mut self,
-        chosen: impl Fn(&Block) -> bool,
-        unnamed: &mut Unnamed,
-        cx: &mut Context,
-    ) {
-        let mut list = std::mem::take(&mut self.blocks.list);
-        for block in list.iter_mut().filter(|b| b.progress == Progress::Unnamed && chosen(b)) {
-            unnamed.name(block, self, cx);
-            (block.progress, self.blocks.retry) = (Progress::Retry, true);
-        }
-        self.blocks.list = list;
-    }
-
-    /// The slot that a list has named for a packet with this check value, and whether it is
-    /// still empty. Only `immediate` output asks about filled ones: it cannot wait to find out.
-    fn awaits(&self, check: u32, cx: &Context) -> Option<(Number, bool)> {
-        let immediate = cx.output() == Output::Immediate;
-        let named = |block: &&Block| match block.progress {
-            Progress::Unnamed => false,
-            progress => block.mask == u32::MAX && (immediate || progress != Progress::Closed),
-        };
-        self.blocks.list.iter().filter(named).find_map(|block| {
-            let prints = &block.lists.prints;
-            (0..prints.len()).filter(|&j| prints[j] == check).find_map(|j| {
-                let number = block.number(j);
-                match self.window.get(number)?.state {
-                    State::Missing { .. } if number >= self.next || is_unique(prints, j) => {
-                        Some((number, true))
-                    }
-                    State::Repaired { original_came: false, .. } if immediate => {
-                        is_unique(prints, j).then_some((number, false))
-                    }
-                    _ => None,
-                }
-            })
-        })
-    }
+/// Whether one slot has the same packet, which is not of a kind that repeats.
+fn is_copy(waiting: &Waiting, runs: [&[Run]; 2]) -> bool {
+    let twins = slots(runs).filter(|slot| slot.check() == Some(waiting.check));
+    waiting.column.as_ref().is_some_and(|column| !is_stuffing(column.packet().payload))
+        && twins.take(2).count() == 1
 }

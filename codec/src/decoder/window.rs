@@ -27,6 +27,8 @@ pub(super) struct Slot {
     /// When the packet arrived or was rebuilt, or else when it was first missed.
     pub time: Nanos,
     pub check: u32,
+    /// For a listed slot of plain media: its parity came before this arrival.
+    pub before: u64,
     /// Kept until the packet has been sent and its block is settled.
     pub column: Option<Column>,
     pub sent: bool,
@@ -44,6 +46,7 @@ impl Slot {
             state: State::MISSING,
             time,
             check: 0,
+            before: 0,
             column: None,
             sent,
             settled,

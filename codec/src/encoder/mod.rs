@@ -113,6 +113,8 @@ impl Encoder {
     }
 
     /// Takes a packet into its block. No parity packet for it will exceed `room` bytes.
+    ///
+    /// A block that it fills is coded by the next call, so the packet need not wait for that.
     pub fn media(
         &mut self,
         now: Nanos,
@@ -157,7 +159,6 @@ impl Encoder {
             (runs.len() - 1, media.sequence.into())
         };
         *deadline = runs[index].add(number, check, column, room, cx).min(*deadline);
-        self.poll(now, pool, send);
     }
 
     /// Closes the blocks and sends the parity that are due.

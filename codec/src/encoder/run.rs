@@ -12,7 +12,7 @@ use crate::{
     column::{Column, mix},
     media::{Media, Source},
     pool::{Charge, Standing},
-    sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, extend},
+    sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, STRAGGLE, extend},
 };
 
 /// Numbers for which a run remembers the check value.
@@ -70,8 +70,14 @@ impl Run {
         }
         match self.history.len().checked_sub(distance as usize).map(|at| self.history[at]) {
             Some(Some(seen)) if seen == check => Fit::Duplicate(number),
+            Some(Some(_)) => Fit::Taken { last_media: self.last_media },
             Some(None) => free,
-            None if !self.announced && distance <= MAX_EARLY => free,
+            None if !self.announced
+                && self.last_media <= self.born + STRAGGLE
+                && distance <= MAX_EARLY =>
+            {
+                free
+            }
             _ => Fit::Foreign,
         }
     }

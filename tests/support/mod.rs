@@ -1,0 +1,39 @@
+//! What the tests share. Frames and parity are built and read here with code of their own,
+//! written from the RFCs and from `docs/parity-format.md`, so that it checks the product's.
+
+pub mod blocks;
+pub mod frames;
+pub mod path;
+pub mod pcap;
+pub mod process;
+pub mod rig;
+pub mod scenario;
+pub mod stream;
+mod verdict;
+
+pub use fecwire::{MICROSECOND as US, MILLISECOND as MS, Nanos, SECOND};
+pub use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus as Random};
+
+/// Set `FECWIRE_TRACE` to see what goes in and out of a scenario's decoder. Sort it by time.
+pub static TRACE: std::sync::LazyLock<bool> =
+    std::sync::LazyLock::new(|| std::env::var_os("FECWIRE_TRACE").is_some());
+
+/// Frames, each with its time.
+pub type Timed = Vec<(Nanos, Vec<u8>)>;
+
+/// Whether a test can run. If not it says so, or fails where `CI` is set.
+pub fn have(present: bool, what: &str) -> bool {
+    if !present {
+        assert!(std::env::var_os("CI").is_none(), "this test needs {what}");
+        let name = std::thread::current().name().unwrap_or("a test").to_owned();
+        // Straight to the stream, which the test harness does not capture.
+        let line = format!("SKIPPED {name}: it needs {what}\n");
+        std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
+    }
+    present
+}
+
+pub fn have_program(name: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    have(std::env::split_paths(&path).any(|folder| folder.join(name).exists()), name)
+}
