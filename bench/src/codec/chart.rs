@@ -1,0 +1,52 @@
+//! The codec's speeds as a picture.
+
+use anyhow::Result;
+use fecwire::lab::plot::{COLOURS, FONT, Picture};
+use plotters::{coord::Shift, prelude::*};
+
+use super::{Row, SHAPES};
+
+pub struct Chart<'a>(pub &'a [Row]);
+
+impl Picture for Chart<'_> {
+    const SIZE: (u32, u32) = (1100, 460);
+
+    fn draw<B: DrawingBackend<ErrorType: 'static>>(&self, area: &DrawingArea<B, Shift>) -> Result<()> {
+        let titles = ["Encode", "Decode, a tenth of the media lost"];
+        for ((panel, title), rows) in area.split_evenly((1, 2)).iter().zip(titles).zip(self.0.chunks(SHAPES.len())) {
+            let mut chart = ChartBuilder::on(panel)
+                .caption(title, (FONT, 22))
+                .margin(14)
+                .margin_right(40)
+                .x_label_area_size(44)
+                .y_label_area_size(64)
+                .build_cartesian_2d(0..SHAPES.len() - 1, (0.05..2000.0_f64).log_scale())?;
+            chart
+                .configure_mesh()
+                .max_light_lines(0)
+                .label_style((FONT, 15))
+                .x_desc("(K, N)")
+                .y_desc("Gbit/s of media, one core")
+                .x_label_formatter(&|&index| format!("{:?}", SHAPES[index]))
+                .y_label_formatter(&|y| format!("{}", (y * 100.0).round() / 100.0))
+                .draw()?;
+            let speeds = |row: &Row| {
+                let common = [row.gbps, row.isal_gbps, row.reed_solomon_simd_gbps, row.reed_solomon_erasure_gbps];
+                common.into_iter().chain(row.isal_multiply_gbps)
+            };
+            let names = ["fecwire", "ISA-L", "reed-solomon-simd", "reed-solomon-erasure", "ISA-L, multiply step alone"];
+            let colours = COLOURS.into_iter().chain([RGBColor(130, 130, 130)]);
+            for (index, (name, colour)) in names.into_iter().zip(colours).take(speeds(&rows[0]).count()).enumerate() {
+                let points = rows.iter().filter_map(|row| speeds(row).nth(index)).enumerate();
+                chart
+                    .draw_series(LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3))?
+                    .label(name)
+                    .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
+            }
+            let mut legend = chart.configure_series_labels();
+            legend.position(SeriesLabelPosition::LowerLeft).label_font((FONT, 14));
+            legend.background_style(WHITE.mix(0.9)).border_style(BLACK.mix(0.3)).draw()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,23 @@
+//! fecwire's benchmarks. Internal: only the `fecwire-bench` command line and its JSON are stable.
+//!
+//! Speeds drift, so every comparison is a ratio within one run: the contenders take turns, each
+//! is given its median, and what they produce is checked.
+#![doc(hidden)]
+
+pub mod codec;
+pub mod engine;
+pub mod line_rate;
+pub mod timing;
+pub mod workload;
+
+/// A benchmark's results, for people and for programs.
+pub struct Report {
+    pub text: String,
+    pub json: serde_json::Value,
+}
+
+/// Lines up rows under their titles.
+fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<Vec<String>> = [titles.map(String::from)].into_iter().chain(rows).map(Vec::from).collect();
+    fecwire::report::table(&rows)
+}

@@ -1,0 +1,205 @@
+//! The traffic rig: an AF_XDP generator on one core, and the device on another.
+
+use std::{hint::spin_loop, sync::atomic::Ordering::SeqCst, thread::sleep, time::Duration};
+
+use anyhow::{Result, ensure};
+use core_affinity::CoreId;
+use fecwire::{
+    MILLISECOND, Nanos, SECOND,
+    frame::Link,
+    lab::{
+        testbed::Testbed,
+        traffic::{self, CHANNEL, HEAD, Pattern},
+    },
+    os::{
+        netlink::{Cable, Netlink},
+        now,
+        xsk::Sockets,
+    },
+    stage::{Job, Output, Priority, Settings},
+    wire::Wire,
+};
+use fecwire_codec::Protection;
+use hdrhistogram::Histogram;
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+
+use super::device::{Device, LAYOUT, steer_all};
+
+/// One turn of the sequence numbers, which can be sent over and over.
+const CYCLE: u32 = 1 << 16;
+
+/// Frames that may wait in the device's ring: below where a box calls itself overloaded.
+const WINDOW: u64 = 4096;
+
+pub struct Tape {
+    frames: Vec<Vec<u8>>,
+    /// Frames for each packet of media.
+    pub density: f64,
+}
+
+impl Tape {
+    /// Media alone, or what a decoder would get of it over a path with this loss.
+    pub fn new(path: Option<(Protection, f64)>) -> Self {
+        let encoder = path.map(|(code, _)| Settings::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
+        let (mut wire, pattern) = (Wire::new(Link::Ethernet, &encoder), Pattern::default());
+        let (mut frames, mut frame, mut random) = (Vec::new(), Vec::new(), Xoshiro256PlusPlus::seed_from_u64(6));
+        let sink = &mut |_, frame: &[u8]| {
+            let lost = path.is_some_and(|(_, loss)| random.random_bool(loss));
+            frames.extend((!lost).then(|| frame.to_vec()));
+        };
+        for number in 0..CYCLE {
+            traffic::frame(CHANNEL, &pattern.packet(number), &mut frame);
+            wire.push(u64::from(number) * MILLISECOND, &frame, sink);
+        }
+        wire.run_out(sink);
+        Self { density: frames.len() as f64 / f64::from(CYCLE), frames }
+    }
+}
+
+pub struct Rig<'a> {
+    device: Device,
+    generator: Sockets,
+    sink: Netlink,
+    sink_index: u32,
+    tape: &'a Tape,
+    sent: u64,
+    testbed: Testbed,
+}
+
+impl<'a> Rig<'a> {
+    pub fn new(job: Option<Job>, tape: &'a Tape, core: CoreId) -> Result<Self> {
+        let testbed = Testbed::new(1, Cable::default())?;
+        // The generator only sends, but sockets come in pairs.
+        testbed.headend.connect("idle", &testbed.headend, "idle-peer", Cable::default())?;
+        let generator = testbed.headend.run(|| Sockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
+        let (device, sink) = (Device::start(&testbed.boxes[0], job, core)?, testbed.viewer.run(Netlink::open)?);
+        let sink_index = testbed.viewer.run(|| sink.by_name("eth"))?.index;
+        Ok(Self { device, generator, sink, sink_index, tape, sent: 0, testbed })
+    }
+
+    fn send(&mut self, count: u64) {
+        for _ in 0..count {
+            let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
+            self.generator.out.send(frame.len(), Priority::Media, &mut |out| out.copy_from_slice(frame));
+            self.sent += 1;
+        }
+        self.generator.flush();
+    }
+
+    fn taken(&self) -> u64 {
+        self.device.signals.taken.load(SeqCst)
+    }
+
+    /// Frames that the device has taken and that the sink has got.
+    fn counts(&self) -> Result<[u64; 2]> {
+        Ok([self.taken(), self.sink.by_index(self.sink_index)?.received_frames])
+    }
+
+    /// Frames on the side of the device that has more: there they are media and parity.
+    fn frames_since(&self, before: [u64; 2]) -> Result<f64> {
+        let after = self.counts()?;
+        Ok((after[0] - before[0]).max(after[1] - before[1]) as f64)
+    }
+
+    fn wait_until_taken(&self, target: u64) -> bool {
+        let patience = now() + 100 * MILLISECOND;
+        while self.taken() < target && now() < patience {
+            spin_loop();
+        }
+        self.taken() >= target
+    }
+
+    /// Frames a second, with the generator as far ahead as the ring allows. Also the share of the
+    /// time for which the generator had to wait: near zero, it is itself the limit.
+    pub fn sustained(&mut self, duration: Nanos) -> Result<(f64, f64)> {
+        let (before, first, start, mut waited) = (self.counts()?, self.sent, now(), 0);
+        while now() < start + duration {
+            self.send(64);
+            let (target, since) = ((before[0] + self.sent - first).saturating_sub(WINDOW), now());
+            self.wait_until_taken(target);
+            waited += now() - since;
+        }
+        self.wait_until_taken(before[0] + self.sent - first);
+        let elapsed = (now() - start) as f64;
+        Ok((self.frames_since(before)? / elapsed * SECOND as f64, waited as f64 / elapsed))
+    }
+
+    /// The device's time for a frame, with the generator out of the picture: it is stopped, its
+    /// ring is filled, and it is timed as it empties it.
+    pub fn busy_ns_per_frame(&mut self) -> Result<f64> {
+        let signals = self.device.signals.clone();
+        signals.pause.store(true, SeqCst);
+        self.send(1);
+        while !signals.paused.load(SeqCst) {
+            spin_loop();
+        }
+        let before = self.counts()?;
+        self.send(WINDOW);
+        let start = now();
+        signals.pause.store(false, SeqCst);
+        self.wait_until_taken(before[0] + WINDOW);
+        let elapsed = (now() - start) as f64;
+        Ok(elapsed / self.frames_since(before)?)
+    }
+
+    /// Offers media at a fixed rate. Gives the rate that the generator kept up, if the device
+    /// took every frame and dropped none.
+    pub fn trial(&mut self, media_pps: f64, duration: Nanos) -> Option<f64> {
+        let (mishandled, taken, first) = (self.device.mishandled(), self.taken(), self.sent);
+        let (start, frames_per_ns) = (now(), media_pps * self.tape.density / SECOND as f64);
+        while now() < start + duration {
+            let due = ((now() - start) as f64 * frames_per_ns) as u64;
+            self.send(due.saturating_sub(self.sent - first).min(64));
+        }
+        let rate = (self.sent - first) as f64 / self.tape.density / (now() - start) as f64 * SECOND as f64;
+        (self.wait_until_taken(taken + self.sent - first) && self.device.mishandled() == mishandled).then_some(rate)
+    }
+
+    /// The 99th percentile of the time from the generator's send to the sink's receive. Both
+    /// veths are part of it, for every device alike. Each packet is checked.
+    pub fn transit_p99(&mut self, media_pps: f64, slices: usize, duration: Nanos) -> Result<Vec<f64>> {
+        let viewer = &self.testbed.viewer;
+        viewer.connect("idle", viewer, "idle-peer", Cable::default())?;
+        let (_program, mut sink) = viewer.run(|| {
+            let sink = Sockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
+            anyhow::Ok((steer_all("eth", &sink)?, sink))
+        })?;
+        let (pattern, mut departures) = (Pattern::default(), vec![0; CYCLE as usize]);
+        let interval = (SECOND as f64 / media_pps) as Nanos;
+        let slice = |_| {
+            let (mut times, mut wrong, start) = (Histogram::<u64>::new_with_max(10 * SECOND, 3)?, 0, now());
+            let mut due = start;
+            while now() < start + duration + MILLISECOND {
+                let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
+                let number = usize::from(u16::from_be_bytes([frame[HEAD + 2], frame[HEAD + 3]]));
+                let is_media = frame[HEAD + 1] == 33;
+                if now() < start + duration && now() >= due {
+                    if is_media {
+                        departures[number] = now();
+                    }
+                    due = due.max(now() - interval) + (interval as f64 / self.tape.density) as Nanos;
+                    self.send(1);
+                }
+                sink.receive(|frame, _| {
+                    let time = now();
+                    match pattern.verify(&frame[HEAD..]) {
+                        Some(number) => times.saturating_record(time - departures[number as usize]),
+                        None => wrong += u64::from(frame[HEAD + 1] == 33),
+                    }
+                });
+                sink.flush();
+            }
+            ensure!(wrong == 0 && !times.is_empty(), "the device sent wrong packets, or none");
+            Ok(times.value_at_quantile(0.99) as f64)
+        };
+        (0..slices).map(slice).collect()
+    }
+
+    /// The share of a core that the process uses while no frame comes.
+    pub fn idle_share(&self, duration: Duration) -> Result<f64> {
+        let used = || nix::time::clock_gettime(nix::time::ClockId::CLOCK_PROCESS_CPUTIME_ID).map(Duration::from);
+        let before = used()?;
+        sleep(duration);
+        Ok((used()? - before).div_duration_f64(duration))
+    }
+}

@@ -1,0 +1,56 @@
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use fecwire::{cli::print, lab::plot};
+use fecwire_bench::{codec, engine, line_rate};
+use fecwire_codec::Kernel;
+
+/// Measures fecwire beside its peers, on this machine
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Measure for a tenth of the time: enough to see that it works
+    #[arg(long, global = true)]
+    quick: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// The block code on one core, against ISA-L and two Rust crates
+    Codec {
+        /// The kernel to measure [default: the fastest]
+        #[arg(long)]
+        kernel: Option<Kernel>,
+        /// Also draw the results, as .png or .svg
+        #[arg(long, value_name = "FILE", value_parser = plot::parse_path)]
+        plot: Option<PathBuf>,
+    },
+    /// The stages, from frames in to frames out, with no I/O
+    Engine,
+    /// Live boxes on veth, against a bare forwarder, GStreamer and SRT (needs root)
+    LineRate,
+}
+
+fn run(cli: Cli) -> Result<()> {
+    if cfg!(debug_assertions) {
+        eprintln!("warning: this is not a release build, so its figures mean little");
+    }
+    let effort = if cli.quick { 0.1 } else { 1.0 };
+    let report = match cli.command {
+        Command::Codec { kernel, plot } => codec::run(kernel.unwrap_or_default(), plot.as_deref(), effort),
+        Command::Engine => engine::run(effort),
+        Command::LineRate => line_rate::run(effort),
+    }?;
+    print(&if cli.json { format!("{:#}\n", report.json) } else { report.text })
+}
+
+fn main() -> ExitCode {
+    let result = run(Cli::parse()).inspect_err(|error| eprintln!("error: {error:#}"));
+    result.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
