@@ -3,6 +3,9 @@
 
 RUST_VERSION=1.95
 BUILD_PACKAGES=(build-essential ca-certificates clang curl libelf-dev m4 pkg-config zlib1g-dev)
+# shellcheck disable=SC2034 # for the scripts that read this one
+TEST_PACKAGES=(autoconf automake ffmpeg gstreamer1.0-plugins-base gstreamer1.0-plugins-good
+    gstreamer1.0-tools iproute2 libtool nasm nftables srt-tools tcpdump tshark)
 PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH"
 
 say() { echo "fecwire: $*" >&2; }
@@ -14,6 +17,8 @@ as_root() {
     else fail "this needs root, and there is no sudo: run as root: $*"
     fi
 }
+
+can_be_root() { ((EUID == 0)) || sudo -v 2>/dev/null; }
 
 update_package_lists() {
     [[ -n ${LISTS_UPDATED:-} ]] || as_root apt-get update -qq
