@@ -2,11 +2,14 @@
 
 use std::{fs, path::Path};
 
+use fecwire_codec::{Encoder, Packet, Pool};
 use serde_json::Value;
 
 use crate::support::{
+    blocks::{check_value, multiply},
     pcap::{self, untimed},
     process::{FECWIRE, command, filter, run},
+    scenario::code,
 };
 
 fn golden(name: &str) -> Vec<u8> {
@@ -64,4 +67,31 @@ fn the_report_has_all_that_version_1_had() {
         &serde_json::from_slice(&golden("report-v1.json")).unwrap(),
         "report",
     );
+}
+
+/// Checks the vector against the page's own definitions, and then the encoder against the vector.
+#[test]
+fn the_vector_in_the_specification_is_right() {
+    let page = include_str!("../docs/parity-format.md");
+    let packets = |kind: &str| -> Vec<Vec<u8>> {
+        let byte = |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).unwrap(), 16).unwrap();
+        let lines = page.rsplit("## A vector").next().unwrap().lines();
+        let lines = lines.filter_map(|line| line.strip_prefix(kind));
+        lines.map(|hex| hex.trim().as_bytes().chunks(2).map(byte).collect()).collect()
+    };
+    let (media, mut made) = (packets("media "), Vec::new());
+    let (mut encoder, mut pool) = (Encoder::new(code(2, 4), 5000), Pool::new(1 << 20));
+    media.iter().for_each(|p| encoder.media(0, Packet::bare(p), 1472, &mut pool, &mut |_| {}));
+    encoder.finish(0, &mut pool, &mut |parity| made.push(parity.to_vec()));
+    for (parity, r) in made.iter().zip(0..) {
+        let mut sum = [0; 6 + 17];
+        for (payload, j) in media.iter().zip(0..) {
+            let length = (payload.len() as u16).to_be_bytes();
+            let column = [&length[..], &check_value(payload).to_be_bytes(), payload].concat();
+            let factor = (1..=255).find(|&x| multiply(x, 255 ^ r ^ j) == 1).unwrap();
+            sum.iter_mut().zip(column).for_each(|(sum, byte)| *sum ^= multiply(byte, factor));
+        }
+        assert_eq!(parity[46..parity.len() - 4], sum);
+    }
+    assert_eq!(made, packets("parity "));
 }

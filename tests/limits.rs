@@ -76,8 +76,10 @@ fn past_the_memory_budget_media_passes_in_order_and_is_counted() {
 /// Forged from real parity, with a good CRC, by someone who cannot see the packets themselves.
 fn forged(model: &[u8], random: &mut Random) -> Vec<u8> {
     let mut payload = model[42..].to_vec();
-    for at in (8..12).chain(42..58) { payload[at] = random.random(); }
-for at in [17, 18, 19, 20, 21, 27, 29, 30, 31, 32, 33, 36] {
+    for at in (8..12).chain(42..58) {
+        payload[at] = random.random();
+    }
+    for at in [17, 18, 19, 20, 21, 27, 29, 30, 31, 32, 33, 36] {
         if random.random_ratio(1, 3) {
             payload[at] = random.random();
         }

@@ -260,7 +260,7 @@ fn a_full_tx_ring_sheds_parity_first_and_leaks_no_frame() {
     assert_eq!(send(&mut sockets, 50, Priority::Parity), (50, 0));
     assert_eq!(send(&mut sockets, 300, Priority::Media), (50, 89));
     exec(&rig.boxes[0], "ip", "link set out up");
- sockets.flush();
+    sockets.flush();
     assert_eq!(send(&mut sockets, 5000, Priority::Media), (50, 89));
     assert!(!sockets.is_sending());
 }

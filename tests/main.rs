@@ -3,6 +3,7 @@
 
 mod support;
 
+mod allocation;
 mod captures;
 mod command_line;
 mod formats;

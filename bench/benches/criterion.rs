@@ -16,10 +16,15 @@ fn code(criterion: &mut Criterion, group: &str, label: &str, kernel: Kernel, blo
     let mut group = criterion.benchmark_group(group);
     group.throughput(Throughput::Bytes((block.k * COLUMN) as u64));
     let (mut parity, mut rebuilt) = (blank(block.m), blank(block.lost));
-    let both = [("encode", block.fecwire_encode(kernel, &mut parity)), ("decode", block.fecwire_decode(kernel, &mut rebuilt))];
+    let both = [
+        ("encode", block.fecwire_encode(kernel, &mut parity)),
+        ("decode", block.fecwire_decode(kernel, &mut rebuilt)),
+    ];
     for (op, mut contender) in both {
         contender(true);
-        group.bench_function(BenchmarkId::new(op, label), |bencher| bencher.iter(|| contender(false)));
+        group.bench_function(BenchmarkId::new(op, label), |bencher| {
+            bencher.iter(|| contender(false))
+        });
     }
 }
 
@@ -42,8 +47,11 @@ fn flow(criterion: &mut Criterion) {
     let mut workload = Workload::new(1, Repair::default());
     workload.warm_up();
     for (side, op) in ["encode", "decode"].into_iter().enumerate() {
-        let mut timed = |_| Duration::from_nanos((workload.run(PACKETS)[side] * PACKETS as f64) as u64);
-        group.bench_function(op, |bencher| bencher.iter_custom(|count| (0..count).map(&mut timed).sum()));
+        let mut timed =
+            |_| Duration::from_nanos((workload.run(PACKETS)[side] * PACKETS as f64) as u64);
+        group.bench_function(op, |bencher| {
+            bencher.iter_custom(|count| (0..count).map(&mut timed).sum())
+        });
     }
 }
 

@@ -62,7 +62,8 @@ fn gain_of_second_worker(flows: usize, rounds: usize) -> Result<[f64; 2]> {
 pub fn run(effort: f64) -> Result<Report> {
     let (rounds, scale) = ((21.0 * effort) as usize, if effort < 1.0 { 10 } else { 1 });
     let counts = [1, 100 / scale, 1000 / scale, 4000 / scale];
-    let mut workloads = counts.iter().map(|&flows| warm(flows, Repair::default())).collect::<Result<Vec<_>>>()?;
+    let mut workloads =
+        counts.iter().map(|&flows| warm(flows, Repair::default())).collect::<Result<Vec<_>>>()?;
     let (block, mut parity) = (Block::new(K, N), blank(N - K));
     let mut isal = block.isal_encode(Dispatch::Fastest, &mut parity);
     let (mut isal_samples, mut samples) = (Vec::new(), vec![Vec::new(); counts.len()]);
@@ -77,23 +78,41 @@ pub fn run(effort: f64) -> Result<Report> {
     let isal_ns = median(isal_samples);
     let row = |((flows, workload), samples): ((usize, Workload), Vec<[f64; 2]>)| {
         let ([encode_ns, decode_ns], mib) = (medians(&samples), |bytes: i64| bytes as f64 / MIB);
-        let (encode_mib, decode_mib) = (mib(workload.encoder.peak_heap), mib(workload.decoder.peak_heap));
+        let (encode_mib, decode_mib) =
+            (mib(workload.encoder.peak_heap), mib(workload.decoder.peak_heap));
         Row { flows, encode_ns, decode_ns, encode_mib, decode_mib }
     };
     let rows: Vec<Row> = counts.into_iter().zip(workloads).zip(samples).map(row).collect();
     let flows = counts[2];
-    let paced_mib = warm(flows, Repair::default().output(Output::Paced))?.decoder.peak_heap as f64 / MIB;
+    let paced_mib =
+        warm(flows, Repair::default().output(Output::Paced))?.decoder.peak_heap as f64 / MIB;
     let two_cores = thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
     let gain = two_cores.then(|| gain_of_second_worker(flows, rounds)).transpose()?;
 
     let cells = rows.iter().map(|row| {
         let side = |ns: f64, mib: f64| {
-            [format!("{ns:.0}"), format!("{:.1}", (8 * PACKET) as f64 / ns), format!("{:.2}×", ns / isal_ns), format!("{mib:.1}")]
+            [
+                format!("{ns:.0}"),
+                format!("{:.1}", (8 * PACKET) as f64 / ns),
+                format!("{:.2}×", ns / isal_ns),
+                format!("{mib:.1}"),
+            ]
         };
-        let ([a, b, c, d], [e, f, g, h]) = (side(row.encode_ns, row.encode_mib), side(row.decode_ns, row.decode_mib));
+        let ([a, b, c, d], [e, f, g, h]) =
+            (side(row.encode_ns, row.encode_mib), side(row.decode_ns, row.decode_mib));
         [row.flows.to_string(), a, b, c, d, e, f, g, h]
     });
-    let titles = ["flows", "encode ns", "Gbit/s", "of ISA-L", "MiB", "decode ns", "Gbit/s", "of ISA-L", "MiB"];
+    let titles = [
+        "flows",
+        "encode ns",
+        "Gbit/s",
+        "of ISA-L",
+        "MiB",
+        "decode ns",
+        "Gbit/s",
+        "of ISA-L",
+        "MiB",
+    ];
     let mut text = format!(
         "Time for a media packet on one core, and heap: ({K}, {N}), channels of 5 Mbit/s, 10% loss.\n\
          ISA-L's bare encode takes {isal_ns:.0} ns a packet.\n\n{}\n\
@@ -101,7 +120,9 @@ pub fn run(effort: f64) -> Result<Report> {
         table(titles, cells)
     );
     if let Some([encode, decode]) = gain {
-        text += &format!("A second worker makes {flows} channels {encode:.2}× as fast to encode, {decode:.2}× to decode.\n");
+        text += &format!(
+            "A second worker makes {flows} channels {encode:.2}× as fast to encode, {decode:.2}× to decode.\n"
+        );
     }
     let second_worker = gain.map(|[encode, decode]| json!({ "encode": encode, "decode": decode }));
     let json = json!({ "k": K, "n": N, "isal_encode_ns": isal_ns, "rows": rows, "paced_mib": paced_mib, "second_worker_gain": second_worker });

@@ -18,6 +18,7 @@ pub struct Report {
 
 /// Lines up rows under their titles.
 fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<Vec<String>> = [titles.map(String::from)].into_iter().chain(rows).map(Vec::from).collect();
+    let rows: Vec<Vec<String>> =
+        [titles.map(String::from)].into_iter().chain(rows).map(Vec::from).collect();
     fecwire::report::table(&rows)
 }

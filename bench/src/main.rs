@@ -43,7 +43,9 @@ fn run(cli: Cli) -> Result<()> {
     }
     let effort = if cli.quick { 0.1 } else { 1.0 };
     let report = match cli.command {
-        Command::Codec { kernel, plot } => codec::run(kernel.unwrap_or_default(), plot.as_deref(), effort),
+        Command::Codec { kernel, plot } => {
+            codec::run(kernel.unwrap_or_default(), plot.as_deref(), effort)
+        }
         Command::Engine => engine::run(effort),
         Command::LineRate => line_rate::run(effort),
     }?;

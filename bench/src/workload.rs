@@ -79,8 +79,17 @@ pub struct Side {
 
 impl Side {
     fn new(job: Job) -> Self {
-        let settings = Settings { memory: 4 << 30, ..Settings::new(job, &["multicast".parse().expect("it is a flow")]) };
-        Self { stage: settings.stage(Link::Ethernet), port: Port::default(), busy: Duration::ZERO, heap: 0, peak_heap: 0 }
+        let settings = Settings {
+            memory: 4 << 30,
+            ..Settings::new(job, &["multicast".parse().expect("it is a flow")])
+        };
+        Self {
+            stage: settings.stage(Link::Ethernet),
+            port: Port::default(),
+            busy: Duration::ZERO,
+            heap: 0,
+            peak_heap: 0,
+        }
     }
 
     fn run(&mut self, input: &mut Frames, mut arrives: impl FnMut() -> bool) {
@@ -89,11 +98,15 @@ impl Side {
         let arrivals: Vec<usize> = (0..input.len).filter(|_| arrives()).collect();
         let heap = allocation_counter::measure(|| {
             let start = Instant::now();
-            for &index in &arrivals {
-                let (time, bytes) = &mut input.buffers[index];
-                (port.now, port.current) = (*time, index);
-                stage.handle(*time, &Frame::receive(Link::Ethernet, bytes), port);
-                stage.poll(*time, port);
+            // As a worker takes them.
+            for batch in arrivals.chunks(BATCH) {
+                stage.anticipate(&mut batch.iter().map(|&index| &input.buffers[index].1[..]));
+                for &index in batch {
+                    let (time, bytes) = &mut input.buffers[index];
+                    (port.now, port.current) = (*time, index);
+                    stage.handle(*time, &Frame::receive(Link::Ethernet, bytes), port);
+                }
+                stage.poll(port.now, port);
             }
             *busy += start.elapsed();
         });
@@ -162,7 +175,10 @@ impl Workload {
         self.decoder.run(&mut self.encoder.port.sent, || !self.random.random_bool(LOSS));
         let Frames { buffers, len } = &self.decoder.port.sent;
         for (_, frame) in &buffers[..*len] {
-            assert!(frame.len() == HEAD + PACKET && self.pattern.verify(&frame[HEAD..]).is_some(), "a wrong packet");
+            assert!(
+                frame.len() == HEAD + PACKET && self.pattern.verify(&frame[HEAD..]).is_some(),
+                "a wrong packet"
+            );
         }
         self.verified += *len as u64;
     }

@@ -9,6 +9,7 @@ use std::ops::Range;
 
 use crate::{
     Packet,
+    kernel::cache::prefetch,
     pool::{Buffer, LINE, Pool, Standing},
 };
 
@@ -124,6 +125,12 @@ impl Column {
     pub(crate) fn envelope(&self) -> (&[u8], &[u8]) {
         let start = self.buffer.len() - usize::from(self.head + self.tail);
         self.buffer[start..].split_at(usize::from(self.head))
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        prefetch(&self.buffer[..self.len()]);
+        prefetch(self.envelope().0);
     }
 
     /// The packet in a media column.

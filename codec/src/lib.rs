@@ -55,6 +55,8 @@ pub use decoder::{Decoder, DecoderCounters, Event, Output, Repair};
 pub use encoder::{Encoder, EncoderCounters, ParityPacket, Protection};
 pub use error::Error;
 pub use kernel::Kernel;
+#[doc(hidden)]
+pub use kernel::cache::prefetch;
 pub use media::Packet;
 pub use parity::{Parity, ParityError};
 pub use pool::Pool;

@@ -1,7 +1,7 @@
 //! Memory for columns, under one budget. Buffers are reused, so steady traffic allocates nothing.
 
 use std::{
-    ops::{Deref, DerefMut},
+    ops::{Deref, DerefMut, Range},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -30,29 +30,40 @@ impl Drop for Charge {
 
 /// Aligned bytes from a [`Pool`]. A reused buffer keeps its old contents.
 #[derive(Debug)]
-pub(crate) struct Buffer(Box<Storage>);
-
-#[derive(Debug)]
-struct Storage {
+pub(crate) struct Buffer {
+    /// A line longer than the buffer, which starts at the first whole cache line.
     bytes: Box<[u8]>,
-    /// Where the first whole cache line starts.
-    start: usize,
-    _charge: Charge,
+    allocated: Arc<AtomicUsize>,
+}
+
+impl Buffer {
+    #[inline]
+    fn range(&self) -> Range<usize> {
+        let start = self.bytes.as_ptr().addr().wrapping_neg() % LINE;
+        start..start + self.bytes.len() - LINE
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        self.allocated.fetch_sub(self.len(), Relaxed);
+    }
 }
 
 impl Deref for Buffer {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
-        &self.0.bytes[self.0.start..][..self.0.bytes.len() - LINE]
+        &self.bytes[self.range()]
     }
 }
 
 impl DerefMut for Buffer {
+    #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        let Storage { bytes, start, .. } = &mut *self.0;
-        let len = bytes.len() - LINE;
-        &mut bytes[*start..][..len]
+        let range = self.range();
+        &mut self.bytes[range]
     }
 }
 
@@ -87,6 +98,12 @@ impl Pool {
         self.allocated.load(Relaxed).saturating_sub(self.free_bytes)
     }
 
+    /// Whether so much is held that a column has left the core's cache by the time it is coded.
+    #[inline]
+    pub(crate) fn outgrows_cache(&self) -> bool {
+        self.in_use() > 768 << 10
+    }
+
     fn allows(&self, bytes: usize, standing: Standing) -> bool {
         let limit = if standing == Standing::New { self.budget / 2 } else { self.budget };
         self.in_use() + bytes <= limit
@@ -94,10 +111,10 @@ impl Pool {
 
     /// Counts memory that is held outside buffers.
     pub(crate) fn charge(&mut self, bytes: usize, standing: Standing) -> Option<Charge> {
-        self.allows(bytes, standing).then(|| self.allocate(bytes))
+        self.allows(bytes, standing).then(|| Charge { allocated: self.allocate(bytes), bytes })
     }
 
-    fn allocate(&mut self, bytes: usize) -> Charge {
+    fn allocate(&mut self, bytes: usize) -> Arc<AtomicUsize> {
         // Idle buffers of other sizes make way.
         for (free, size) in self.free.iter_mut().zip(SIZES) {
             while self.allocated.load(Relaxed) + bytes > self.budget && free.pop().is_some() {
@@ -105,7 +122,7 @@ impl Pool {
             }
         }
         self.allocated.fetch_add(bytes, Relaxed);
-        Charge { allocated: self.allocated.clone(), bytes }
+        self.allocated.clone()
     }
 
     /// A buffer of at least `len` bytes, unless that is too large or over the budget.
@@ -120,8 +137,7 @@ impl Pool {
             return Some(buffer);
         }
         let bytes = vec![0; SIZES[class] + LINE].into_boxed_slice();
-        let start = bytes.as_ptr().addr().wrapping_neg() % LINE;
-        Some(Buffer(Box::new(Storage { bytes, start, _charge: self.allocate(SIZES[class]) })))
+        Some(Buffer { bytes, allocated: self.allocate(SIZES[class]) })
     }
 
     #[inline]

@@ -135,3 +135,9 @@ impl Blocks {
         recoverable
     }
 }
+
+/// The product in GF(2^8) with the polynomial 0x11d.
+pub fn multiply(a: u8, b: u8) -> u8 {
+    let double = |x: u8| x << 1 ^ if x >= 128 { 0x1d } else { 0 };
+    (0..8).rev().fold(0, |sum, bit| double(sum) ^ if b >> bit & 1 == 1 { a } else { 0 })
+}

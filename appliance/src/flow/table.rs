@@ -5,6 +5,8 @@
 
 use std::collections::VecDeque;
 
+use arrayvec::ArrayVec;
+use fecwire_codec::prefetch;
 use foldhash::HashMap;
 
 use super::{FlowKey, timers::Timers};
@@ -17,6 +19,9 @@ use crate::{
 pub trait Flow {
     fn deadline(&self) -> Option<Nanos>;
     fn counters(&self) -> Counters;
+
+    /// Starts to fetch what the next packet will need from memory.
+    fn prefetch(&self, _is_parity: bool) {}
 }
 
 #[derive(Debug)]
@@ -50,6 +55,23 @@ impl<F: Flow> FlowTable<F> {
     #[inline]
     pub fn find(&self, key: &FlowKey) -> Option<usize> {
         self.indexes.get(key).map(|&index| index as usize)
+    }
+
+    /// Fetches the state of a batch's flows side by side, so that each packet does not wait for
+    /// its own. A few flows stay in the cache without that.
+    #[inline]
+    pub fn prefetch(&self, keys: impl Iterator<Item = (FlowKey, bool)>) {
+        if self.entries.len() < 32 {
+            return;
+        }
+        let keys: ArrayVec<(FlowKey, bool), 64> = keys.take(64).collect();
+        let entry = |(key, is_parity): &(FlowKey, bool)| {
+            let entry = &self.entries[self.find(key)?];
+            prefetch(entry);
+            Some((entry, *is_parity))
+        };
+        let entries: ArrayVec<(&Entry<F>, bool), 64> = keys.iter().filter_map(entry).collect();
+        entries.iter().for_each(|(entry, is_parity)| entry.flow.prefetch(*is_parity));
     }
 
     /// Adds a flow, unless the table is full of working ones. An [`Self::update`] must follow.

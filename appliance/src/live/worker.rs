@@ -105,7 +105,7 @@ impl Worker {
                 shared.beat(self.index, now);
                 next_beat = now + BEAT_INTERVAL;
             }
-            
+
             if std::mem::replace(&mut lapses, shared.lapses.load(Relaxed)) != lapses {
                 self.stage.meters().events.resumptions += 1;
                 self.start_afresh();
@@ -121,7 +121,9 @@ impl Worker {
                 let wake =
                     self.stage.deadline().into_iter().chain(retry).fold(next_beat, Nanos::min);
                 self.sleep(mailbox, &mut fds, wake.saturating_sub(os::now()));
- } else if now - last_work >= YIELD { std::thread::yield_now(); }
+            } else if now - last_work >= YIELD {
+                std::thread::yield_now();
+            }
         }
     }
 
@@ -143,8 +145,8 @@ impl Worker {
     fn turn(&mut self, now: Nanos) -> usize {
         let Self { index, sockets, stage, shared, parity_port, consumes_parity, .. } = self;
         let alone = shared.mailboxes.len() == 1;
- sockets.out.open = shared.may_send.load(Relaxed);
-        let received = sockets.receive(|bytes, out| {
+        sockets.out.open = shared.may_send.load(Relaxed);
+        let received = sockets.receive_for(&mut **stage, Stage::anticipate, |stage, bytes, out| {
             let frame = Frame::receive(Link::Ethernet, bytes);
             let Some(datagram) = frame.datagram().filter(|_| !alone || out.overloaded) else {
                 return stage.handle(now, &frame, out);

@@ -168,6 +168,17 @@ impl Sockets {
     /// `handle` does not forward is dropped.
     #[inline]
     pub fn receive(&mut self, mut handle: impl FnMut(&mut [u8], &mut Transmitter)) -> usize {
+        self.receive_for(&mut handle, |_, _| {}, |handle, bytes, out| handle(bytes, out))
+    }
+
+    /// The same, with each batch shown to `preview` first. Both work on `user`.
+    #[inline]
+    pub fn receive_for<T: ?Sized>(
+        &mut self,
+        user: &mut T,
+        preview: impl Fn(&T, &mut dyn Iterator<Item = &[u8]>),
+        mut handle: impl FnMut(&mut T, &mut [u8], &mut Transmitter),
+    ) -> usize {
         let (out, mut most) = (&mut self.out, 0);
         let mut batch = [FrameDesc::default(); BATCH];
         out.overloaded = false;
@@ -182,12 +193,17 @@ impl Sockets {
             (queue.lent, most) = (queue.lent - count, most.max(count));
             out.overloaded |=
                 count == BATCH && queue.rx.nb_avail_exact() as usize > out.layout.ring / 4 * 3;
+            if count > 1 {
+                // SAFETY: the frames are ours, and nothing writes to them during the call.
+                let read = |desc| unsafe { out.umem.data(desc) }.contents();
+                preview(user, &mut batch[..count].iter().map(read));
+            }
             for desc in &mut batch[..count] {
                 (out.current, out.borrowed) = (Some(*desc), Some(desc.addr()));
                 // SAFETY: the frame is ours until `borrowed` is cleared: once forwarded, the
                 // kernel only reads it, and it is not reused. The UMEM outlives the slice.
                 let bytes = unsafe { &mut *(out.umem.data_mut(desc).contents_mut() as *mut [u8]) };
-                handle(bytes, out);
+                handle(user, bytes, out);
                 out.borrowed = None;
                 out.free.extend(out.current.take());
             }

@@ -46,6 +46,11 @@ impl Flow for DecodedFlow {
         self.decoder.deadline()
     }
 
+    #[inline]
+    fn prefetch(&self, is_parity: bool) {
+        self.decoder.prefetch(is_parity);
+    }
+
     fn counters(&self) -> Counters {
         self.decoder.counters().into()
     }
@@ -169,6 +174,12 @@ impl Decode {
 }
 
 impl Stage for Decode {
+    fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
+        let datagrams = frames.filter_map(|bytes| Frame::parse(self.framer.link, bytes).datagram());
+        self.flows
+            .prefetch(datagrams.map(|datagram| FlowKey::of(&datagram, self.selection.parity_port)));
+    }
+
     fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
         let Some(datagram) = frame.datagram() else {
             return pass(frame, &self.selection, &mut self.framer.meters, out);

@@ -18,6 +18,11 @@ impl Flow for Encoder {
         self.deadline()
     }
 
+    #[inline]
+    fn prefetch(&self, _: bool) {
+        self.prefetch();
+    }
+
     fn counters(&self) -> Counters {
         self.counters().into()
     }
@@ -85,6 +90,11 @@ impl Encode {
 }
 
 impl Stage for Encode {
+    fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
+        let datagrams = frames.filter_map(|bytes| Frame::parse(self.framer.link, bytes).datagram());
+        self.flows.prefetch(datagrams.map(|datagram| FlowKey::of(&datagram, self.framer.port)));
+    }
+
     fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
         let Some(datagram) = frame.datagram() else {
             return pass(frame, &self.selection, &mut self.meters, out);

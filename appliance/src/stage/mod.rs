@@ -36,6 +36,9 @@ pub trait Output {
 }
 
 pub trait Stage: Send {
+    /// Shows the frames that are about to be handled, for the sake of the cache alone.
+    fn anticipate(&self, _frames: &mut dyn Iterator<Item = &[u8]>) {}
+
     /// Takes a frame. Unless it is forwarded during the call, it is held or dropped.
     fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output);
 

@@ -11,9 +11,14 @@ pub struct Chart<'a>(pub &'a [Row]);
 impl Picture for Chart<'_> {
     const SIZE: (u32, u32) = (1100, 460);
 
-    fn draw<B: DrawingBackend<ErrorType: 'static>>(&self, area: &DrawingArea<B, Shift>) -> Result<()> {
+    fn draw<B: DrawingBackend<ErrorType: 'static>>(
+        &self,
+        area: &DrawingArea<B, Shift>,
+    ) -> Result<()> {
         let titles = ["Encode", "Decode, a tenth of the media lost"];
-        for ((panel, title), rows) in area.split_evenly((1, 2)).iter().zip(titles).zip(self.0.chunks(SHAPES.len())) {
+        for ((panel, title), rows) in
+            area.split_evenly((1, 2)).iter().zip(titles).zip(self.0.chunks(SHAPES.len()))
+        {
             let mut chart = ChartBuilder::on(panel)
                 .caption(title, (FONT, 22))
                 .margin(14)
@@ -31,17 +36,34 @@ impl Picture for Chart<'_> {
                 .y_label_formatter(&|y| format!("{}", (y * 100.0).round() / 100.0))
                 .draw()?;
             let speeds = |row: &Row| {
-                let common = [row.gbps, row.isal_gbps, row.reed_solomon_simd_gbps, row.reed_solomon_erasure_gbps];
+                let common = [
+                    row.gbps,
+                    row.isal_gbps,
+                    row.reed_solomon_simd_gbps,
+                    row.reed_solomon_erasure_gbps,
+                ];
                 common.into_iter().chain(row.isal_multiply_gbps)
             };
-            let names = ["fecwire", "ISA-L", "reed-solomon-simd", "reed-solomon-erasure", "ISA-L, multiply step alone"];
+            let names = [
+                "fecwire",
+                "ISA-L",
+                "reed-solomon-simd",
+                "reed-solomon-erasure",
+                "ISA-L, multiply step alone",
+            ];
             let colours = COLOURS.into_iter().chain([RGBColor(130, 130, 130)]);
-            for (index, (name, colour)) in names.into_iter().zip(colours).take(speeds(&rows[0]).count()).enumerate() {
+            for (index, (name, colour)) in
+                names.into_iter().zip(colours).take(speeds(&rows[0]).count()).enumerate()
+            {
                 let points = rows.iter().filter_map(|row| speeds(row).nth(index)).enumerate();
                 chart
-                    .draw_series(LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3))?
+                    .draw_series(
+                        LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3),
+                    )?
                     .label(name)
-                    .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
+                    .legend(move |(x, y)| {
+                        PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
+                    });
             }
             let mut legend = chart.configure_series_labels();
             legend.position(SeriesLabelPosition::LowerLeft).label_font((FONT, 14));

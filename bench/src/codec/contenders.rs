@@ -53,8 +53,12 @@ impl Block {
         media.iter_mut().for_each(|column| random.fill_bytes(&mut column.0));
         let mut tables = Tables::new(Dispatch::Fastest, k, m);
         tables.set(&isal::cauchy(k, m));
-        tables.multiply(&media.iter().map(|c| &c.0).collect::<Vec<_>>(), &mut arrays_mut(&mut parity));
-        let mut patterns: Vec<Vec<usize>> = (0..PATTERNS).map(|_| index::sample(&mut random, k, lost).into_vec()).collect();
+        tables.multiply(
+            &media.iter().map(|c| &c.0).collect::<Vec<_>>(),
+            &mut arrays_mut(&mut parity),
+        );
+        let mut patterns: Vec<Vec<usize>> =
+            (0..PATTERNS).map(|_| index::sample(&mut random, k, lost).into_vec()).collect();
         patterns.iter_mut().for_each(|pattern| pattern.sort());
         Self { k, m, lost, media, parity, patterns }
     }
@@ -64,11 +68,17 @@ impl Block {
     }
 
     fn check_parity<T: AsRef<[u8]>>(&self, parity: &[T]) {
-        assert!(parity.iter().map(T::as_ref).eq(self.parity.iter().map(|c| &c.0[..])), "the parity differs");
+        assert!(
+            parity.iter().map(T::as_ref).eq(self.parity.iter().map(|c| &c.0[..])),
+            "the parity differs"
+        );
     }
 
     fn check_rebuilt<'a>(&self, lost: &[usize], rebuilt: impl Iterator<Item = &'a [u8]>) {
-        assert!(rebuilt.eq(lost.iter().map(|&j| &self.media[j].0[..])), "the rebuilt media differs");
+        assert!(
+            rebuilt.eq(lost.iter().map(|&j| &self.media[j].0[..])),
+            "the rebuilt media differs"
+        );
     }
 
     fn losses<'a>(&'a self) -> impl FnMut() -> &'a [usize] {
@@ -90,7 +100,8 @@ impl Block {
     pub fn fecwire_decode<'a>(&'a self, kernel: Kernel, out: &'a mut [Column]) -> Contender<'a> {
         let (code, mut next, mut out) = (ReedSolomon::new(kernel), self.losses(), slices_mut(out));
         let mut media: Vec<Option<&[u8]>> = self.slices().into_iter().map(Some).collect();
-        let parity: Vec<(usize, &[u8])> = self.parity.iter().map(|c| &c.0[..]).enumerate().collect();
+        let parity: Vec<(usize, &[u8])> =
+            self.parity.iter().map(|c| &c.0[..]).enumerate().collect();
         Box::new(move |check| {
             let lost = next();
             lost.iter().for_each(|&j| media[j] = None);
@@ -112,9 +123,15 @@ impl Block {
 
     /// ISA-L's documented route: invert, build tables, multiply. Unless `whole`, the first
     /// pattern's tables are kept, and only the last step is done.
-    pub fn isal_decode<'a>(&'a self, dispatch: Dispatch, whole: bool, out: &'a mut [Column]) -> Contender<'a> {
+    pub fn isal_decode<'a>(
+        &'a self,
+        dispatch: Dispatch,
+        whole: bool,
+        out: &'a mut [Column],
+    ) -> Contender<'a> {
         let (k, mut next, mut out) = (self.k, self.losses(), arrays_mut(out));
-        let (mut tables, cauchy) = (Tables::new(dispatch, k, self.lost), isal::cauchy(k, self.lost));
+        let (mut tables, cauchy) =
+            (Tables::new(dispatch, k, self.lost), isal::cauchy(k, self.lost));
         let (mut matrix, mut inverse, mut rows) = (vec![0; k * k], vec![0; k * k], Vec::new());
         let (mut inputs, mut lost) = (Vec::new(), &[][..]);
         Box::new(move |check| {
@@ -140,12 +157,16 @@ impl Block {
 
     /// The crates use other matrices, so their parity is checked by decoding it.
     pub fn simd_crate(&self, decode: bool) -> Contender<'_> {
-        let mut encoder = ReedSolomonEncoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
-        let mut decoder = ReedSolomonDecoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
+        let mut encoder =
+            ReedSolomonEncoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
+        let mut decoder =
+            ReedSolomonDecoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
         let (mut parity, mut next) = (Vec::<Vec<u8>>::new(), self.losses());
         Box::new(move |check| {
             if check || !decode {
-                self.media.iter().for_each(|column| encoder.add_original_shard(column.0.as_slice()).expect("it fits"));
+                self.media.iter().for_each(|column| {
+                    encoder.add_original_shard(column.0.as_slice()).expect("it fits")
+                });
                 let result = encoder.encode().expect("the block is whole");
                 check.then(|| parity = result.recovery_iter().map(Vec::from).collect());
             }
@@ -154,15 +175,21 @@ impl Block {
                 for j in (0..self.k).filter(|j| !lost.contains(j)) {
                     decoder.add_original_shard(j, self.media[j].0.as_slice()).expect("it fits");
                 }
-                (0..lost.len()).for_each(|r| decoder.add_recovery_shard(r, &parity[r]).expect("it fits"));
+                (0..lost.len())
+                    .for_each(|r| decoder.add_recovery_shard(r, &parity[r]).expect("it fits"));
                 let result = decoder.decode().expect("there is enough parity");
-                check.then(|| self.check_rebuilt(lost, result.restored_original_iter().map(|(_, c)| c)));
+                check.then(|| {
+                    self.check_rebuilt(lost, result.restored_original_iter().map(|(_, c)| c))
+                });
             }
         })
     }
 
     pub fn erasure_crate(&self, decode: bool) -> Contender<'_> {
-        let (code, mut next) = (galois_8::ReedSolomon::new(self.k, self.m).expect("the shape is valid"), self.losses());
+        let (code, mut next) = (
+            galois_8::ReedSolomon::new(self.k, self.m).expect("the shape is valid"),
+            self.losses(),
+        );
         let mut columns = [self.media.clone(), blank(self.m)].concat();
         Box::new(move |check| {
             if check || !decode {
@@ -172,7 +199,8 @@ impl Block {
                 let lost = next();
                 check.then(|| lost.iter().for_each(|&j| columns[j].0.fill(0)));
                 let present = (0..).map(|j| !lost.contains(&j));
-                let mut shards: Vec<(&mut [u8], bool)> = slices_mut(&mut columns).into_iter().zip(present).collect();
+                let mut shards: Vec<(&mut [u8], bool)> =
+                    slices_mut(&mut columns).into_iter().zip(present).collect();
                 code.reconstruct_data(&mut shards).expect("there is enough parity");
                 check.then(|| self.check_rebuilt(lost, lost.iter().map(|&j| &columns[j].0[..])));
             }

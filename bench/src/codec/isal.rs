@@ -27,7 +27,9 @@ impl Tables {
     pub fn new(dispatch: Dispatch, k: usize, rows: usize) -> Self {
         let (init, multiply): (Init, Multiply) = match dispatch {
             #[cfg(target_arch = "x86_64")]
-            Dispatch::Avx2 if is_x86_feature_detected!("avx2") => (sys::ec_init_tables_base, sys::ec_encode_data_avx2),
+            Dispatch::Avx2 if is_x86_feature_detected!("avx2") => {
+                (sys::ec_init_tables_base, sys::ec_encode_data_avx2)
+            }
             _ => (sys::ec_init_tables, sys::ec_encode_data),
         };
         Self { init, multiply, bytes: vec![0; 32 * k * rows], k, rows }
@@ -36,15 +38,35 @@ impl Tables {
     pub fn set(&mut self, matrix: &[u8]) {
         assert_eq!(matrix.len(), self.k * self.rows);
         // SAFETY: it only reads the matrix, and writes at most 32 bytes for each entry.
-        unsafe { (self.init)(self.k as i32, self.rows as i32, matrix.as_ptr().cast_mut(), self.bytes.as_mut_ptr()) }
+        unsafe {
+            (self.init)(
+                self.k as i32,
+                self.rows as i32,
+                matrix.as_ptr().cast_mut(),
+                self.bytes.as_mut_ptr(),
+            )
+        }
     }
 
     /// `inputs` and `outputs` are arrays of columns, which ISA-L takes as arrays of pointers.
-    pub fn multiply<const LEN: usize>(&mut self, inputs: &[&[u8; LEN]], outputs: &mut [&mut [u8; LEN]]) {
+    pub fn multiply<const LEN: usize>(
+        &mut self,
+        inputs: &[&[u8; LEN]],
+        outputs: &mut [&mut [u8; LEN]],
+    ) {
         assert_eq!((inputs.len(), outputs.len()), (self.k, self.rows));
         let (inputs, outputs) = (inputs.as_ptr().cast_mut().cast(), outputs.as_mut_ptr().cast());
         // SAFETY: the counts were checked, every column has `LEN` bytes, and inputs are only read.
-        unsafe { (self.multiply)(LEN as i32, self.k as i32, self.rows as i32, self.bytes.as_mut_ptr(), inputs, outputs) }
+        unsafe {
+            (self.multiply)(
+                LEN as i32,
+                self.k as i32,
+                self.rows as i32,
+                self.bytes.as_mut_ptr(),
+                inputs,
+                outputs,
+            )
+        }
     }
 }
 
@@ -59,6 +81,7 @@ pub fn cauchy(k: usize, rows: usize) -> Vec<u8> {
 pub fn invert(matrix: &mut [u8], inverse: &mut [u8], k: usize) {
     assert!(matrix.len() == k * k && inverse.len() == k * k);
     // SAFETY: both have k × k bytes.
-    let singular = unsafe { sys::gf_invert_matrix(matrix.as_mut_ptr(), inverse.as_mut_ptr(), k as i32) };
+    let singular =
+        unsafe { sys::gf_invert_matrix(matrix.as_mut_ptr(), inverse.as_mut_ptr(), k as i32) };
     assert_eq!(singular, 0);
 }

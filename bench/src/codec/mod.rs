@@ -40,9 +40,22 @@ struct Row {
 
 fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
     let [a, b, c, d, e] = &mut [(); 5].map(|()| blank(if decode { block.lost } else { block.m }));
-    let ours = |kernel, out| if decode { block.fecwire_decode(kernel, out) } else { block.fecwire_encode(kernel, out) };
-    let isal = |dispatch, out| if decode { block.isal_decode(dispatch, true, out) } else { block.isal_encode(dispatch, out) };
-    let mut all: Vec<Contender> = vec![ours(kernel, a), isal(Fastest, b), block.simd_crate(decode), block.erasure_crate(decode)];
+    let ours = |kernel, out| {
+        if decode { block.fecwire_decode(kernel, out) } else { block.fecwire_encode(kernel, out) }
+    };
+    let isal = |dispatch, out| {
+        if decode {
+            block.isal_decode(dispatch, true, out)
+        } else {
+            block.isal_encode(dispatch, out)
+        }
+    };
+    let mut all: Vec<Contender> = vec![
+        ours(kernel, a),
+        isal(Fastest, b),
+        block.simd_crate(decode),
+        block.erasure_crate(decode),
+    ];
     if decode {
         all.push(block.isal_decode(Fastest, false, c));
     }
@@ -51,7 +64,9 @@ fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
     }
     all.iter_mut().for_each(|contender| contender(true));
     let slice = Duration::from_millis(6).mul_f64(effort.sqrt());
-    let times = take_turns(all.len(), (31.0 * effort.sqrt()) as usize, |i| time_per_call(slice, || all[i](false)));
+    let times = take_turns(all.len(), (31.0 * effort.sqrt()) as usize, |i| {
+        time_per_call(slice, || all[i](false))
+    });
     all.iter_mut().for_each(|contender| contender(true));
     let gbps = |index: usize| (8 * COLUMN * block.k) as f64 / times[index];
     let avx2 = Some(4 + usize::from(decode)).filter(|&index| index < times.len());
@@ -76,7 +91,9 @@ pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<Report> {
     plot.map_or(Ok(()), |path| chart::Chart(&rows).save(path))?;
 
     let speed = |gbps: f64| format!("{gbps:.*}", if gbps < 10.0 { 2 } else { 0 });
-    let ratio = |ours: Option<f64>, theirs: Option<f64>| ours.zip(theirs).map_or("-".into(), |(a, b)| format!("{:.2}×", a / b));
+    let ratio = |ours: Option<f64>, theirs: Option<f64>| {
+        ours.zip(theirs).map_or("-".into(), |(a, b)| format!("{:.2}×", a / b))
+    };
     let cells = rows.iter().map(|row| {
         [
             format!("{} ({}, {})", row.op, row.k, row.n),
@@ -90,13 +107,26 @@ pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<Report> {
             ratio(row.avx2_gbps, row.isal_avx2_gbps),
         ]
     });
-    let titles = ["", "fecwire", "ISA-L", "ratio", "its multiply", "ratio", "rs-simd", "rs-erasure", "ratio on AVX2"];
+    let titles = [
+        "",
+        "fecwire",
+        "ISA-L",
+        "ratio",
+        "its multiply",
+        "ratio",
+        "rs-simd",
+        "rs-erasure",
+        "ratio on AVX2",
+    ];
     let text = format!(
         "Gbit/s of media on one core: kernel {kernel}, {COLUMN}-byte columns, warm cache.\n\
          Decoding loses a tenth of the media, in a new pattern each block.\n\n{}",
         table(titles, cells)
     );
-    Ok(Report { text, json: json!({ "kernel": kernel.to_string(), "column_bytes": COLUMN, "rows": rows }) })
+    Ok(Report {
+        text,
+        json: json!({ "kernel": kernel.to_string(), "column_bytes": COLUMN, "rows": rows }),
+    })
 }
 
 #[cfg(test)]

@@ -29,7 +29,8 @@ use fecwire::{
 use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN};
 
 /// As a box has it.
-pub const LAYOUT: Layout = Layout { frame_size: 2048, ring: 8192, zero_copy: false, huge_pages: false, busy_poll: false };
+pub const LAYOUT: Layout =
+    Layout { frame_size: 2048, ring: 8192, zero_copy: false, huge_pages: false, busy_poll: false };
 
 #[derive(Default)]
 pub struct Signals {
@@ -58,11 +59,14 @@ impl Signals {
 
 /// Steers all UDP on `port` into `sockets`, for as long as the result lives.
 pub fn steer_all(port: &str, sockets: &Sockets) -> Result<Program> {
-    let mut program = Program::load(&Selection::new(&[Selector::any()], ParityPort::default()).steering(false))?;
+    let mut program =
+        Program::load(&Selection::new(&[Selector::any()], ParityPort::default()).steering(false))?;
     program.attach(Netlink::open()?.by_name(port)?.index, true)?;
     program.set_socket(0, sockets.fds().next().context("no socket")?)?;
     let state = program.state()?;
-    for (word, value) in [(ALIVE_UNTIL, u64::MAX), (OPEN, 1), (MAX_FRAME, LAYOUT.max_frame() as u64)] {
+    for (word, value) in
+        [(ALIVE_UNTIL, u64::MAX), (OPEN, 1), (MAX_FRAME, LAYOUT.max_frame() as u64)]
+    {
         state.word(word).store(value, SeqCst);
     }
     Ok(program)
@@ -75,6 +79,10 @@ struct Counted {
 }
 
 impl Stage for Counted {
+    fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
+        self.stage.anticipate(frames);
+    }
+
     fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
         self.count += 1;
         self.stage.handle(now, frame, out);
@@ -119,7 +127,8 @@ impl Device {
         let signals = Arc::<Signals>::default();
         let kind = namespace.run(|| -> Result<Kind> {
             let Some(job) = job else {
-                let (mut sockets, signals) = (Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?, signals.clone());
+                let (mut sockets, signals) =
+                    (Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?, signals.clone());
                 let program = steer_all("in", &sockets)?;
                 return Ok(Kind::Bare(Some(thread::spawn(move || {
                     core_affinity::set_for_current(core);
@@ -131,9 +140,18 @@ impl Device {
                     drop(program);
                 }))));
             };
-            let options = Options { from: "in".into(), to: "out".into(), cores: vec![core.id], ..Options::default() };
+            let options = Options {
+                from: "in".into(),
+                to: "out".into(),
+                cores: vec![core.id],
+                ..Options::default()
+            };
             let counted = |settings: &Settings| -> Box<dyn Stage> {
-                Box::new(Counted { stage: settings.stage(Link::Ethernet), count: 0, signals: signals.clone() })
+                Box::new(Counted {
+                    stage: settings.stage(Link::Ethernet),
+                    count: 0,
+                    signals: signals.clone(),
+                })
             };
             let settings = Settings::new(job, &[traffic::selector(CHANNEL)]);
             Ok(Kind::Fecwire(Box::new(LiveBox::start_with(&settings, &options, counted)?)))
@@ -145,7 +163,8 @@ impl Device {
     pub fn mishandled(&self) -> u64 {
         let Kind::Fecwire(live) = &self.kind else { return 0 };
         let meters = live.snapshot().meters;
-        Dropped::named(&meters.dropped).map(|(_, count)| count).sum::<u64>() + meters.passed.bypassed
+        Dropped::named(&meters.dropped).map(|(_, count)| count).sum::<u64>()
+            + meters.passed.bypassed
     }
 }
 

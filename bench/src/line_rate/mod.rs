@@ -46,12 +46,15 @@ struct Figures {
 
 fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
     core_affinity::set_for_current(generator);
-    let (code, time) = (Protection::new(K, N)?, |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos);
+    let (code, time) =
+        (Protection::new(K, N)?, |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos);
     let jobs = [None, Some(Job::Encode(code)), Some(Job::Decode(Repair::default()))];
     let [media, lossy, clean] = [None, Some((code, LOSS)), Some((code, 0.0))].map(Tape::new);
     let mut samples: [Samples; 3] = Default::default();
     for _ in 0..if effort < 1.0 { 1 } else { 5 } {
-        for ((job, samples), decodes) in jobs.into_iter().zip(&mut samples).zip([false, false, true]) {
+        for ((job, samples), decodes) in
+            jobs.into_iter().zip(&mut samples).zip([false, false, true])
+        {
             let mut rig = Rig::new(job, if decodes { &lossy } else { &media }, core)?;
             rig.sustained(time(100))?;
             let (pps, waits) = rig.sustained(time(300))?;
@@ -66,7 +69,8 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
             samples.transit_p99_ns.extend(&rig.transit_p99(TRANSIT_PPS, 6, 50 * MILLISECOND)?[1..]);
         }
     }
-    let medians = |field: fn(&Samples) -> &Vec<f64>| samples.each_ref().map(|s| median(field(s).clone()));
+    let medians =
+        |field: fn(&Samples) -> &Vec<f64>| samples.each_ref().map(|s| median(field(s).clone()));
     let frames_pps = medians(|samples| &samples.frames_pps);
 
     let lossless = |job, tape: &Tape, media_pps: f64| -> Result<f64> {
@@ -84,23 +88,30 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
             lossless(jobs[1], &media, frames_pps[1] * K as f64 / N as f64)?,
             lossless(jobs[2], &lossy, frames_pps[2] / lossy.density)?,
         ],
-        idle_share: Rig::new(jobs[2], &media, core)?.idle_share(Duration::from_nanos(time(1000)))?,
+        idle_share: Rig::new(jobs[2], &media, core)?
+            .idle_share(Duration::from_nanos(time(1000)))?,
     })
 }
 
 pub fn run(effort: f64) -> Result<Report> {
-    privileges::check().ok().context("line-rate makes network namespaces and loads XDP: run it as root")?;
+    privileges::check()
+        .ok()
+        .context("line-rate makes network namespaces and loads XDP: run it as root")?;
     let [first, second, ..] = core_affinity::get_core_ids().unwrap_or_default()[..] else {
         bail!("line-rate needs two cores: one for the generator and one for the box");
     };
     // On a thread of its own, so that this one stays free to run on any core.
-    let figures = thread::spawn(move || measure([first, second], effort)).join().ok().context("the rig failed")??;
+    let figures = thread::spawn(move || measure([first, second], effort))
+        .join()
+        .ok()
+        .context("the rig failed")??;
     let lossless = figures.lossless_pps[0].min(figures.lossless_pps[1]);
 
     let mut json = Map::new();
     let of_bare = |values: [f64; 3], index: usize| format!("{:.2}×", values[index] / values[0]);
     let row = |(index, name): (usize, &str)| {
-        let (pps, busy, transit) = (figures.frames_pps[index], figures.busy_ns[index], figures.transit_p99_ns[index]);
+        let (pps, busy, transit) =
+            (figures.frames_pps[index], figures.busy_ns[index], figures.transit_p99_ns[index]);
         json.insert(format!("{name}_frames_pps"), pps.round().into());
         json.insert(format!("{name}_generator_is_limit"), figures.generator_is_limit[index].into());
         json.insert(format!("{name}_busy_ns_per_frame"), busy.round().into());
@@ -116,7 +127,16 @@ pub fn run(effort: f64) -> Result<Report> {
             of_bare(figures.transit_p99_ns, index),
         ]
     };
-    let titles = ["", "kframes/s", "of bare", "limited by", "busy ns a frame", "of bare", "p99 transit µs", "of bare"];
+    let titles = [
+        "",
+        "kframes/s",
+        "of bare",
+        "limited by",
+        "busy ns a frame",
+        "of bare",
+        "p99 transit µs",
+        "of bare",
+    ];
     let mut text = format!(
         "One pinned worker on veth, ({K}, {N}). Frames are media and parity; decode sees 10% loss.\n\
          Transit is from generator to sink on a clean path, at {TRANSIT_PPS} packets a second.\n\n{}\n",
@@ -127,18 +147,28 @@ pub fn run(effort: f64) -> Result<Report> {
     let mut rows = vec![["fecwire".to_owned(), kilo(lossless), "".into(), "".into(), "".into()]];
     let (mut rates, mut bounds) = (Map::new(), Map::new());
     for peer in peers::all() {
-        let (duration, steps) = ((700.0 * effort) as Nanos * MILLISECOND, if effort < 1.0 { 1 } else { 5 });
+        let (duration, steps) =
+            ((700.0 * effort) as Nanos * MILLISECOND, if effort < 1.0 { 1 } else { 5 });
         match peer.search([second, first], duration, steps) {
             Ok(peers::Rates { lossless_pps, cpu_bound_pps }) => {
                 rates.insert(peer.name.into(), lossless_pps.round().into());
                 bounds.insert(peer.name.into(), cpu_bound_pps.round().into());
                 let ratio = |pps: f64| format!("{:.1}×", lossless / pps);
-                rows.push([peer.name.into(), kilo(lossless_pps), ratio(lossless_pps), kilo(cpu_bound_pps), ratio(cpu_bound_pps)]);
+                rows.push([
+                    peer.name.into(),
+                    kilo(lossless_pps),
+                    ratio(lossless_pps),
+                    kilo(cpu_bound_pps),
+                    ratio(cpu_bound_pps),
+                ]);
             }
             Err(error) => eprintln!("warning: {} is left out: {error:#}", peer.name),
         }
     }
-    text += &table(["media with no loss", "kpps", "fecwire is", "kpps by CPU time", "fecwire is"], rows);
+    text += &table(
+        ["media with no loss", "kpps", "fecwire is", "kpps by CPU time", "fecwire is"],
+        rows,
+    );
     text += &format!("\nAn idle box uses {:.2}% of a core.\n", 100.0 * figures.idle_share);
     let Value::Object(rest) = json!({
         "lossless_media_pps": lossless.round(),

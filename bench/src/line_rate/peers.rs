@@ -32,24 +32,38 @@ pub struct Peer {
 }
 
 pub fn all() -> [Peer; 2] {
-    let udp = |port: u16, kind: &str| format!("udpsrc address=127.0.0.1 port={port} buffer-size={BUFFER} caps=application/x-rtp,{kind}");
+    let udp = |port: u16, kind: &str| {
+        format!(
+            "udpsrc address=127.0.0.1 port={port} buffer-size={BUFFER} caps=application/x-rtp,{kind}"
+        )
+    };
     let (media, fec) = ("media=video,clock-rate=90000,encoding-name=MP2T,payload=33", "payload=96");
     let to = |port: u16| format!("udpsink host=127.0.0.1 port={port} sync=false async=false");
     let gstreamer = [
         format!(
             "-q rtpst2022-1-fecdec name=d size-time=200000000 ! {} {} ! d.sink {} ! d.fec_0 {} ! d.fec_1",
-            to(6020), udp(6010, media), udp(6012, fec), udp(6014, fec)
+            to(6020),
+            udp(6010, media),
+            udp(6012, fec),
+            udp(6014, fec)
         ),
         format!(
             "-q {} ! rtpst2022-1-fecenc name=e columns=5 rows=7 e.src ! {} e.fec_0 ! {} e.fec_1 ! {}",
-            udp(6000, media), to(6010), to(6012), to(6014)
+            udp(6000, media),
+            to(6010),
+            to(6012),
+            to(6014)
         ),
     ];
     let link = "latency=200&maxbw=0&inputbw=1250000000&fc=100000&rcvbuf=100000000&sndbuf=100000000\
         &payloadsize=1328&packetfilter=fec,cols:5,rows:7,arq:never";
     let srt = [
-        format!("-q -chunk:1328 -buffering:64 srt://127.0.0.1:6010?mode=listener&{link} udp://{SINK}"),
-        format!("-q -chunk:1328 -buffering:64 udp://{SOURCE}?rcvbuf={BUFFER} srt://127.0.0.1:6010?{link}"),
+        format!(
+            "-q -chunk:1328 -buffering:64 srt://127.0.0.1:6010?mode=listener&{link} udp://{SINK}"
+        ),
+        format!(
+            "-q -chunk:1328 -buffering:64 udp://{SOURCE}?rcvbuf={BUFFER} srt://127.0.0.1:6010?{link}"
+        ),
     ];
     [
         Peer { name: "gstreamer", program: "gst-launch-1.0", sides: gstreamer },
@@ -62,8 +76,10 @@ struct Process(Child);
 impl Process {
     /// The CPU time of all its threads.
     fn cpu_time(&self) -> Nanos {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.0.id())).into_iter().flatten().flatten();
-        let statistics = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+        let threads =
+            fs::read_dir(format!("/proc/{}/task", self.0.id())).into_iter().flatten().flatten();
+        let statistics =
+            threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
         statistics.filter_map(|line| line.split(' ').next()?.parse::<Nanos>().ok()).sum()
     }
 }
@@ -97,7 +113,13 @@ impl Peer {
         Ok(best)
     }
 
-    fn trial(&self, namespace: &Namespace, cores: [CoreId; 2], rate: f64, duration: Nanos) -> Result<Option<Rates>> {
+    fn trial(
+        &self,
+        namespace: &Namespace,
+        cores: [CoreId; 2],
+        rate: f64,
+        duration: Nanos,
+    ) -> Result<Option<Rates>> {
         let netlink = Netlink::open()?;
         netlink.set_up(netlink.by_name("lo")?.index, true)?;
         let (sender, receiver) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind(SINK)?);
@@ -108,7 +130,12 @@ impl Peer {
             let spawned = namespace.run(|| {
                 core_affinity::set_for_current(cores[side]);
                 let mut command = Command::new(self.program);
-                command.args(self.sides[side].split(' ')).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
+                command
+                    .args(self.sides[side].split(' '))
+                    .stdin(Stdio::null())
+                    .stdout(Stdio::null())
+                    .stderr(Stdio::null())
+                    .spawn()
             });
             spawned.map(Process).with_context(|| format!("cannot run {}", self.program))
         };
@@ -140,7 +167,8 @@ impl Peer {
         let achieved = f64::from(count) / (now() - begin) as f64 * SECOND as f64;
         // The sink is read only now, so that it takes no time from the peer.
         sleep(Duration::from_nanos(260 * MILLISECOND));
-        let busiest = sides.iter().zip(cpu).map(|(side, before)| side.cpu_time() - before).max().unwrap_or(0);
+        let busiest =
+            sides.iter().zip(cpu).map(|(side, before)| side.cpu_time() - before).max().unwrap_or(0);
         drop(sides);
         let mut arrived = vec![false; count as usize];
         while let Ok(len) = receiver.recv(&mut buffer) {
@@ -150,6 +178,9 @@ impl Peer {
             }
         }
         let cpu_bound_pps = f64::from(count) / busiest as f64 * SECOND as f64;
-        Ok(arrived.iter().all(|&arrived| arrived).then_some(Rates { lossless_pps: achieved, cpu_bound_pps }))
+        Ok(arrived
+            .iter()
+            .all(|&arrived| arrived)
+            .then_some(Rates { lossless_pps: achieved, cpu_bound_pps }))
     }
 }

@@ -40,9 +40,11 @@ pub struct Tape {
 impl Tape {
     /// Media alone, or what a decoder would get of it over a path with this loss.
     pub fn new(path: Option<(Protection, f64)>) -> Self {
-        let encoder = path.map(|(code, _)| Settings::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
+        let encoder =
+            path.map(|(code, _)| Settings::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
         let (mut wire, pattern) = (Wire::new(Link::Ethernet, &encoder), Pattern::default());
-        let (mut frames, mut frame, mut random) = (Vec::new(), Vec::new(), Xoshiro256PlusPlus::seed_from_u64(6));
+        let (mut frames, mut frame, mut random) =
+            (Vec::new(), Vec::new(), Xoshiro256PlusPlus::seed_from_u64(6));
         let sink = &mut |_, frame: &[u8]| {
             let lost = path.is_some_and(|(_, loss)| random.random_bool(loss));
             frames.extend((!lost).then(|| frame.to_vec()));
@@ -71,8 +73,10 @@ impl<'a> Rig<'a> {
         let testbed = Testbed::new(1, Cable::default())?;
         // The generator only sends, but sockets come in pairs.
         testbed.headend.connect("idle", &testbed.headend, "idle-peer", Cable::default())?;
-        let generator = testbed.headend.run(|| Sockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
-        let (device, sink) = (Device::start(&testbed.boxes[0], job, core)?, testbed.viewer.run(Netlink::open)?);
+        let generator =
+            testbed.headend.run(|| Sockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
+        let (device, sink) =
+            (Device::start(&testbed.boxes[0], job, core)?, testbed.viewer.run(Netlink::open)?);
         let sink_index = testbed.viewer.run(|| sink.by_name("eth"))?.index;
         Ok(Self { device, generator, sink, sink_index, tape, sent: 0, testbed })
     }
@@ -80,7 +84,9 @@ impl<'a> Rig<'a> {
     fn send(&mut self, count: u64) {
         for _ in 0..count {
             let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
-            self.generator.out.send(frame.len(), Priority::Media, &mut |out| out.copy_from_slice(frame));
+            self.generator
+                .out
+                .send(frame.len(), Priority::Media, &mut |out| out.copy_from_slice(frame));
             self.sent += 1;
         }
         self.generator.flush();
@@ -151,13 +157,20 @@ impl<'a> Rig<'a> {
             let due = ((now() - start) as f64 * frames_per_ns) as u64;
             self.send(due.saturating_sub(self.sent - first).min(64));
         }
-        let rate = (self.sent - first) as f64 / self.tape.density / (now() - start) as f64 * SECOND as f64;
-        (self.wait_until_taken(taken + self.sent - first) && self.device.mishandled() == mishandled).then_some(rate)
+        let rate =
+            (self.sent - first) as f64 / self.tape.density / (now() - start) as f64 * SECOND as f64;
+        (self.wait_until_taken(taken + self.sent - first) && self.device.mishandled() == mishandled)
+            .then_some(rate)
     }
 
     /// The 99th percentile of the time from the generator's send to the sink's receive. Both
     /// veths are part of it, for every device alike. Each packet is checked.
-    pub fn transit_p99(&mut self, media_pps: f64, slices: usize, duration: Nanos) -> Result<Vec<f64>> {
+    pub fn transit_p99(
+        &mut self,
+        media_pps: f64,
+        slices: usize,
+        duration: Nanos,
+    ) -> Result<Vec<f64>> {
         let viewer = &self.testbed.viewer;
         viewer.connect("idle", viewer, "idle-peer", Cable::default())?;
         let (_program, mut sink) = viewer.run(|| {
@@ -167,7 +180,8 @@ impl<'a> Rig<'a> {
         let (pattern, mut departures) = (Pattern::default(), vec![0; CYCLE as usize]);
         let interval = (SECOND as f64 / media_pps) as Nanos;
         let slice = |_| {
-            let (mut times, mut wrong, start) = (Histogram::<u64>::new_with_max(10 * SECOND, 3)?, 0, now());
+            let (mut times, mut wrong, start) =
+                (Histogram::<u64>::new_with_max(10 * SECOND, 3)?, 0, now());
             let mut due = start;
             while now() < start + duration + MILLISECOND {
                 let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
@@ -177,7 +191,8 @@ impl<'a> Rig<'a> {
                     if is_media {
                         departures[number] = now();
                     }
-                    due = due.max(now() - interval) + (interval as f64 / self.tape.density) as Nanos;
+                    due =
+                        due.max(now() - interval) + (interval as f64 / self.tape.density) as Nanos;
                     self.send(1);
                 }
                 sink.receive(|frame, _| {
@@ -197,7 +212,10 @@ impl<'a> Rig<'a> {
 
     /// The share of a core that the process uses while no frame comes.
     pub fn idle_share(&self, duration: Duration) -> Result<f64> {
-        let used = || nix::time::clock_gettime(nix::time::ClockId::CLOCK_PROCESS_CPUTIME_ID).map(Duration::from);
+        let used = || {
+            nix::time::clock_gettime(nix::time::ClockId::CLOCK_PROCESS_CPUTIME_ID)
+                .map(Duration::from)
+        };
         let before = used()?;
         sleep(duration);
         Ok((used()? - before).div_duration_f64(duration))

@@ -46,7 +46,7 @@ impl Run {
         }
         let distance = (base - self.highest - 1).abs();
         // Parity of another stream, with nothing to bear it out, waits among the strays.
-        let plausible = linked == Some(base) || self.link.is_none() ;
+        let plausible = linked == Some(base) || self.link.is_none();
         (evidence > 0 || evidence == 0 && plausible)
             .then_some((base, (evidence, linked == Some(base), -distance)))
     }

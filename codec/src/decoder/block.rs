@@ -11,6 +11,7 @@ use super::{
 use crate::{
     Nanos, Parity, Pool,
     column::Column,
+    kernel::cache::prefetch,
     media::Source,
     parity::BlockHeader,
     pool::Charge,
@@ -147,6 +148,9 @@ impl Run {
             self.reach(last, cx)?;
         }
         let stride = usize::from(header.stride);
+        if cx.pool.outgrows_cache() {
+            (base..=last).step_by(stride).filter_map(|n| self.window.get(n)).for_each(prefetch);
+        }
         if self.source == Source::Plain {
             // The other half of an earlier list is not coming.
             self.name_blocks(|block| block.last + 1 - (stride as Number) < base, unnamed, cx);

@@ -21,6 +21,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use context::{Context, Path};
 use run::{Link, Run};
+use smallvec::SmallVec;
 use strays::Strays;
 use unnamed::Unnamed;
 
@@ -153,7 +154,7 @@ pub struct Decoder {
 struct Streams {
     classifier: Classifier,
     /// Oldest first.
-    runs: Vec<Run>,
+    runs: SmallVec<[Run; 1]>,
     unnamed: Unnamed,
     strays: Strays,
     /// Where the last streams of parity ended. After an outage one carries on from there, and
@@ -233,6 +234,13 @@ impl Decoder {
             streams.strays.finish(cx);
             streams.ended.clear();
         });
+    }
+
+    /// Starts to fetch what the next packet will need from memory.
+    #[doc(hidden)]
+    #[inline]
+    pub fn prefetch(&self, is_parity: bool) {
+        self.streams.runs.iter().for_each(|run| run.prefetch(is_parity));
     }
 
     /// The totals so far.

@@ -212,6 +212,10 @@ fn rebuild(
         return None;
     }
 
+    if cx.pool.outgrows_cache() {
+        let columns = inputs.iter().flatten().copied().chain(pieces.iter().map(|p| &p.column));
+        columns.for_each(Column::prefetch);
+    }
     let length = usize::from(header.length);
     let mut rebuilt = Columns::<(Column, i16)>::new();
     for j in erased.iter().map(|&j| usize::from(j)) {

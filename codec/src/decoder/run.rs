@@ -17,6 +17,7 @@ use super::{
 use crate::{
     MILLISECOND, NEVER, Nanos, Packet,
     column::Column,
+    kernel::cache::{prefetch, prefetch_after},
     media::{Media, Source},
     sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, STRAGGLE, extend},
 };
@@ -109,6 +110,17 @@ impl Run {
             burst: 0,
             packets: 0,
         }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, is_parity: bool) {
+        prefetch_after(self.window.get(self.top()));
+        prefetch_after(self.window.get(self.window.front()));
+        self.window.get(self.next).into_iter().for_each(prefetch);
+        prefetch_after(self.held.back());
+        self.held.front().into_iter().for_each(prefetch);
+        self.blocks.list.front().into_iter().for_each(prefetch);
+        self.blocks.list.back().filter(|_| is_parity).into_iter().for_each(prefetch);
     }
 
     /// The highest number known, from media or parity: sequence numbers are extended from here.

@@ -4,7 +4,13 @@ use super::{
     Context, Protection,
     rs_table::{RsDataTable, Stream},
 };
-use crate::{MILLISECOND, NEVER, Nanos, column::Column, parity::max_span, sequence::Number};
+use crate::{
+    MILLISECOND, NEVER, Nanos,
+    column::Column,
+    kernel::cache::{prefetch, prefetch_after},
+    parity::max_span,
+    sequence::Number,
+};
 
 /// A full table with a hole waits this long, or for this many more packets, in case the missing
 /// one was only overtaken. Its parity would tell the decoder that the packet never existed.
@@ -61,6 +67,7 @@ impl Lane {
             }
             _ => self.table.push(entry),
         }
+
         if self.table.len() >= k {
             let from = self.previous.map_or(stream.lowest, |(from, _)| from);
             let whole = self.table[k - 1].number - from < (k * depth) as Number;
@@ -72,6 +79,12 @@ impl Lane {
     #[inline]
     pub fn deadline(&self) -> Nanos {
         self.parity.deadline().min(if self.table.is_empty() { NEVER } else { self.close_at })
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        self.table.first().into_iter().for_each(prefetch);
+        prefetch_after(self.table.last());
     }
 
     pub fn poll(&mut self, stream: &mut Stream, cx: &mut Context) {

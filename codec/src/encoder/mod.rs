@@ -8,6 +8,7 @@ use std::time::Duration;
 
 pub use rs_table::ParityPacket;
 use run::Run;
+use smallvec::SmallVec;
 
 use crate::{
     Error, Kernel, MILLISECOND, NEVER, Nanos, Packet, Pool,
@@ -100,7 +101,7 @@ pub struct Encoder {
     media_port: u16,
     classifier: Classifier,
     /// Oldest first.
-    runs: Vec<Run>,
+    runs: SmallVec<[Run; 1]>,
     counters: EncoderCounters,
     deadline: Nanos,
 }
@@ -188,6 +189,13 @@ impl Encoder {
         let cx = &mut Context { now, protection, media_port: *media_port, counters, pool, send };
         runs.drain(..).for_each(|mut run| run.finish(cx));
         self.deadline = NEVER;
+    }
+
+    /// Starts to fetch what the next packet will need from memory.
+    #[doc(hidden)]
+    #[inline]
+    pub fn prefetch(&self) {
+        self.runs.iter().for_each(Run::prefetch);
     }
 
     /// The totals so far.

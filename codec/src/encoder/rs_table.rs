@@ -5,6 +5,7 @@ use crate::{
     NEVER, Nanos,
     code::Columns,
     column::{Column, digest},
+    kernel::cache::prefetch,
     media::Source,
     parity::{self, BlockHeader, PieceHeader},
     pool::{LINE, Standing},
@@ -117,6 +118,10 @@ impl RsDataTable {
         let (mut media, mut parity) = (Columns::new(), Columns::new());
         media.extend(entries.iter().map(|entry| entry.column.bytes(rows.clone())));
         parity.extend(self.columns.iter_mut().map(|column| column.bytes_mut(rows.clone())));
+
+        if cx.pool.outgrows_cache() {
+            media.iter().for_each(|column| prefetch(*column));
+        }
         cx.protection.kernel.encode(&media, &mut parity);
         cx.counters.blocks += 1;
 
@@ -149,6 +154,11 @@ impl RsDataTable {
             && self.due <= time
         {
             let (index, part) = self.next;
+            if cx.pool.outgrows_cache() {
+                self.columns[usize::from(index)].prefetch();
+                prefetch(&self.head[..]);
+                prefetch(&self.checks[0]);
+            }
             let timestamp = (cx.now / 1000 * 9 / 100) as u32; // 90 kHz
             let piece = PieceHeader { sequence: stream.sequence, timestamp, index, part };
             (cx.send)(ParityPacket { table: self, block, piece });

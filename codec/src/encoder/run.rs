@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use smallvec::SmallVec;
+
 use super::{
     Context,
     lane::{Entry, Lane},
@@ -10,6 +12,7 @@ use super::{
 use crate::{
     MILLISECOND, NEVER, Nanos,
     column::{Column, mix},
+    kernel::cache::prefetch_after,
     media::{Media, Source},
     pool::{Charge, Standing},
     sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, STRAGGLE, extend},
@@ -27,7 +30,7 @@ pub(super) struct Run {
     /// Check values of the numbers up to `highest`.
     history: VecDeque<Option<u32>>,
     /// Number `n` goes to lane `n mod depth`.
-    lanes: Vec<Lane>,
+    lanes: SmallVec<[Lane; 1]>,
     born: Nanos,
     last_media: Nanos,
     /// Whether a block has closed.
@@ -80,6 +83,12 @@ impl Run {
             }
             _ => Fit::Foreign,
         }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch_after(self.history.back());
+        self.lanes[(self.highest + 1).rem_euclid(self.lanes.len() as Number) as usize].prefetch();
     }
 
     /// Adds a packet, and says when its lane next has work.

@@ -2,6 +2,7 @@
 //! [`Isa`]; each instruction set is one file that implements it.
 #![allow(unsafe_code)]
 
+pub(crate) mod cache;
 mod fft;
 mod product;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
