@@ -4,8 +4,9 @@
 RUST_VERSION=1.95
 BUILD_PACKAGES=(build-essential ca-certificates clang curl libelf-dev m4 pkg-config zlib1g-dev)
 # shellcheck disable=SC2034 # for the scripts that read this one
-TEST_PACKAGES=(autoconf automake ffmpeg gstreamer1.0-plugins-base gstreamer1.0-plugins-good
-    gstreamer1.0-tools iproute2 libtool nasm nftables srt-tools tcpdump tshark)
+TEST_PACKAGES=(adduser autoconf automake chromium ffmpeg gstreamer1.0-plugins-base
+    gstreamer1.0-plugins-good gstreamer1.0-tools iproute2 libtool nasm nftables prometheus srt-tools
+    systemd tcpdump tshark)
 PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH"
 
 say() { echo "fecwire: $*" >&2; }

@@ -6,13 +6,22 @@
 
 pub mod capture;
 pub mod cli;
+pub mod config;
+pub mod control;
+pub mod doctor;
 pub mod flow;
 pub mod frame;
+pub mod host;
+pub mod inspect;
 pub mod lab;
+pub mod layers;
 pub mod live;
 pub mod os;
+pub mod plan;
+pub mod relay;
 pub mod report;
 pub mod stage;
+pub mod watch;
 pub mod wire;
 
 pub use fecwire_codec::Nanos;

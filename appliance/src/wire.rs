@@ -106,6 +106,30 @@ impl Wire {
         true
     }
 
+    /// When a timer next fires.
+    pub fn deadline(&self) -> Option<Nanos> {
+        self.hops.iter().filter_map(|hop| hop.stage.deadline()).min()
+    }
+
+    /// Does something to the stage at `index`, at `time`, as its worker would between frames.
+    pub fn attend(
+        &mut self,
+        time: Nanos,
+        index: usize,
+        sink: Sink,
+        work: impl FnOnce(&mut dyn Stage, Nanos, &mut dyn Output),
+    ) {
+        self.advance(time, sink);
+        let (link, now) = (self.link, self.now);
+        if let [Hop { stage, scratch }, rest @ ..] = &mut self.hops[index..] {
+            work(
+                &mut **stage,
+                now,
+                &mut Downstream { link, now, current: None, scratch, rest, sink },
+            );
+        }
+    }
+
     /// What the stage at `index` has measured.
     pub fn snapshot(&self, index: usize) -> Snapshot {
         self.hops[index].stage.snapshot()

@@ -110,6 +110,17 @@ impl Column {
         true
     }
 
+    /// Adds zeros up to `len`. False if there is no memory for that.
+    pub(crate) fn lengthen(&mut self, len: usize, pool: &mut Pool) -> bool {
+        self.pad(len, pool).then(|| self.len = self.len.max(len as u16)).is_some()
+    }
+
+    /// Makes a media column of one whose payload has been written, and gives its check value.
+    pub(crate) fn seal(&mut self, payload_len: usize) -> u32 {
+        self.len = (SUPPLEMENT + payload_len) as u16;
+        check_value(self.packet().payload)
+    }
+
     /// Coded bytes. Kernels may run on to the end of the line, where the bytes mean nothing.
     #[inline]
     pub(crate) fn bytes(&self, range: Range<usize>) -> &[u8] {

@@ -7,6 +7,10 @@ pub enum Error {
     Shape { k: usize, n: usize },
     #[error("a depth of {depth} is out of range: choose 1 to 64")]
     Depth { depth: usize },
+    #[error("{columns} columns by {rows} rows make no ST 2022-1 matrix: choose 1 to 20 of each")]
+    Matrix { columns: usize, rows: usize },
+    #[error("there may be up to 8 epochs, each with some parity")]
+    Epochs,
     #[error("one column has {found} bytes and another {expected}: pad them to one length")]
     ColumnLength { expected: usize, found: usize },
     #[error("{lost} columns are lost, and only {parity} parity columns are given")]

@@ -48,10 +48,12 @@ mod kernel;
 mod media;
 mod parity;
 mod pool;
+mod scheme;
 mod sequence;
+mod supply;
 
 pub use code::ReedSolomon;
-pub use decoder::{Decoder, DecoderCounters, Event, Output, Repair};
+pub use decoder::{Decoder, DecoderCounters, Event, Output, Repair, Shortfall};
 pub use encoder::{Encoder, EncoderCounters, ParityPacket, Protection};
 pub use error::Error;
 pub use kernel::Kernel;
@@ -60,6 +62,8 @@ pub use kernel::cache::prefetch;
 pub use media::Packet;
 pub use parity::{Parity, ParityError};
 pub use pool::Pool;
+pub use scheme::{Coverage, Scheme};
+pub use supply::{Request, Supplier};
 
 /// A time or a duration in nanoseconds. Times count from any origin, never go back, and stay
 /// below 2^63.

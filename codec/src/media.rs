@@ -19,6 +19,11 @@ impl<'a> Packet<'a> {
         Self { head: &[], payload, tail: &[] }
     }
 
+    /// The payload after any RTP header, and without RTP padding.
+    pub fn body(&self) -> &'a [u8] {
+        rtp_body(self.payload).unwrap_or(self.payload)
+    }
+
     /// Whether the payload looks like RTP or MPEG-TS, judged on this packet alone.
     pub fn is_media(&self) -> bool {
         Classifier::default().classify(0, self.payload, |_| None).is_some()
@@ -26,11 +31,12 @@ impl<'a> Packet<'a> {
 }
 
 /// Who numbers a packet.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Source {
     /// The RTP sender with this SSRC.
     Rtp(u32),
     /// Nobody, so the encoder counts the packets and names them by fingerprint.
+    #[default]
     Plain,
 }
 
@@ -44,7 +50,7 @@ pub(crate) struct Media {
 
 const PLAIN: Media = Media { source: Source::Plain, sequence: 0, payload_type: 0 };
 const TS_SYNC: u8 = 0x47;
-const TS_PACKET: usize = 188;
+pub(crate) const TS_PACKET: usize = 188;
 
 /// Tells the kinds of datagram apart, for one flow.
 #[derive(Debug, Default)]
@@ -104,6 +110,20 @@ fn rtp(payload: &[u8]) -> Option<Media> {
         sequence: u16::from_be_bytes([s0, s1]),
         payload_type: second & 0x7f,
     })
+}
+
+/// What an RTP packet carries, if its header and padding fit in it.
+#[inline]
+pub(crate) fn rtp_body(payload: &[u8]) -> Option<&[u8]> {
+    rtp(payload)?;
+    let padding = if payload[0] & 0x20 == 0 { 0 } else { usize::from(*payload.last()?) };
+    payload.get(rtp_header_len(payload)?..payload.len().checked_sub(padding)?)
+}
+
+/// The same, if that is whole transport stream packets.
+pub(crate) fn transport_stream(payload: &[u8]) -> Option<&[u8]> {
+    let is_ts = |body: &&[u8]| body.len().is_multiple_of(TS_PACKET) && in_sync(body, 0, TS_PACKET);
+    rtp_body(payload).filter(|body| !body.is_empty()).filter(is_ts)
 }
 
 /// The length of an RTP header with its CSRCs and extension.

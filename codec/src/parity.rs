@@ -23,6 +23,7 @@
 use std::ops::Range;
 
 use crate::{
+    Nanos,
     code::MAX_COLUMNS,
     column::{MAX_PAYLOAD, SUPPLEMENT},
     media::Source,
@@ -51,7 +52,7 @@ pub(crate) fn max_span(stride: usize) -> usize {
 }
 
 /// What all parity packets of one block say alike.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct BlockHeader {
     /// The parity's own SSRC: one for each of the encoder's runs.
     pub ssrc: u32,
@@ -115,6 +116,14 @@ pub(crate) struct PieceHeader {
     pub timestamp: u32,
     pub index: u8,
     pub part: u8,
+}
+
+impl PieceHeader {
+    /// The header of a stream's next packet, which carries this index and part.
+    pub(crate) fn next(sequence: &mut u16, now: Nanos, (index, part): (u8, u8)) -> Self {
+        let sequence = std::mem::replace(sequence, sequence.wrapping_add(1));
+        Self { sequence, timestamp: (now / 1000 * 9 / 100) as u32, index, part } // 90 kHz
+    }
 }
 
 /// Writes a parity packet into `out`, which has exactly `packet_len` bytes.
@@ -227,6 +236,11 @@ impl<'a> Parity<'a> {
     /// The UDP port of the media that this protects.
     pub fn media_port(&self) -> u16 {
         self.block.media_port
+    }
+
+    /// The block's media packets, the parity columns that are sent right after it, and the depth.
+    pub fn shape(&self) -> (usize, usize, usize) {
+        (self.block.k.into(), self.block.count.into(), self.block.stride.into())
     }
 
     fn read(payload: &'a [u8]) -> Option<Self> {

@@ -104,6 +104,11 @@ impl Pool {
         self.in_use() > 768 << 10
     }
 
+    /// Whether blocks that are kept only in case should make way.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.in_use() > self.budget / 16 * 7
+    }
+
     fn allows(&self, bytes: usize, standing: Standing) -> bool {
         let limit = if standing == Standing::New { self.budget / 2 } else { self.budget };
         self.in_use() + bytes <= limit

@@ -6,9 +6,10 @@ use std::{collections::HashSet, time::Duration};
 
 use arbitrary::Arbitrary;
 use fecwire_codec::{
-    Decoder, Encoder, Event, Nanos, Output, Packet, Parity, ParityPacket, Pool, Protection, Repair,
+    Decoder, Encoder, Event, Nanos, Output, Packet, Parity, ParityPacket, Pool, Protection, Repair, Request, Supplier,
 };
 
+const OUTPUTS: [Output; 3] = [Output::Ordered, Output::Paced, Output::Immediate];
 const LATENCY: Nanos = 100_000_000;
 
 #[derive(Debug, Arbitrary)]
@@ -18,6 +19,9 @@ enum Step {
     Jump(i16),
     RestartEncoder { k: u8, parity: u8, depth: u8, small_mtu: bool },
     Wait(u8),
+ Reconfigure(u8),
+ /// Answers the decoder's shortfalls, and tells it whether to expect more.
+ Ask(bool),
     Deliver(u8),
     Lose(u8),
     Repeat(u8),
@@ -54,12 +58,14 @@ fn encoder(k: u8, parity: u8, depth: u8) -> Encoder {
     let k = usize::from(k % 20) + 1;
     let code = Protection::new(k, k + usize::from(parity % 8) + 1).expect("it is small");
     let code = code.depth(usize::from(depth % 4) + 1).expect("it is small");
+    let code = code.epochs(Duration::from_millis(20), &[1, 2][..usize::from(depth / 4 % 3)]);
+    let code = code.expect("it is small").cache(Duration::from_millis(200));
     Encoder::new(code.block_time(Duration::from_millis(40)), 5000)
 }
 
 libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
     let (mode, steps) = input;
-    let output = [Output::Ordered, Output::Paced, Output::Immediate][usize::from(mode % 3)];
+    let output = OUTPUTS[usize::from(mode % 3)];
     let repair = Repair::default().output(output).latency(Duration::from_nanos(LATENCY));
     let (mut decoder, mut pool) = (Decoder::new(repair), Pool::new(1 << (16 + mode / 32)));
     let (mut sender, mut sender_pool, mut room) = (encoder(3, 1, 0), Pool::new(1 << 24), 1472);
@@ -103,6 +109,20 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
                         decoder.parity(now, &parity, &[], &mut pool, out);
                     }
                 }
+            }
+            Step::Reconfigure(mode) => {
+                let repair = repair.output(OUTPUTS[usize::from(mode % 3)]);
+                decoder.reconfigure(now, repair, &mut pool, &mut |event| ledger.on(event, now, &[]));
+            }
+            Step::Ask(expects) => {
+                decoder.shortfalls(now, &mut |shortfall| {
+                    let Some(block) = shortfall.block else { return };
+                    let request = Request { block, columns: shortfall.lacks, round_trip: 0 };
+                    let send = &mut |parity: ParityPacket| path.push_back((true, parity.to_vec()));
+                    sender.supply(now, &request, 4, &mut sender_pool, send);
+                });
+                decoder.expect_more_parity(expects);
+                decoder.poll(now, &mut pool, &mut |event| ledger.on(event, now, &[]));
             }
             Step::Lose(at) => drop(path.remove(at.into())),
             Step::Repeat(at) => path.extend(path.get(at.into()).cloned()),

@@ -2,7 +2,7 @@
 #![no_main]
 
 use fecwire::{
-    flow::{FlowKey, ParityPort},
+    flow::FlowKey,
     frame::{Frame, Link},
 };
 
@@ -13,12 +13,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         link.convert(bytes, Link::Ethernet, &mut Vec::new());
         let mut bytes = bytes.to_vec();
         let Some(datagram) = Frame::receive(link, &mut bytes).datagram() else { continue };
-        let key = FlowKey { port: 9, ..FlowKey::of(&datagram, ParityPort::default()).0 };
+        let key = FlowKey { port: 9, ..FlowKey::of(&datagram) };
         let payload = vec![0x47; datagram.packet.payload.len() / 2];
         let mut made = [datagram.packet.head, &payload].concat();
         datagram.head.wrap(datagram.packet.head, key.port, 1, &mut made);
         let again = Frame::parse(link, &made).datagram().expect("it is a datagram");
         assert_eq!(again.packet.payload, payload);
-        assert_eq!(FlowKey::of(&again, ParityPort::default()).0.to_string(), key.to_string());
+        assert_eq!(FlowKey::of(&again).to_string(), key.to_string());
     }
 });

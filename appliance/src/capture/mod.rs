@@ -9,7 +9,7 @@ use anyhow::{Error, Result, anyhow};
 pub use read::{Reader, Record};
 pub use write::Writer;
 
-use crate::{flow::FlowKey, frame::Frame, report::Snapshot, stage::Settings, wire::Wire};
+use crate::{frame::Frame, report::Snapshot, stage::Settings, wire::Wire};
 
 /// A capture whose header and first record have been read, so that it is worth an output file.
 pub struct Replay<'a> {
@@ -92,6 +92,6 @@ impl<'a> Replay<'a> {
 /// A live box finishes the offloaded checksums of the frames that it steers, and of no others.
 fn needs_checksum(frame: &Frame, settings: &Settings) -> bool {
     let selection = &settings.selection;
-    let key = |datagram| FlowKey::of(&datagram, selection.parity_port).0;
+    let key = |datagram| selection.route(&datagram).0;
     frame.checksum_is_unfinished() && frame.datagram().is_some_and(|d| selection.has_media(&key(d)))
 }

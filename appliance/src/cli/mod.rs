@@ -1,18 +1,30 @@
 //! The command line. Its commands, flags, defaults and exit codes are released surface.
 
-mod files;
+pub mod box_flags;
+pub mod files;
+pub mod flow_flags;
+mod manual;
+mod reload;
 mod run;
+mod serve;
+pub mod setup;
 mod stages;
 pub mod values;
 
-use std::{io::Write, process::ExitCode};
+use std::{io::Write, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use log::{Level, LevelFilter, error};
-use stages::{DecodeArgs, EncodeArgs, ImpairArgs};
+use setup::{Files, Setup};
+use stages::{BoxArgs, Decode, Encode, ImpairArgs, Relay};
 
-use crate::lab::{demo, table2};
+use crate::{
+    config, doctor, inspect,
+    lab::{demo, study, table2},
+    plan,
+    watch::status,
+};
 
 /// Repairs packet loss in IPTV streams, with one box at each end of a lossy path
 #[derive(Debug, Parser)]
@@ -25,37 +37,103 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Add parity beside the media, before the lossy path
-    Encode(EncodeArgs),
+    Encode(BoxArgs<Encode>),
     /// Rebuild lost media and remove the parity, after the lossy path
-    Decode(DecodeArgs),
+    Decode(BoxArgs<Decode>),
+    /// Do either on ordinary UDP sockets, with no root and one NIC
+    #[command(subcommand)]
+    Relay(Relay),
+    /// Run a box from a config file. SIGHUP reloads it
+    Run {
+        /// The config file, in TOML
+        file: PathBuf,
+    },
+    /// Check a config file, on any machine
+    Check {
+        /// The config file, in TOML
+        file: PathBuf,
+    },
+    /// Show what a running box is doing
+    Status(status::Args),
+    /// Find the cheapest K, N and depth for a path
+    Plan(plan::Args),
+    /// Check that this machine and two ports are ready, and say what to fix
+    Doctor(doctor::Args),
+    /// List the flows in a capture or on a port, with their loss and FEC
+    Inspect(inspect::Args),
     /// Be a lossy path, for testing
     Impair(ImpairArgs),
     /// Repair real video over 10% loss, and save a picture of the difference
     Demo(demo::Args),
     /// Reproduce Table 2 of Lois and Sebestyén's paper
     Table2(table2::Args),
+    /// Compare ways of protecting a stream
+    #[command(subcommand)]
+    Study(study::Study),
+    /// Write man pages and shell completions to a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
+    /// Read a config's files for the box that started this
+    #[command(hide = true)]
+    ReadConfig { file: PathBuf },
 }
 
 const BAD_USAGE: u8 = 2;
+
+impl Command {
+    /// `None` for the commands that start no box from flags.
+    fn setup(&self, files: Files) -> Option<Result<Setup, String>> {
+        Some(match self {
+            Self::Encode(args) => args.setup(files),
+            Self::Decode(args) => args.setup(files),
+            Self::Relay(Relay::Encode(args)) => args.setup(files),
+            Self::Relay(Relay::Decode(args)) => args.setup(files),
+            Self::Impair(args) => args.setup(),
+            _ => return None,
+        })
+    }
+}
+
+/// The stage that a command such as `encode --flow multicast` runs. Every key file holds the same.
+pub fn stage_of(command: &str) -> Result<crate::stage::Settings> {
+    let words = ["fecwire"]
+        .into_iter()
+        .chain(command.split_whitespace())
+        .chain(["--in", "a", "--out", "b"]);
+    let setup = Cli::try_parse_from(words)?.command.setup(&|_| Ok(vec![1; 32]));
+    Ok(setup.unwrap_or(Err("that is no stage".into())).map_err(anyhow::Error::msg)?.ways.remove(0))
+}
 
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
     let in_lab = matches!(command, Command::Demo(_) | Command::Table2(_));
     start_log(if in_lab { LevelFilter::Warn } else { LevelFilter::Info });
-    let (plan, ports) = match &command {
-        Command::Encode(args) => (args.plan(), &args.ports),
-        Command::Decode(args) => (args.plan(), &args.ports),
-        Command::Impair(args) => (args.plan(), &args.ports),
-        Command::Demo(args) => return exit_code(demo::run(args)),
-        Command::Table2(args) => return exit_code(table2::run(args)),
+    let outcome = match &command {
+        Command::Run { file } => Ok(run::configured(file)),
+        Command::Check { file } => {
+            Ok(config::check(file).map_err(anyhow::Error::msg).and_then(|summary| print(&summary)))
+        }
+        Command::Plan(args) => args.check().map(|()| plan::run(args)),
+        Command::Status(args) => Ok(status::run(args)),
+        Command::Doctor(args) => Ok(doctor::run(args)),
+        Command::Inspect(args) => Ok(inspect::run(args)),
+        Command::Demo(args) => Ok(demo::run(args)),
+        Command::Table2(args) => Ok(table2::run(args)),
+        Command::Study(study) => Ok(study.run()),
+        Command::Manual { folder } => Ok(manual::write(folder)),
+        Command::ReadConfig { file } => Ok(reload::serve_files(file)),
+        Command::Encode(_) | Command::Decode(_) | Command::Relay(_) | Command::Impair(_) => command
+            .setup(&setup::read_file)
+            .expect("these start a box")
+            .map(|setup| run::run(setup, None)),
     };
-    match plan {
-        Ok((settings, options)) => exit_code(run::stage(&settings, &options, ports)),
-        Err(message) => {
+    outcome.map_or_else(
+        |message| {
             error!("{message}");
             ExitCode::from(BAD_USAGE)
-        }
-    }
+        },
+        exit_code,
+    )
 }
 
 fn exit_code(result: Result<()>) -> ExitCode {

@@ -1,44 +1,37 @@
-//! Runs one stage, on live ports or on a capture, and reports on it.
+//! Runs a setup, on live ports or on a capture, and reports on it.
 
 use std::{io::Write, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use log::info;
 
 use super::{
     files::{self, Deferred, Input, Stop},
-    stages::PortArgs,
+    reload::Reloader,
+    serve::serve,
+    setup::{Ports, Setup, read_file},
 };
 use crate::{
     capture::{Outcome, Replay},
-    live::{self, LiveBox},
-    report::{Mode, Snapshot},
+    config,
+    report::{self, Mode, Snapshot},
     stage::Settings,
 };
 
-pub fn stage(settings: &Settings, options: &live::Options, args: &PortArgs) -> Result<()> {
-    let (stop, report) = (Stop::on_signals()?, args.report.as_deref());
-    match args.read.as_deref().zip(args.write.as_deref()) {
-        Some((read, write)) => replay(settings, (read, write), report, &stop),
-        None => serve(settings, options, report, &stop),
-    }
+pub fn configured(file: &Path) -> Result<()> {
+    let config = config::load(file, &read_file).map_err(anyhow::Error::msg)?;
+    config.warn();
+    run(config.setup, Some(Reloader::new(file, config.fixed)))
 }
 
-fn serve(
-    settings: &Settings,
-    options: &live::Options,
-    report: Option<&Path>,
-    stop: &Stop,
-) -> Result<()> {
-    let report = report.map(Deferred::open).transpose()?;
-    let mut live = LiveBox::start(settings, options)?;
-    info!("ready: {} from {}", settings.mode(), live.describe());
-    let mut running = Ok(true);
-    while matches!(running, Ok(true)) && !stop.is_set() {
-        running = live.watch();
+pub fn run(setup: Setup, reloader: Option<Reloader>) -> Result<()> {
+    let (stop, report) = (Stop::on_signals()?, setup.report.clone());
+    if let Ports::Capture { read, write } = &setup.ports {
+        return replay(&setup.ways[0], (read, write), report.as_deref(), &stop);
     }
-    conclude(settings.mode(), &live.stop()?, report)?;
-    running.map(drop)
+    let report = report.as_deref().map(Deferred::open).transpose()?;
+    let (ways, ending) = serve(setup, reloader, &stop)?;
+    conclude(&ways, report)?;
+    ending
 }
 
 fn replay(
@@ -55,7 +48,7 @@ fn replay(
     let report = report.map(Deferred::open).transpose()?;
     let Outcome { snapshot, input_fault } =
         replay.run(settings, files::create(write)?).with_context(|| files::cannot_write(write))?;
-    conclude(settings.mode(), &snapshot, report)?;
+    conclude(&[(settings.mode(), snapshot)], report)?;
     // A signal cuts the input off wherever it is.
     match input_fault.filter(|_| !stop.is_set()) {
         Some(fault) => {
@@ -65,7 +58,11 @@ fn replay(
     }
 }
 
-fn conclude(mode: Mode, snapshot: &Snapshot, report: Option<Deferred>) -> Result<()> {
-    std::io::stderr().write_all(snapshot.summary(mode).as_bytes()).ok();
-    report.map_or(Ok(()), |file| file.write(format!("{:#}\n", snapshot.to_json(mode)).as_bytes()))
+fn conclude(ways: &[(Mode, Snapshot)], file: Option<Deferred>) -> Result<()> {
+    for (mode, snapshot) in ways {
+        let title = if ways.len() > 1 { format!("{mode}:\n") } else { String::new() };
+        std::io::stderr().write_all((title + &snapshot.summary(*mode)).as_bytes()).ok();
+    }
+    let json = || report::both_ways(ways.iter().map(|(mode, snapshot)| snapshot.to_json(*mode)));
+    file.map_or(Ok(()), |file| file.write(format!("{:#}\n", json()).as_bytes()))
 }

@@ -1,5 +1,6 @@
 //! Flows: what names one, which ones a box works on, and the table that holds them.
 
+mod parity_port;
 mod selection;
 mod selector;
 mod table;
@@ -10,9 +11,9 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use fecwire_codec::Parity;
-pub use selection::{ParityPort, Selection, Steering};
-pub use selector::Selector;
+pub use parity_port::ParityPort;
+pub use selection::{Channel, Selection, Steering};
+pub use selector::{Prefix, Selector};
 pub use table::{Flow, FlowTable};
 
 use crate::frame::{Address, Datagram, Tags};
@@ -27,19 +28,11 @@ pub struct FlowKey {
 }
 
 impl FlowKey {
-    /// The flow that a datagram belongs to, and whether it looks like that flow's parity.
+    /// The flow that a datagram would belong to as media.
     #[inline]
-    pub fn of(datagram: &Datagram, parity_port: ParityPort) -> (Self, bool) {
-        let ((source, destination), port) = (datagram.addresses(), datagram.port());
-        let media_port = Parity::peek_media_port(datagram.packet.payload)
-            .filter(|&media_port| parity_port.of(media_port) == port);
-        let key = Self {
-            destination,
-            port: media_port.unwrap_or(port),
-            source,
-            tags: datagram.head.tags,
-        };
-        (key, media_port.is_some())
+    pub fn of(datagram: &Datagram) -> Self {
+        let (source, destination) = datagram.addresses();
+        Self { destination, port: datagram.port(), source, tags: datagram.head.tags }
     }
 }
 

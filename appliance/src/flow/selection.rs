@@ -1,70 +1,28 @@
 //! All of a box's `--flow`s together, for the stages and in the form that the XDP program wants.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     ops::RangeInclusive,
-    str::FromStr,
+    sync::Arc,
 };
 
+use fecwire_codec::{Parity, Scheme};
 use fecwire_xdp::PortSet;
 use foldhash::HashMap;
 
-use super::{
-    FlowKey,
-    selector::{Prefix, Selector},
+use super::{FlowKey, ParityPort, Prefix, Selector};
+use crate::{
+    frame::{Address, Datagram},
+    stage::Profile,
 };
-use crate::frame::Address;
 
-/// Where a flow's parity goes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum ParityPort {
-    Fixed(u16),
-    /// This far from the media's port, modulo 65,536.
-    Offset(i16),
-}
-
-impl Default for ParityPort {
-    fn default() -> Self {
-        Self::Offset(6)
-    }
-}
-
-impl ParityPort {
-    #[inline]
-    pub fn of(self, media_port: u16) -> u16 {
-        match self {
-            Self::Fixed(port) => port,
-            Self::Offset(offset) => media_port.wrapping_add_signed(offset),
-        }
-    }
-
-    /// Refuses a media port that would have no port of its own for parity.
-    pub fn check(self, media_port: u16) -> Result<(), String> {
-        let port = match self {
-            Self::Fixed(port) => Some(port),
-            Self::Offset(offset) => media_port.checked_add_signed(offset).filter(|&port| port > 0),
-        };
-        let problem = match port {
-            None => "outside 1 to 65535",
-            Some(port) if port == media_port => "the media's own",
-            Some(_) => return Ok(()),
-        };
-        Err(format!(
-            "the parity port for port {media_port} is {problem}: choose another --parity-port"
-        ))
-    }
-}
-
-impl FromStr for ParityPort {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parsed = match text.starts_with(['+', '-']) {
-            true => text.parse().ok().filter(|&offset| offset != 0).map(Self::Offset),
-            false => text.parse().ok().filter(|&port| port != 0).map(Self::Fixed),
-        };
-        parsed.ok_or_else(|| "give a port such as 4055, or an offset such as +6".into())
-    }
+/// One `--flow`, or one entry of a config file.
+#[derive(Debug, Clone)]
+pub struct Channel {
+    pub name: Option<Arc<str>>,
+    pub selector: Selector,
+    pub profile: Arc<Profile>,
 }
 
 #[derive(Debug)]
@@ -72,14 +30,22 @@ struct Rule {
     source: Prefix,
     destination: Prefix,
     ports: RangeInclusive<u16>,
+    channel: usize,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Selection {
-    pub parity_port: ParityPort,
-    /// Rules for one address, which channel lists have by the thousand, and the others.
+    pub channels: Vec<Channel>,
+    /// Rules for one address, which channel lists have by the thousand, and the others. The
+    /// narrowest come first.
     hosts: HashMap<Address, Vec<Rule>>,
     networks: Vec<Rule>,
+    /// For each group that carries a parity layer, its media's group.
+    layer_groups: HashMap<Address, Address>,
+    /// The parity port of all channels, if that is all there is to know about their parity.
+    uniform: Option<ParityPort>,
+    /// The schemes in use, other than fecwire's own.
+    foreign: Vec<Scheme>,
 }
 
 /// The contents of the XDP program's maps.
@@ -91,18 +57,33 @@ pub struct Steering {
 }
 
 impl Selection {
-    pub fn new(selectors: &[Selector], parity_port: ParityPort) -> Self {
-        let mut selection = Self { parity_port, hosts: HashMap::default(), networks: Vec::new() };
-        for Selector { source, destinations, ports } in selectors {
+    pub fn new(channels: Vec<Channel>) -> Self {
+        let mut selection = Self::default();
+        for (channel, Channel { selector, profile, .. }) in channels.iter().enumerate() {
+            let Selector { source, destinations, ports } = selector;
             for &destination in destinations {
-                let rules = match destination.len {
-                    128 => selection.hosts.entry(destination.address).or_default(),
-                    _ => &mut selection.networks,
+                let rules = match destination.host() {
+                    Some(address) => selection.hosts.entry(address).or_default(),
+                    None => &mut selection.networks,
                 };
-                rules.push(Rule { source: *source, destination, ports: ports.clone() });
+                rules.push(Rule { source: *source, destination, ports: ports.clone(), channel });
+            }
+            if let Some((layers, media)) = profile.layers.as_ref().zip(selector.address()) {
+                selection.layer_groups.extend(layers.groups(media).map(|group| (group, media)));
+            }
+            if profile.scheme != Scheme::Fecwire && !selection.foreign.contains(&profile.scheme) {
+                selection.foreign.push(profile.scheme);
             }
         }
-        selection
+        for rules in selection.hosts.values_mut().chain([&mut selection.networks]) {
+            rules.sort_by_key(|rule| {
+                (Reverse((rule.destination.len, rule.source.len)), rule.ports.len())
+            });
+        }
+        let simple = selection.foreign.is_empty() && selection.layer_groups.is_empty();
+        let mut ports = channels.iter().map(|channel| channel.profile.parity_port);
+        selection.uniform = ports.next().filter(|&first| simple && ports.all(|port| port == first));
+        Self { channels, ..selection }
     }
 
     fn rules(&self, to: Address) -> impl Iterator<Item = &Rule> {
@@ -114,21 +95,71 @@ impl Selection {
         self.rules(key.destination).filter(|rule| rule.source.contains(key.source))
     }
 
+    fn profile(&self, rule: &Rule) -> &Profile {
+        &self.channels[rule.channel].profile
+    }
+
+    /// A group that carries a layer of one flow, and the media or a layer of another.
+    pub fn shared_layer_group(&self) -> Option<Address> {
+        self.channels.iter().find_map(|Channel { selector, profile, .. }| {
+            let (layers, media) = profile.layers.as_ref().zip(selector.address())?;
+            layers
+                .groups(media)
+                .find(|group| self.hosts.contains_key(group) || self.layer_groups[group] != media)
+        })
+    }
+
     pub fn has_address(&self, destination: Address) -> bool {
         self.rules(destination).next().is_some()
     }
 
+    /// The narrowest channel that selects a flow.
+    pub fn channel(&self, key: &FlowKey) -> Option<&Channel> {
+        let rule = self.rules_of(key).find(|rule| rule.ports.contains(&key.port))?;
+        Some(&self.channels[rule.channel])
+    }
+
     pub fn has_media(&self, key: &FlowKey) -> bool {
-        self.rules_of(key).any(|rule| rule.ports.contains(&key.port))
+        self.channel(key).is_some()
     }
 
     /// Whether the key's port is where the parity of a selected flow goes.
     pub fn has_parity(&self, key: &FlowKey) -> bool {
-        self.rules_of(key).any(|rule| match self.parity_port {
-            ParityPort::Fixed(port) => port == key.port,
-            ParityPort::Offset(offset) => {
-                rule.ports.contains(&key.port.wrapping_sub_signed(offset))
+        self.rules_of(key).any(|rule| {
+            self.profile(rule).parity_ports().any(|port| rule.media_port(port, key.port).is_some())
+        })
+    }
+
+    /// The flow that a datagram belongs to, and whether it looks like that flow's parity.
+    #[inline]
+    pub fn route(&self, datagram: &Datagram) -> (FlowKey, bool) {
+        let (key, payload) = (FlowKey::of(datagram), datagram.packet.payload);
+        let media = match (self.uniform, Parity::peek_media_port(payload)) {
+            (Some(parity), named) => named
+                .filter(|&port| parity.of(port) == key.port)
+                .map(|port| FlowKey { port, ..key }),
+            (None, Some(port)) => self.own_parity(key, port),
+            (None, None) => {
+                self.foreign.iter().find_map(|&scheme| self.foreign_parity(key, scheme, payload))
             }
+        };
+        (media.unwrap_or(key), media.is_some())
+    }
+
+    fn own_parity(&self, key: FlowKey, port: u16) -> Option<FlowKey> {
+        let destination = *self.layer_groups.get(&key.destination).unwrap_or(&key.destination);
+        let media = FlowKey { destination, port, ..key };
+        let profile = &self.channel(&media)?.profile;
+        (profile.scheme == Scheme::Fecwire && profile.parity_port.of(port) == key.port)
+            .then_some(media)
+    }
+
+    fn foreign_parity(&self, key: FlowKey, scheme: Scheme, payload: &[u8]) -> Option<FlowKey> {
+        let is_row = scheme.coverage(payload)?.is_row;
+        self.rules_of(&key).filter(|rule| self.profile(rule).scheme == scheme).find_map(|rule| {
+            let port = self.profile(rule).parity_port;
+            let port = rule.media_port(if is_row { port.for_rows() } else { port }, key.port)?;
+            Some(FlowKey { port, ..key })
         })
     }
 
@@ -136,18 +167,26 @@ impl Selection {
     /// it. Sources are left to the stage.
     pub fn steering(&self, with_parity: bool) -> Steering {
         let all = self.hosts.values().flatten().chain(&self.networks);
-        let prefixes: BTreeSet<Prefix> = all.map(|rule| rule.destination).collect();
+        let layers = self.layer_groups.keys().filter(|_| with_parity);
+        let layers = layers.map(|&address| Prefix { address, len: 128 });
+        let prefixes: BTreeSet<Prefix> = all.map(|rule| rule.destination).chain(layers).collect();
         let (mut steering, mut known) = (Steering::default(), BTreeMap::new());
         for prefix in prefixes {
             let around =
                 self.rules(prefix.address).filter(|rule| rule.destination.len <= prefix.len);
-            let ranges: BTreeSet<_> = around.map(|rule| rule.ports.clone().into_inner()).collect();
+            let media = self.layer_groups.get(&prefix.address).filter(|_| prefix.len == 128);
+            let mut ranges = BTreeSet::new();
+            for rule in around.chain(media.into_iter().flat_map(|&media| self.rules(media))) {
+                let (first, last) = rule.ports.clone().into_inner();
+                let parity = self.profile(rule).parity_ports().filter(|_| with_parity);
+                ranges.extend(
+                    parity.map(|port| (port.of(first), port.of(last))).chain([(first, last)]),
+                );
+            }
             let index = *known.entry(ranges).or_insert_with_key(|ranges| {
                 let mut set: PortSet = [0; _];
-                for media in ranges.iter().flat_map(|&(first, last)| first..=last) {
-                    for port in
-                        [media, if with_parity { self.parity_port.of(media) } else { media }]
-                    {
+                for &(first, last) in ranges {
+                    for port in (0..=last.wrapping_sub(first)).map(|n| first.wrapping_add(n)) {
                         set[usize::from(port / 64)] |= 1 << (port % 64);
                     }
                 }
@@ -160,15 +199,31 @@ impl Selection {
     }
 }
 
+impl Rule {
+    /// The port of its media whose parity goes to `port`.
+    fn media_port(&self, parity: ParityPort, port: u16) -> Option<u16> {
+        match parity {
+            ParityPort::Fixed(own) => (own == port).then_some(*self.ports.start()),
+            ParityPort::Offset(offset) => {
+                Some(port.wrapping_sub_signed(offset)).filter(|port| self.ports.contains(port))
+            }
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
+    use fecwire_codec::Repair;
+
     use super::*;
+    use crate::stage::{Job, Settings};
 
     #[test]
     fn a_longer_prefix_keeps_the_ports_of_the_one_around_it() {
         let flows = ["239.1.0.0/16:5000", "239.1.0.0:6000-6001", "239.2.0.1:5000"];
-        let selection = Selection::new(&flows.map(|f| f.parse().unwrap()), ParityPort::default());
-        let Steering { destinations, port_sets } = selection.steering(true);
+        let settings =
+            Settings::new(Job::Decode(Repair::default()), &flows.map(|f| f.parse().unwrap()));
+        let Steering { destinations, port_sets } = settings.selection.steering(true);
         let ports = |&(_, _, index): &(Address, u32, u32)| -> Vec<usize> {
             (0..65536).filter(|p| port_sets[index as usize][p / 64] >> (p % 64) & 1 == 1).collect()
         };

@@ -1,16 +1,31 @@
 //! One `--flow`: `[SOURCE@]ADDRESS[/PREFIX][:PORT[-PORT]]`, a player's URL, or `multicast`.
 
-use std::{net::IpAddr, ops::RangeInclusive, str::FromStr};
+use std::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+    ops::RangeInclusive,
+    str::FromStr,
+};
 
+use super::{FlowKey, ParityPort};
 use crate::frame::Address;
 
 const ALL_PORTS: RangeInclusive<u16> = 1..=u16::MAX;
 
 /// The addresses that start with the first `len` bits of `address`, whose other bits are zero.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Prefix {
     pub address: Address,
     pub len: u32,
+}
+
+impl FromStr for Prefix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parsed = prefix(text.trim()).ok().filter(|_| !text.trim().is_empty());
+        parsed.ok_or_else(|| "give an address or a prefix, such as 10.0.0.0/8".into())
+    }
 }
 
 impl Prefix {
@@ -20,12 +35,21 @@ impl Prefix {
         Self { address: Address(address.0 & !u128::MAX.unbounded_shr(len)), len }
     }
 
+    /// The address, if it has just one.
+    pub fn host(&self) -> Option<Address> {
+        (self.len == 128).then_some(self.address)
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        self.contains(other.address) || other.contains(self.address)
+    }
+
     pub fn contains(&self, address: Address) -> bool {
         Self::new(address, self.len) == *self
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Selector {
     pub(super) source: Prefix,
     pub(super) destinations: Vec<Prefix>,
@@ -38,9 +62,106 @@ impl Selector {
         Self { source: Prefix::ANY, destinations: vec![Prefix::ANY], ports: ALL_PORTS }
     }
 
+    /// The destination, if it names just one.
+    pub fn address(&self) -> Option<Address> {
+        self.destinations.first()?.host().filter(|_| self.destinations.len() == 1)
+    }
+
+    /// The address and port for a socket to listen on, if there is one that gets just this flow.
+    pub fn socket(&self) -> Option<SocketAddr> {
+        let [prefix] = self.destinations[..] else { return None };
+        let address = match IpAddr::from(prefix.address) {
+            address
+                if prefix.len == 128
+                    || prefix.len == 96 && address.is_unspecified() && address.is_ipv4() =>
+            {
+                address
+            }
+            _ if prefix.len == 0 => std::net::Ipv4Addr::UNSPECIFIED.into(),
+            _ => return None,
+        };
+        Some(SocketAddr::new(address, self.port()?))
+    }
+
+    pub fn selects(&self, key: &FlowKey) -> bool {
+        self.has_source(key.source)
+            && self.has_destination(key.destination)
+            && self.ports.contains(&key.port)
+    }
+
+    pub fn has_destination(&self, destination: Address) -> bool {
+        self.destinations.iter().any(|prefix| prefix.contains(destination))
+    }
+
+    pub fn has_source(&self, source: Address) -> bool {
+        self.source.contains(source)
+    }
+
+    /// The source, if it names just one.
+    pub fn sender(&self) -> Option<Address> {
+        self.source.host()
+    }
+
+    /// A port of `other`'s media to which this flow's parity would go. A range of ports may take
+    /// in its own parity, and that of flows inside it: parity is told from media by its content.
+    pub fn collision(&self, parity: ParityPort, other: &Self) -> Option<u16> {
+        let within = |a: &Self, b: &Self| {
+            b.ports.contains(a.ports.start()) && b.ports.contains(a.ports.end())
+        };
+        let (first, last) = (parity.of(*self.ports.start()), parity.of(*self.ports.end()));
+        let port = first.max(*other.ports.start());
+        let nested =
+            matches!(parity, ParityPort::Offset(_)) && (within(self, other) || within(other, self));
+        let collides = port <= last.min(*other.ports.end())
+            && !nested
+            && other.ports != ALL_PORTS
+            && self.source.overlaps(&other.source)
+            && self.destinations.iter().any(|a| other.destinations.iter().any(|b| a.overlaps(b)));
+        collides.then_some(port)
+    }
+
     /// The port, if it names just one.
     pub fn port(&self) -> Option<u16> {
         Some(*self.ports.start()).filter(|start| start == self.ports.end())
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (IpAddr::from(self.address), self.len) {
+            (_, 0) => Ok(()),
+            (IpAddr::V4(address), 128) => write!(f, "{address}"),
+            (IpAddr::V4(address), len) => write!(f, "{address}/{}", len - 96),
+            (IpAddr::V6(address), 128) => write!(f, "[{address}]"),
+            (IpAddr::V6(address), len) => write!(f, "[{address}]/{len}"),
+        }
+    }
+}
+
+impl fmt::Display for Selector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.source != Prefix::ANY {
+            write!(f, "{}@", self.source)?;
+        }
+        match self.destinations[..] {
+            [destination] => write!(f, "{destination}")?,
+            _ => f.write_str("multicast")?,
+        }
+        match self.port() {
+            Some(port) => write!(f, ":{port}"),
+            None if self.ports == ALL_PORTS => Ok(()),
+            None => write!(f, ":{}-{}", self.ports.start(), self.ports.end()),
+        }
+    }
+}
+
+impl From<SocketAddr> for Selector {
+    fn from(to: SocketAddr) -> Self {
+        Self {
+            source: Prefix::ANY,
+            destinations: vec![Prefix::new(to.ip().into(), 128)],
+            ports: to.port()..=to.port(),
+        }
     }
 }
 

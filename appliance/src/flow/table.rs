@@ -12,13 +12,17 @@ use foldhash::HashMap;
 use super::{FlowKey, timers::Timers};
 use crate::{
     Nanos,
-    report::{Counters, Meters, Snapshot},
+    report::{Counters, Detail, Draft, Meters, Snapshot},
 };
 
 /// What a stage keeps for each flow.
 pub trait Flow {
     fn deadline(&self) -> Option<Nanos>;
     fn counters(&self) -> Counters;
+
+    fn detail(&self) -> Detail {
+        Detail::default()
+    }
 
     /// Starts to fetch what the next packet will need from memory.
     fn prefetch(&self, _is_parity: bool) {}
@@ -31,6 +35,8 @@ struct Entry<F> {
     /// and saves moving the timer for every packet.
     timer: Option<Nanos>,
     in_idle_queue: bool,
+    /// Whether it has left the table, and its place is only waiting to be taken.
+    gone: bool,
     flow: F,
 }
 
@@ -76,20 +82,36 @@ impl<F: Flow> FlowTable<F> {
 
     /// Adds a flow, unless the table is full of working ones. An [`Self::update`] must follow.
     pub fn insert(&mut self, key: FlowKey, flow: F) -> Option<usize> {
-        let entry = Entry { key, timer: None, in_idle_queue: false, flow };
+        let entry = Entry { key, timer: None, in_idle_queue: false, gone: false, flow };
         let index = if self.entries.len() < self.limit {
             self.entries.push(entry);
             self.entries.len() - 1
         } else {
             let index = self.longest_idle()?;
-            let old = std::mem::replace(&mut self.entries[index], entry);
-            self.indexes.remove(&old.key);
-            self.expired.0 += 1;
-            self.expired.1 += old.flow.counters();
+            self.expire(index);
+            self.entries[index] = entry;
             index
         };
         self.indexes.insert(key, index as u32);
         Some(index)
+    }
+
+    fn expire(&mut self, index: usize) {
+        let old = &mut self.entries[index];
+        if !std::mem::replace(&mut old.gone, true) {
+            self.indexes.remove(&old.key);
+            self.expired.0 += 1;
+            self.expired.1 += old.flow.counters();
+        }
+    }
+
+    /// The place of a flow that passes a test. This looks at them all.
+    pub fn position(&self, test: impl Fn(&F) -> bool) -> Option<usize> {
+        self.entries.iter().position(|entry| !entry.gone && test(&entry.flow))
+    }
+
+    pub fn get(&self, index: usize) -> &F {
+        &self.entries[index].flow
     }
 
     fn longest_idle(&mut self) -> Option<usize> {
@@ -142,16 +164,44 @@ impl<F: Flow> FlowTable<F> {
     }
 
     pub fn update_all(&mut self, mut change: impl FnMut(&FlowKey, &mut F)) {
-        (0..self.entries.len()).for_each(|index| self.update(index, &mut change));
+        self.retain(|key, flow| {
+            change(key, flow);
+            true
+        });
+    }
+
+    /// Changes every flow, and expires those for which `keep` is false. It must leave them idle.
+    pub fn retain(&mut self, mut keep: impl FnMut(&FlowKey, &mut F) -> bool) {
+        for index in 0..self.entries.len() {
+            let mut kept = true;
+            if !self.entries[index].gone {
+                self.update(index, |key, flow| kept = keep(key, flow));
+            }
+            if !kept {
+                self.expire(index);
+            }
+        }
+    }
+
+    /// Adds a few more flows to a draft. True when it has them all.
+    pub fn survey(&self, draft: &mut Draft, memory: usize) -> bool {
+        if draft.next == 0 {
+            (draft.expired_flows, draft.expired) = self.expired;
+        }
+        let entries = self.entries.iter().skip(draft.next).take(32).filter(|entry| !entry.gone);
+        draft.flows.extend(entries.map(|e| (e.key, e.flow.counters(), e.flow.detail())));
+        (draft.next, draft.memory) = (draft.next + 32, memory);
+        draft.next >= self.entries.len()
     }
 
     /// A stage's snapshot: these flows, with what it has measured apart from them.
     pub fn snapshot(&self, meters: &Meters, memory: usize) -> Snapshot {
-        let flows = self.entries.iter().map(|entry| (entry.key, entry.flow.counters())).collect();
-        let (expired_flows, expired) = self.expired;
-        let mut meters = meters.clone();
+        let mut draft = Draft::new(meters.clone());
         // On virtual time nothing reports departures: forwarding takes no time there.
-        meters.departed(0);
-        Snapshot { flows, expired_flows, expired, meters, memory }
+        draft.meters.departed(0);
+        while !self.survey(&mut draft, memory) {}
+        let mut snapshot = Snapshot::default();
+        snapshot.add_draft(&draft);
+        snapshot
     }
 }

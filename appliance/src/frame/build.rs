@@ -1,6 +1,6 @@
 //! Making a frame from another's head: parity and repaired packets take the media's path.
 
-use super::{Head, checksum};
+use super::{Address, Head, Link, checksum};
 
 impl Head {
     /// Makes `frame` a valid datagram to `port`. Its payload is in place behind room for `head`,
@@ -34,6 +34,21 @@ impl Head {
         // A sender that uses no checksum gets none.
         if old(udp + 6) != 0 {
             self.set_udp_checksum(frame);
+        }
+    }
+
+    /// Changes a head's multicast destination, and its Ethernet address to match. Checksums are
+    /// left to [`Self::wrap`].
+    pub fn regroup(&self, link: Link, head: &mut [u8], group: Address) {
+        let (ip, octets) = (usize::from(self.ip), group.0.to_be_bytes());
+        let [.., a, b, c, d] = octets;
+        let (at, address, mac) = match self.v6 {
+            true => (ip + 24, &octets[..], [0x33, 0x33, a, b, c, d]),
+            false => (ip + 16, &octets[12..], [1, 0, 0x5e, b & 0x7f, c, d]),
+        };
+        head[at..at + address.len()].copy_from_slice(address);
+        if link == Link::Ethernet && head[0] & 1 == 1 {
+            head[..6].copy_from_slice(&mac);
         }
     }
 

@@ -120,6 +120,14 @@ impl<'a> Frame<'a> {
         self.bytes[field..field + 2] == checksum::fold(head.pseudo_sum(&self.bytes[..end]))
     }
 
+    /// Whether the UDP checksum is right. `None` if there is none.
+    pub fn checksum_is_right(&self) -> Option<bool> {
+        let Content::Udp(head, end) = self.content else { return None };
+        let datagram = &self.bytes[usize::from(head.udp)..end];
+        let sum = head.pseudo_sum(&self.bytes[..end]) + checksum::sum_long(datagram);
+        (datagram[6..8] != [0; 2]).then(|| checksum::fold(sum) == [0xff; 2])
+    }
+
     #[inline]
     pub fn datagram(&self) -> Option<Datagram<'a>> {
         let Content::Udp(head, end) = self.content else { return None };

@@ -1,7 +1,9 @@
 //! The laboratory: the paper's testbed, and the experiments that run on it.
 
 pub mod demo;
+pub mod network;
 pub mod plot;
+pub mod study;
 pub mod table2;
 pub mod testbed;
 pub mod theory;

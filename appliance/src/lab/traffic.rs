@@ -20,7 +20,7 @@ pub const TS_PAYLOAD: usize = 7 * 188;
 pub const PACKET: usize = RTP_HEADER + TS_PAYLOAD;
 
 pub fn selector(destination: SocketAddrV4) -> Selector {
-    destination.to_string().parse().expect("an address with a port is a flow")
+    std::net::SocketAddr::from(destination).into()
 }
 
 /// A header for MPEG-TS in RTP (RFC 2250).

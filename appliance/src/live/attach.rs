@@ -19,7 +19,7 @@ use crate::{
     os::{
         self, ethtool,
         netlink::Interface,
-        xdp::Program,
+        xdp::{Program, Support},
         xsk::{Layout, Sockets},
     },
 };
@@ -50,43 +50,50 @@ impl fmt::Display for XdpMode {
     }
 }
 
+/// What one direction has.
 pub struct Attachment {
     pub mode: XdpMode,
     pub program: Program,
-    /// Drivers send in zero-copy mode only while they have a program, so the out port gets one
-    /// that steers nothing.
+    /// Drivers send in zero-copy mode only while they have a program, so an out port with none
+    /// gets one that steers nothing.
     _out_program: Option<Program>,
     pub layout: Layout,
     /// Each worker's core and sockets.
     pub workers: Vec<(usize, Sockets)>,
 }
 
+/// `steerings` has one entry for the way from in to out, and may have one for the way back.
 pub fn attach(
     ports: &Ports,
-    steering: &Steering,
+    steerings: &[Steering],
     cores: &[usize],
     options: &Options,
-) -> Result<Attachment> {
+) -> Result<Vec<Attachment>> {
     let all = [XdpMode::ZeroCopy, XdpMode::Native, XdpMode::Generic];
     let modes = options.mode.as_ref().map_or(&all[..], std::slice::from_ref);
     let (mut mode, mut ring) = (0, 0);
     // A process that has just ended can hold the queues, and locked memory, a little longer.
     let patience = os::now() + 3 * SECOND;
     loop {
-        let program = Program::load(steering)
+        let programs = steerings
+            .iter()
+            .map(Program::load)
+            .collect::<Result<Vec<Program>>>()
             .context("the kernel refuses the XDP program: fecwire needs Linux 5.11 or later")?;
-        let error = match attempt(ports, program, (modes[mode], RINGS[ring]), cores, options) {
-            Ok(attachment) => {
+        let error = match attempt(ports, programs, (modes[mode], RINGS[ring]), cores, options) {
+            Ok(attachments) => {
                 if ring > 0 {
                     warn!(
                         "locked memory is short, so rings hold only {} frames: raise `ulimit -l`",
                         RINGS[ring]
                     );
                 }
-                if !attachment.program.restores_tags || !ports.from.is_veth {
-                    keep_tags(&ports.from);
+                for (attachment, port) in attachments.iter().zip([&ports.from, &ports.to]) {
+                    if !attachment.program.restores_tags || !port.is_veth {
+                        keep_tags(port);
+                    }
                 }
-                return Ok(attachment);
+                return Ok(attachments);
             }
             Err(error) => error,
         };
@@ -118,46 +125,62 @@ pub fn attach(
 
 fn attempt(
     Ports { from, to, .. }: &Ports,
-    mut program: Program,
+    mut programs: Vec<Program>,
     (mode, ring): (XdpMode, usize),
     cores: &[usize],
     options: &Options,
-) -> Result<Attachment> {
-    let zero_copy = mode == XdpMode::ZeroCopy;
+) -> Result<Vec<Attachment>> {
+    let (zero_copy, ways) = (mode == XdpMode::ZeroCopy, programs.len());
     for port in [from, to] {
-        let able = !zero_copy || program.support(port.index)?.zero_copy != Some(false);
+        let able = !zero_copy || Support::of(port.index)?.zero_copy != Some(false);
         ensure!(able, "the driver of {} does not support it", port.name);
     }
-    if let Some(id) = program.support(from.index)?.attached_program {
-        return Err(anyhow!(Errno::EBUSY).context(format!("{} has XDP program {id}", from.name)));
-    }
     let refused = |port: &Interface| format!("cannot attach to {}", port.name);
-    program.attach(from.index, mode != XdpMode::Generic).with_context(|| refused(from))?;
+    for (program, port) in programs.iter_mut().zip([from, to]) {
+        if let Some(id) = Support::of(port.index)?.attached_program {
+            return Err(
+                anyhow!(Errno::EBUSY).context(format!("{} has XDP program {id}", port.name))
+            );
+        }
+        program.attach(port.index, mode != XdpMode::Generic).with_context(|| refused(port))?;
+    }
     let mut out_program = None;
-    if zero_copy && program.support(to.index)?.attached_program.is_none() {
+    if zero_copy && Support::of(to.index)?.attached_program.is_none() {
         let idle = out_program.insert(Program::load(&Steering::default())?);
         idle.attach(to.index, true).with_context(|| refused(to))?;
     }
 
     // Attaching can change the number of queues.
-    let (in_queues, out_queues) =
-        (ethtool::queues(&from.name).0.min(MAX_QUEUES), ethtool::queues(&to.name).1);
-    let count = cores.len().min(in_queues).min(out_queues).min(super::MAX_WORKERS);
+    let [(in_rx, in_tx), (out_rx, out_tx)] = [from, to].map(|port| ethtool::queues(&port.name));
+    let most = if ways == 1 { in_rx.min(out_tx) } else { in_rx.min(in_tx).min(out_rx).min(out_tx) };
+    let count = most.min((cores.len() / ways).max(1)).min(MAX_QUEUES).min(super::MAX_WORKERS);
     let frame_size = if from.mtu.max(to.mtu) + LINK_OVERHEAD <= 1792 { 2048 } else { 4096 };
     let Options { huge_pages, busy_poll, .. } = *options;
     let layout = Layout { frame_size, ring, zero_copy, huge_pages, busy_poll };
-    let mut workers = Vec::new();
-    for (worker, &core) in cores[..count].iter().enumerate() {
-        let queues: Vec<usize> = (worker..in_queues).step_by(count).collect();
-        let bind = || Sockets::bind((&from.name, &queues), (&to.name, worker), layout);
-        let sockets = on_core(core, bind)?
+    let attachment = |program| Attachment {
+        mode,
+        program,
+        _out_program: out_program.take(),
+        layout,
+        workers: Vec::new(),
+    };
+    let mut attachments: Vec<Attachment> = programs.into_iter().map(attachment).collect();
+    for worker in 0..count {
+        let share =
+            |all: usize| -> Vec<usize> { (worker..all.min(MAX_QUEUES)).step_by(count).collect() };
+        let queues = [share(in_rx), if ways == 1 { vec![worker] } else { share(out_rx) }];
+        let bind =
+            || Sockets::bind_ways([(&from.name, &queues[0]), (&to.name, &queues[1])], ways, layout);
+        let bound = on_core(cores[worker], bind)?
             .with_context(|| format!("cannot bind to {} and {}", from.name, to.name))?;
-        for (&queue, socket) in queues.iter().zip(sockets.fds()) {
-            program.set_socket(queue, socket)?;
+        for (way, sockets) in bound.into_iter().enumerate() {
+            for (&queue, socket) in queues[way].iter().zip(sockets.fds()) {
+                attachments[way].program.set_socket(queue, socket)?;
+            }
+            attachments[way].workers.push((cores[(way * count + worker) % cores.len()], sockets));
         }
-        workers.push((core, sockets));
     }
-    Ok(Attachment { mode, program, _out_program: out_program, layout, workers })
+    Ok(attachments)
 }
 
 /// The kernel takes a UMEM's pages from the NUMA node of the thread that registers it.

@@ -10,21 +10,24 @@ use std::{
     io,
     sync::{Arc, atomic::Ordering::SeqCst},
     thread::{self, JoinHandle},
-    time::Duration,
 };
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result};
+use attach::Attachment;
 pub use attach::XdpMode;
 pub use cores::parse_list as parse_cores;
-use fecwire_xdp::{MAX_FRAME, Pass};
+use fecwire_xdp::MAX_FRAME;
 use log::{info, warn};
 use ports::Ports;
+pub use ports::{BRIDGE_PREFIX, find as find_port};
 use shared::{MAX_WORKERS, Shared};
 use worker::Worker;
 
 use crate::{
-    MILLISECOND, SECOND,
+    SECOND,
+    flow::Steering,
     frame::Link,
+    host::{self, Clerk, Crew, Engine, Groups},
     os::{self, privileges},
     report::{Mode, Snapshot},
     stage::{Settings, Stage},
@@ -47,66 +50,114 @@ pub struct Options {
     pub drop_privileges: bool,
 }
 
+/// One direction of a box.
 pub struct LiveBox {
     ports: Ports,
     shared: Arc<Shared>,
+    crew: Arc<Crew>,
     threads: Vec<JoinHandle<Snapshot>>,
     cores: Vec<usize>,
-    port_closures: u64,
-    attachment: attach::Attachment,
+    attachment: Attachment,
+}
+
+/// An encoder has no use for parity, so that takes the bridge.
+fn steering(settings: &Settings) -> Steering {
+    settings.selection.steering(settings.mode() != Mode::Encode)
 }
 
 impl LiveBox {
     /// Sets up in the calling thread's network namespace, and returns once frames are forwarded.
     pub fn start(settings: &Settings, options: &Options) -> Result<Self> {
-        Self::start_with(settings, options, |settings| settings.stage(Link::Ethernet))
+        let stage = |settings: &Settings| settings.stage(Link::Ethernet);
+        Ok(Self::start_ways(std::slice::from_ref(settings), options, stage)?.remove(0))
     }
 
-    /// The same, with each worker's stage made by `stage`.
-    pub fn start_with(
-        settings: &Settings,
+    /// The same for the way from in to out and perhaps the way back, with each worker's stage made
+    /// by `stage`.
+    pub fn start_ways(
+        ways: &[Settings],
         options: &Options,
         stage: impl Fn(&Settings) -> Box<dyn Stage>,
-    ) -> Result<Self> {
-        let ports = Ports::find(&options.from, &options.to)?;
+    ) -> Result<Vec<Self>> {
+        let names = [(&options.from, &options.to), (&options.to, &options.from)];
+        let ports: Vec<Ports> = names
+            .iter()
+            .take(ways.len())
+            .map(|(from, to)| Ports::find(from, to))
+            .collect::<Result<_>>()?;
         let cores = cores::choose(options)?;
-        ports.bridge()?;
-        let steering = settings.selection.steering(settings.mode() != Mode::Encode);
-        let mut attachment = attach::attach(&ports, &steering, &cores, options)?;
-        let (sockets, max_frame) =
-            (std::mem::take(&mut attachment.workers), attachment.layout.max_frame());
-        let count = sockets.len();
-        let shared = Arc::new(Shared::new(attachment.program.state()?, count, max_frame)?);
-        // Less four bytes, for a tag that is put back.
-        shared.state.word(MAX_FRAME).store(max_frame as u64 - 4, SeqCst);
-        let mtu = options.mtu.unwrap_or(usize::MAX).min(ports.to.mtu).min(max_frame - 18);
-        let settings = Settings { mtu, ..settings.clone() };
+        let bridge = ports[0].bridge()?;
+        let steerings: Vec<Steering> = ways.iter().map(steering).collect();
+        let attachments = attach::attach(&ports[0], &steerings, &cores, options)?;
+        let mut parts = Vec::new();
+        for ((ports, attachment), settings) in ports.into_iter().zip(attachments).zip(ways) {
+            let sockets = host::repair_sockets(settings.role.as_ref(), attachment.workers.len())?;
+            parts.push((Self::new(ports, attachment)?, sockets));
+        }
         if options.drop_privileges {
             privileges::drop_all()?;
         }
-
-        let cores = cores[..count].to_vec();
-        let mut live =
-            Self { ports, shared, threads: Vec::new(), cores, port_closures: 0, attachment };
-        for (index, (core, sockets)) in sockets.into_iter().enumerate() {
-            let worker = Worker {
-                index,
-                core,
-                wakers: sockets
-                    .fds()
-                    .map(|fd| fd.try_clone_to_owned())
-                    .collect::<io::Result<_>>()?,
-                sockets,
-                stage: stage(&settings.for_worker(index, count)),
-                parity_port: settings.selection.parity_port,
-                consumes_parity: settings.mode() == Mode::Decode,
-                shared: live.shared.clone(),
+        let groups = Groups::new(bridge).spawn()?;
+        for ((live, sockets), settings) in parts.iter_mut().zip(ways) {
+            let mtu = options.mtu.unwrap_or(usize::MAX).min(live.ports.to.mtu);
+            let settings = Settings {
+                mtu: mtu.min(live.attachment.layout.max_frame() - 18),
+                ..settings.clone()
             };
-            let thread = thread::Builder::new().name(format!("worker-{index}"));
-            live.threads.push(thread.spawn(|| worker.run())?);
+            for (index, socket) in sockets.drain(..).enumerate() {
+                let clerk = Clerk::new(&live.crew, index, socket, &settings, groups.clone());
+                live.spawn(
+                    index,
+                    clerk,
+                    stage(&settings.for_worker(index, live.cores.len())),
+                    settings.mode(),
+                )?;
+            }
         }
-        live.wait_until_forwarding()?;
-        Ok(live)
+        parts.into_iter().map(|(mut live, _)| live.wait_until_forwarding().map(|()| live)).collect()
+    }
+
+    fn new(ports: Ports, attachment: Attachment) -> Result<Self> {
+        let cores: Vec<usize> = attachment.workers.iter().map(|(core, _)| *core).collect();
+        let max_frame = attachment.layout.max_frame();
+        let shared = Arc::new(Shared::new(attachment.program.state()?, cores.len(), max_frame));
+        // Less four bytes, for a tag that is put back.
+        shared.state.word(MAX_FRAME).store(max_frame as u64 - 4, SeqCst);
+        let counts = shared.clone();
+        let crew = Crew::new(cores.len(), Box::new(move |meters| counts.add_counts(meters)))?;
+        Ok(Self { ports, shared, crew, threads: Vec::new(), cores, attachment })
+    }
+
+    fn spawn(
+        &mut self,
+        index: usize,
+        clerk: Clerk,
+        stage: Box<dyn Stage>,
+        mode: Mode,
+    ) -> Result<()> {
+        let (core, sockets) = self.attachment.workers.remove(0);
+        let mut wakers: Vec<_> =
+            sockets.fds().map(|fd| fd.try_clone_to_owned()).collect::<io::Result<_>>()?;
+        wakers.extend(clerk.wakers()?);
+        let (crew, shared, consumes_parity) =
+            (self.crew.clone(), self.shared.clone(), mode == Mode::Decode);
+        let worker =
+            Worker { index, core, sockets, wakers, stage, clerk, crew, consumes_parity, shared };
+        self.threads
+            .push(thread::Builder::new().name(format!("worker-{index}")).spawn(|| worker.run())?);
+        Ok(())
+    }
+
+    /// Checks that the program can take another selection. Nothing changes yet.
+    pub fn prepare(&mut self, settings: &Settings) -> Result<()> {
+        self.attachment.program.prepare(&steering(settings))
+    }
+
+    /// Workers come first: they then know each flow that is steered to them, and have let go of
+    /// each that the bridge takes over.
+    pub fn commit(&mut self, settings: &Settings) -> Result<()> {
+        self.crew.reconfigure(&settings.selection);
+        self.attachment.program.commit(&steering(settings))
     }
 
     /// A port that has just come up takes a moment to forward. One with no cable never does, and
@@ -120,7 +171,7 @@ impl LiveBox {
         }
         // As if open, so that a port which is not is reported.
         self.follow_ports(true)?;
-        self.port_closures = 0;
+        self.shared.port_closures.store(0, SeqCst);
         Ok(())
     }
 
@@ -129,9 +180,10 @@ impl LiveBox {
         let obstacle = self.ports.obstacle()?;
         self.shared.may_send.store(obstacle.as_ref().is_none_or(|o| !o.at_out), SeqCst);
         self.shared.set_open(obstacle.is_none());
+        self.crew.set_obstacle(obstacle.as_ref().map(|obstacle| obstacle.cause.clone()));
         match (obstacle, was_open) {
             (Some(obstacle), true) => {
-                self.port_closures += 1;
+                self.shared.port_closures.fetch_add(1, SeqCst);
                 warn!("{}: waiting for it", obstacle.cause);
             }
             (None, false) => info!("both ports forward again"),
@@ -144,8 +196,23 @@ impl LiveBox {
         self.attachment.mode
     }
 
-    /// The ports, the mode and the workers, in a line.
-    pub fn describe(&self) -> String {
+    pub fn snapshot(&self) -> Snapshot {
+        self.crew.snapshot()
+    }
+
+    fn join(&mut self) -> Vec<Option<Snapshot>> {
+        self.shared.stop.store(true, SeqCst);
+        self.crew.desks.iter().for_each(|desk| desk.ring());
+        self.threads.drain(..).map(|thread| thread.join().ok()).collect()
+    }
+}
+
+impl Engine for LiveBox {
+    fn crew(&self) -> Arc<Crew> {
+        self.crew.clone()
+    }
+
+    fn describe(&self) -> String {
         let (Ports { from, to, .. }, mode) = (&self.ports, self.attachment.mode);
         let cores = self.cores.iter().map(usize::to_string).collect::<Vec<String>>().join(",");
         match self.cores.len() {
@@ -156,52 +223,18 @@ impl LiveBox {
         }
     }
 
-    /// Follows the ports for a moment, or until a signal comes. False once a worker has ended.
-    pub fn watch(&mut self) -> Result<bool> {
-        if self.ports.wait(100) {
+    fn watch(&mut self, milliseconds: u16) -> Result<bool> {
+        if self.ports.wait(milliseconds) {
             self.follow_ports(self.shared.is_open())?;
         }
         Ok(!self.shared.stop.load(SeqCst))
     }
 
-    /// What has been measured so far. A worker that does not answer in time is left out.
-    pub fn snapshot(&self) -> Snapshot {
-        for mailbox in &self.shared.mailboxes {
-            mailbox.snapshots.pop();
-            mailbox.asked.store(true, SeqCst);
-            mailbox.ring();
-        }
-        let patience = os::now() + 500 * MILLISECOND;
-        let mailboxes = || self.shared.mailboxes.iter();
-        while mailboxes().any(|mailbox| mailbox.snapshots.is_empty()) && os::now() < patience {
-            thread::sleep(Duration::from_micros(200));
-        }
-        self.add_up(mailboxes().filter_map(|mailbox| mailbox.snapshots.pop()))
-    }
-
-    fn add_up(&self, workers: impl Iterator<Item = Snapshot>) -> Snapshot {
-        let (mut sum, state) = (Snapshot::default(), &self.shared.state);
-        workers.for_each(|snapshot| sum.add(&snapshot));
-        let passed = &mut sum.meters.passed;
-        passed.other += state.passed(Pass::Other);
-        passed.fragments += state.passed(Pass::Fragment);
-        passed.too_large += state.passed(Pass::TooLarge);
-        passed.bypassed += state.passed(Pass::Bypass);
-        sum.meters.events.port_closures = self.port_closures;
-        sum
-    }
-
-    /// Releases what is held, and leaves the ports to the bridge.
-    pub fn stop(mut self) -> Result<Snapshot> {
+    fn stop(&mut self) -> Result<Snapshot> {
         let snapshots: Option<Vec<Snapshot>> = self.join().into_iter().collect();
-        let failure = || anyhow!("a worker failed, and the box is now a wire: start it again");
-        Ok(self.add_up(snapshots.ok_or_else(failure)?.into_iter()))
-    }
-
-    fn join(&mut self) -> Vec<Option<Snapshot>> {
-        self.shared.stop.store(true, SeqCst);
-        self.shared.mailboxes.iter().for_each(|mailbox| mailbox.ring());
-        self.threads.drain(..).map(|thread| thread.join().ok()).collect()
+        Ok(self.crew.conclude(
+            snapshots.context("a worker failed, and the box is now a wire: start it again")?,
+        ))
     }
 }
 

@@ -14,7 +14,7 @@ use crate::os::{
     privileges,
 };
 
-const BRIDGE_PREFIX: &str = "fecwire";
+pub const BRIDGE_PREFIX: &str = "fecwire";
 
 pub struct Ports {
     pub from: Interface,
@@ -55,8 +55,8 @@ impl Ports {
         Ok(Self { from, to, netlink, watch })
     }
 
-    /// Puts both in one bridge unless they are, and brings all three up.
-    pub fn bridge(&self) -> Result<()> {
+    /// Puts both in one bridge unless they are, and brings all three up. Gives its index.
+    pub fn bridge(&self) -> Result<u32> {
         let Self { from, to, netlink, .. } = self;
         let bridge = match from.controller.or(to.controller) {
             Some(index) => netlink.by_index(index)?,
@@ -89,7 +89,8 @@ impl Ports {
             netlink
                 .set_up(link.index, true)
                 .with_context(|| format!("cannot bring {} up", link.name))
-        })
+        })?;
+        Ok(bridge.index)
     }
 
     /// Why the bridge would not now carry a frame from one port to the other, if it would not.

@@ -2,21 +2,18 @@
 
 use std::{
     hash::BuildHasher,
-    io,
     sync::atomic::{
         AtomicBool, AtomicU8, AtomicU64,
         Ordering::{Relaxed, SeqCst},
-        fence,
     },
 };
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
-use fecwire_xdp::{ALIVE_UNTIL, OPEN};
+use fecwire_xdp::{ALIVE_UNTIL, OPEN, Pass};
 use foldhash::fast::RandomState;
-use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::{MILLISECOND, Nanos, flow::FlowKey, os::xdp::State, report::Snapshot};
+use crate::{MILLISECOND, Nanos, flow::FlowKey, os::xdp::State, report::Meters};
 
 /// The program passes everything once the heartbeat is this old.
 const HEARTBEAT_LIFE: Nanos = 100 * MILLISECOND;
@@ -31,23 +28,8 @@ pub struct Mailbox {
     /// Copies of frames that came on another worker's queue, and buffers for more.
     pub inbox: ArrayQueue<Vec<u8>>,
     pub spare: ArrayQueue<Vec<u8>>,
-    pub asleep: AtomicBool,
-    pub bell: EventFd,
     /// When the worker last showed that it runs. Zero before it starts, and after it ends.
     pub beat: AtomicU64,
-    /// Set to ask for a snapshot, which comes in `snapshots`.
-    pub asked: AtomicBool,
-    pub snapshots: ArrayQueue<Snapshot>,
-}
-
-impl Mailbox {
-    /// Makes sure that the worker sees what has just been left for it.
-    pub fn ring(&self) {
-        fence(SeqCst);
-        if self.asleep.load(Relaxed) && self.asleep.swap(false, SeqCst) {
-            self.bell.write(1).ok();
-        }
-    }
 }
 
 pub struct Shared {
@@ -58,27 +40,23 @@ pub struct Shared {
     pub may_send: AtomicBool,
     /// How often frames have gone round the box. Each time, all workers start afresh.
     pub lapses: AtomicU64,
+    pub port_closures: AtomicU64,
     /// The worker for each hash of a flow: the first that saw one, which is where RSS sends it.
     owners: Vec<AtomicU8>,
     hasher: RandomState,
 }
 
 impl Shared {
-    pub fn new(state: State, workers: usize, max_frame: usize) -> io::Result<Self> {
+    pub fn new(state: State, workers: usize, max_frame: usize) -> Self {
         let mailbox = |_| {
             let (inbox, spare) = (ArrayQueue::new(INBOX), ArrayQueue::new(INBOX));
             while workers > 1 && spare.push(Vec::with_capacity(max_frame)).is_ok() {}
-            let (asleep, beat, asked) = Default::default();
-            let (bell, snapshots) = (
-                EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
-                ArrayQueue::new(1),
-            );
-            Ok(CachePadded::new(Mailbox { inbox, spare, asleep, bell, beat, asked, snapshots }))
+            CachePadded::new(Mailbox { inbox, spare, beat: AtomicU64::new(0) })
         };
-        let mailboxes = (0..workers).map(mailbox).collect::<io::Result<_>>()?;
+        let mailboxes = (0..workers).map(mailbox).collect();
         let owners = (0..1 << 16).map(|_| AtomicU8::new(NO_OWNER)).collect();
-        let (stop, may_send, lapses, hasher) = Default::default();
-        Ok(Self { state, mailboxes, stop, may_send, lapses, owners, hasher })
+        let (stop, may_send, lapses, port_closures, hasher) = Default::default();
+        Self { state, mailboxes, stop, may_send, lapses, port_closures, owners, hasher }
     }
 
     #[inline]
@@ -102,6 +80,15 @@ impl Shared {
         if (1..now).contains(&before) && now < until {
             self.lapses.fetch_add(1, SeqCst);
         }
+    }
+
+    /// Adds what the program and the main thread have counted.
+    pub fn add_counts(&self, Meters { passed, events, .. }: &mut Meters) {
+        passed.other += self.state.passed(Pass::Other);
+        passed.fragments += self.state.passed(Pass::Fragment);
+        passed.too_large += self.state.passed(Pass::TooLarge);
+        passed.bypassed += self.state.passed(Pass::Bypass);
+        events.port_closures = self.port_closures.load(Relaxed);
     }
 
     pub fn is_steering(&self) -> bool {

@@ -4,30 +4,27 @@ use std::{
     os::fd::{AsFd, OwnedFd},
     sync::{
         Arc,
-        atomic::{
-            Ordering::{Relaxed, SeqCst},
-            fence,
-        },
+        atomic::Ordering::{Relaxed, SeqCst},
     },
     time::Duration,
 };
 
 use core_affinity::CoreId;
 use nix::{
-    poll::{PollFd, PollFlags, ppoll},
+    poll::{PollFd, PollFlags},
     sys::prctl,
 };
 
 use super::shared::{Mailbox, Shared};
 use crate::{
     MICROSECOND, MILLISECOND, Nanos,
-    flow::{FlowKey, ParityPort},
     frame::{Frame, Link},
+    host::{Clerk, Crew},
     os::{
         self,
         xsk::{BATCH, Sockets, Transmitter},
     },
-    report::Snapshot,
+    report::{Meters, Snapshot},
     stage::{Output, Priority, Stage},
 };
 
@@ -46,10 +43,11 @@ pub struct Worker {
     pub index: usize,
     pub core: usize,
     pub sockets: Sockets,
-    /// Copies of the receiving sockets' descriptors, to sleep on.
+    /// Copies of the receiving sockets' descriptors and then the clerk's, to sleep on.
     pub wakers: Vec<OwnedFd>,
     pub stage: Box<dyn Stage>,
-    pub parity_port: ParityPort,
+    pub clerk: Clerk,
+    pub crew: Arc<Crew>,
     /// Whether parity that comes in is dropped under overload: it is, where it would end anyway.
     pub consumes_parity: bool,
     pub shared: Arc<Shared>,
@@ -89,15 +87,18 @@ impl Worker {
         self.start_afresh();
         drop(end);
         self.linger();
-        let snapshot = self.snapshot();
+        let mut snapshot = self.stage.snapshot();
+        add_counts(&self.sockets, &mut snapshot.meters);
         debug_assert_eq!(snapshot.meters.events.leaked_frames, 0);
         snapshot
     }
 
     fn serve(&mut self, shared: &Shared) {
         let (mailbox, wakers) = (&shared.mailboxes[self.index], std::mem::take(&mut self.wakers));
-        let fds = wakers.iter().map(AsFd::as_fd).chain([mailbox.bell.as_fd()]);
-        let mut fds: Vec<PollFd> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let mut fds: Vec<PollFd> =
+            wakers.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect();
+        // Until now, frames have gone round the box.
+        self.stage.finish(os::now(), &mut self.sockets.out);
         let (mut next_beat, mut lapses, mut last_work, mut spins) = (0, 0, 0, false);
         while !shared.stop.load(Relaxed) {
             let now = os::now();
@@ -111,39 +112,24 @@ impl Worker {
                 self.start_afresh();
                 continue;
             }
-            if mailbox.asked.load(Relaxed) && mailbox.asked.swap(false, SeqCst) {
-                mailbox.snapshots.force_push(self.snapshot());
-            }
             if self.turn(now) > 0 {
                 (spins, last_work) = (now - last_work < SPIN, now);
             } else if !spins || now - last_work >= SPIN {
                 let retry = self.sockets.is_sending().then_some(now + MILLISECOND / 4);
                 let wake =
                     self.stage.deadline().into_iter().chain(retry).fold(next_beat, Nanos::min);
-                self.sleep(mailbox, &mut fds, wake.saturating_sub(os::now()));
+                let is_idle = || mailbox.inbox.is_empty() && !shared.stop.load(Relaxed);
+                self.clerk.sleep(&mut fds, wake.saturating_sub(os::now()), is_idle);
             } else if now - last_work >= YIELD {
                 std::thread::yield_now();
             }
         }
     }
 
-    fn sleep(&self, mailbox: &Mailbox, fds: &mut [PollFd], duration: Nanos) {
-        mailbox.asleep.store(true, Relaxed);
-        fence(SeqCst);
-        let called = mailbox.asked.load(Relaxed) || self.shared.stop.load(Relaxed);
-        if mailbox.inbox.is_empty() && !called {
-            ppoll(fds, Some(Duration::from_nanos(duration).into()), None).ok();
-        }
-        mailbox.asleep.store(false, Relaxed);
-        if fds.last().and_then(PollFd::any) == Some(true) {
-            mailbox.bell.read().ok();
-        }
-    }
-
     /// Takes a batch through the stage, and does what is due. Gives a measure of the frames taken.
     #[inline]
     fn turn(&mut self, now: Nanos) -> usize {
-        let Self { index, sockets, stage, shared, parity_port, consumes_parity, .. } = self;
+        let Self { index, sockets, stage, shared, clerk, crew, consumes_parity, .. } = self;
         let alone = shared.mailboxes.len() == 1;
         sockets.out.open = shared.may_send.load(Relaxed);
         let received = sockets.receive_for(&mut **stage, Stage::anticipate, |stage, bytes, out| {
@@ -151,13 +137,14 @@ impl Worker {
             let Some(datagram) = frame.datagram().filter(|_| !alone || out.overloaded) else {
                 return stage.handle(now, &frame, out);
             };
-            let (key, is_parity) = FlowKey::of(&datagram, *parity_port);
+            let (key, is_parity) = clerk.selection.route(&datagram);
             let (owner, may_shed) = (shared.owner(&key, *index), is_parity && *consumes_parity);
             if may_shed && out.overloaded {
                 out.dropped.shed_parity += 1;
             } else if owner == *index {
                 stage.handle(now, &frame, out);
             } else if hand_over(frame.bytes, &shared.mailboxes[owner]) {
+                crew.desks[owner].ring();
                 stage.meters().events.handovers += 1;
             } else if may_shed {
                 out.dropped.shed_parity += 1;
@@ -182,8 +169,10 @@ impl Worker {
         if received + handed > 0 {
             stage.meters().departed(os::now() - now);
         }
+        clerk.attend(now, &mut **stage, &mut sockets.out);
         stage.poll(now, &mut sockets.out);
         sockets.flush();
+        clerk.conclude(&mut **stage, |meters| add_counts(sockets, meters));
         received.max(handed)
     }
 
@@ -225,13 +214,11 @@ impl Worker {
             }
         }
     }
+}
 
-    fn snapshot(&self) -> Snapshot {
-        let mut snapshot = self.stage.snapshot();
-        snapshot.meters.dropped += self.sockets.dropped();
-        snapshot.meters.events.leaked_frames = self.sockets.leaked();
-        snapshot
-    }
+fn add_counts(sockets: &Sockets, meters: &mut Meters) {
+    meters.dropped += sockets.dropped();
+    meters.events.leaked_frames = sockets.leaked();
 }
 
 /// False if the owner has no room.
@@ -240,6 +227,6 @@ fn hand_over(frame: &[u8], owner: &Mailbox) -> bool {
     frame.clone_into(&mut copy);
     // There are no more buffers than the inbox has places.
     owner.inbox.push(copy).ok();
-    owner.ring();
+
     true
 }

@@ -9,6 +9,7 @@ const GET_FLAGS: u32 = 0x25;
 const SET_FLAGS: u32 = 0x26;
 const GET_CHANNELS: u32 = 0x3c;
 const FLAG_RX_VLAN: u32 = 1 << 8;
+const FLAG_LRO: u32 = 1 << 15;
 
 /// Runs one of the commands above. None of their structures has more than nine words.
 fn ethtool(interface: &str, command: u32, argument: u32) -> io::Result<[u32; 9]> {
@@ -33,6 +34,11 @@ pub fn queues(interface: &str) -> (usize, usize) {
 /// Whether the NIC takes VLAN tags out of the frames that it receives.
 pub fn strips_tags(interface: &str) -> bool {
     ethtool(interface, GET_FLAGS, 0).is_ok_and(|[_, flags, ..]| flags & FLAG_RX_VLAN != 0)
+}
+
+/// Whether the NIC merges the frames that it receives, which drivers refuse to do under XDP.
+pub fn merges_frames(interface: &str) -> bool {
+    ethtool(interface, GET_FLAGS, 0).is_ok_and(|[_, flags, ..]| flags & FLAG_LRO != 0)
 }
 
 /// As `ethtool -K INTERFACE rxvlan off`.

@@ -5,6 +5,7 @@ pub mod ethtool;
 pub mod netlink;
 pub mod netns;
 pub mod privileges;
+pub mod sockets;
 pub mod xdp;
 pub mod xsk;
 

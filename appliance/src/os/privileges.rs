@@ -9,14 +9,19 @@ use nix::{
 
 const NOBODY: u32 = 65534;
 
-pub fn check() -> Result<()> {
+/// The capabilities that a live box needs and this process lacks.
+pub fn missing() -> Result<Vec<String>> {
     use Capability::*;
     let held = caps::read(None, CapSet::Effective)?;
     // CAP_SYS_ADMIN includes the two that were split from it.
     let included = |cap| matches!(cap, CAP_BPF | CAP_PERFMON) && held.contains(&CAP_SYS_ADMIN);
     let needed = [CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON].into_iter();
     let missing = needed.filter(|&cap| !held.contains(&cap) && !included(cap));
-    let missing: Vec<String> = missing.map(|cap| cap.to_string()).collect();
+    Ok(missing.map(|cap| cap.to_string()).collect())
+}
+
+pub fn check() -> Result<()> {
+    let missing = missing()?;
     ensure!(
         missing.is_empty(),
         "live ports need privileges that this process lacks ({}): run it as root, with sudo. \

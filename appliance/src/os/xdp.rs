@@ -9,7 +9,7 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Array, LpmTrie, Map, MapData, XskMap, lpm_trie::Key},
@@ -59,6 +59,25 @@ pub struct Support {
     pub attached_program: Option<u32>,
     /// `None` on kernels before 6.3, which do not say.
     pub zero_copy: Option<bool>,
+    /// Whether the driver can redirect frames. Without that, only generic XDP works.
+    pub native: bool,
+}
+
+impl Support {
+    /// Needs no privileges.
+    pub fn of(port: u32) -> Result<Self> {
+        const REDIRECT: u64 = 1 << 1;
+        const ZERO_COPY: u64 = 1 << 3;
+        libbpf_rs::set_print(None);
+        // A query makes no use of the program that libbpf-rs wants.
+        let found = libbpf_rs::Xdp::new(io::stderr().as_fd()).query(port as i32, XdpFlags::NONE)?;
+        let ids = [found.prog_id, found.drv_prog_id, found.skb_prog_id, found.hw_prog_id];
+        Ok(Self {
+            attached_program: ids.into_iter().find(|&id| id != 0),
+            zero_copy: (found.feature_flags != 0).then_some(found.feature_flags & ZERO_COPY != 0),
+            native: found.feature_flags & REDIRECT != 0,
+        })
+    }
 }
 
 /// The program with its maps. It steers nothing until its [`State`] says so, and leaves the port
@@ -68,7 +87,15 @@ pub struct Program {
     attachment: Option<OwnedFd>,
     /// Whether it can put back a VLAN tag that was stripped.
     pub restores_tags: bool,
+    /// The port sets are in two banks of this size. One is in use, and the other starts here.
+    bank: u32,
+    spare_bank: u32,
+    prefixes: HashSet<(u128, u32)>,
 }
+
+/// The least room that the maps have, so that a reload can add flows.
+const PORT_SETS: usize = 256;
+const DESTINATIONS: usize = 1 << 18;
 
 fn owned(result: RawFd) -> io::Result<OwnedFd> {
     if result < 0 {
@@ -82,22 +109,57 @@ impl Program {
     pub fn load(steering: &Steering) -> Result<Self> {
         libbpf_rs::set_print(None);
         // The ELF parser wants its input aligned, which a heap copy is.
+        let bank = (2 * steering.port_sets.len()).max(PORT_SETS) as u32;
         let mut ebpf = EbpfLoader::new()
             .btf(None)
-            .map_max_entries("DESTINATIONS", steering.destinations.len().max(1) as u32)
-            .map_max_entries("PORT_SETS", steering.port_sets.len().max(1) as u32)
+            .map_max_entries(
+                "DESTINATIONS",
+                (2 * steering.destinations.len()).max(DESTINATIONS) as u32,
+            )
+            .map_max_entries("PORT_SETS", 2 * bank)
             .load(&Vec::from(fecwire_xdp::OBJECT))?;
-        let mut sets: Array<_, PortSet> = map_mut(&mut ebpf, "PORT_SETS")?.try_into()?;
-        for (set, index) in steering.port_sets.iter().zip(0..) {
-            sets.set(index, set, 0)?;
-        }
-        let mut trie: LpmTrie<_, Address, u32> = map_mut(&mut ebpf, "DESTINATIONS")?.try_into()?;
-        for &(address, len, index) in &steering.destinations {
-            trie.insert(&Key::new(len, address.0.to_be_bytes()), index, 0)?;
-        }
         let steer: &mut Xdp = ebpf.program_mut("steer").context("no program")?.try_into()?;
         steer.load()?;
-        Ok(Self { ebpf, attachment: None, restores_tags: false })
+        let (attachment, restores_tags, prefixes) = Default::default();
+        let mut program = Self { ebpf, attachment, restores_tags, bank, spare_bank: 0, prefixes };
+        program.prepare(steering)?;
+        program.commit(steering)?;
+        Ok(program)
+    }
+
+    /// Writes port sets where nothing refers to them yet. If that fails, nothing has changed.
+    pub fn prepare(&mut self, steering: &Steering) -> Result<()> {
+        let fits = steering.port_sets.len() <= self.bank as usize
+            && steering.destinations.len() + self.prefixes.len()
+                <= self
+                    .map("DESTINATIONS")?
+                    .info()
+                    .map_or(DESTINATIONS, |info| info.max_entries() as usize);
+        ensure!(fits, "the list of flows has grown too much for a reload: restart the box");
+        let mut sets: Array<_, PortSet> = map_mut(&mut self.ebpf, "PORT_SETS")?.try_into()?;
+        steering
+            .port_sets
+            .iter()
+            .zip(self.spare_bank..)
+            .try_for_each(|(set, index)| sets.set(index, set, 0))?;
+        Ok(())
+    }
+
+    /// Points the destinations at the prepared sets, one at a time. One that stays is never absent.
+    pub fn commit(&mut self, steering: &Steering) -> Result<()> {
+        let mut trie: LpmTrie<_, Address, u32> =
+            map_mut(&mut self.ebpf, "DESTINATIONS")?.try_into()?;
+        let mut stale = std::mem::take(&mut self.prefixes);
+        for &(address, len, index) in &steering.destinations {
+            trie.insert(&Key::new(len, address.0.to_be_bytes()), self.spare_bank + index, 0)?;
+            stale.remove(&(address.0, len));
+            self.prefixes.insert((address.0, len));
+        }
+        stale
+            .into_iter()
+            .try_for_each(|(address, len)| trie.remove(&Key::new(len, address.to_be_bytes())))?;
+        self.spare_bank = self.bank - self.spare_bank;
+        Ok(())
     }
 
     fn plain(&self) -> Result<BorrowedFd<'_>> {
@@ -109,16 +171,6 @@ impl Program {
             Some(Map::Array(map) | Map::LpmTrie(map) | Map::XskMap(map)) => Ok(map),
             _ => bail!("the XDP program has no map {name}"),
         }
-    }
-
-    pub fn support(&self, port: u32) -> Result<Support> {
-        const ZERO_COPY: u64 = 1 << 3;
-        let found = libbpf_rs::Xdp::new(self.plain()?).query(port as i32, XdpFlags::NONE)?;
-        let ids = [found.prog_id, found.drv_prog_id, found.skb_prog_id, found.hw_prog_id];
-        Ok(Support {
-            attached_program: ids.into_iter().find(|&id| id != 0),
-            zero_copy: (found.feature_flags != 0).then_some(found.feature_flags & ZERO_COPY != 0),
-        })
     }
 
     /// Attaches by a link, which ends with the process. aya would fall back to an attachment

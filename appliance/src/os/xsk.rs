@@ -20,6 +20,7 @@ use xsk_rs::{
     config::{BindFlags, LibxdpFlags, SocketConfig, UmemConfig},
 };
 
+use super::sockets::set_option;
 use crate::{
     report::Dropped,
     stage::{Output, Priority},
@@ -49,46 +50,50 @@ impl Layout {
     }
 }
 
-struct Rings {
-    tx: TxQueue,
+/// The half of a socket that receives.
+struct Receiver {
     rx: RxQueue,
     fill: FillQueue,
-    completion: CompQueue,
-    /// Frames that the kernel has: to receive into, or to send.
+    /// Frames that the kernel has, to receive into.
     lent: usize,
 }
 
-impl Rings {
-    fn bind(umem: &Umem, port: &str, queue: usize, layout: Layout) -> Result<Self> {
-        let mode = if layout.zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
-        let config = SocketConfig::builder()
-            .rx_queue_size((layout.ring as u32).try_into()?)
-            .tx_queue_size((layout.ring as u32 / 4).try_into()?)
-            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
-            .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
-            .build();
-        // SAFETY: libxdp is told to load no program, which is what sharing a UMEM requires.
-        let (tx, rx, rest) = unsafe { Socket::new(config, umem, &port.parse()?, queue as u32) }?;
-        let (fill, completion) = rest.context("the queue has a socket")?;
-        let rings = Self { tx, rx, fill, completion, lent: 0 };
-        if layout.busy_poll {
-            rings.prefer_busy_polling().context("cannot turn on busy polling")?;
-        }
-        Ok(rings)
-    }
+/// The half that sends. When a box works both ways, it is another worker's than the receiver.
+struct Sender {
+    tx: TxQueue,
+    completion: CompQueue,
+    /// Frames that the kernel has, to send.
+    lent: usize,
+}
 
+fn bind(umem: &Umem, port: &str, queue: usize, layout: Layout) -> Result<(Receiver, Sender)> {
+    let mode = if layout.zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
+    let config = SocketConfig::builder()
+        .rx_queue_size((layout.ring as u32).try_into()?)
+        .tx_queue_size((layout.ring as u32 / 4).try_into()?)
+        .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+        .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
+        .build();
+    // SAFETY: libxdp is told to load no program, which is what sharing a UMEM requires.
+    let (tx, rx, rest) = unsafe { Socket::new(config, umem, &port.parse()?, queue as u32) }?;
+    let (fill, completion) = rest.context("the queue has a socket")?;
+    let receiver = Receiver { rx, fill, lent: 0 };
+    if layout.busy_poll {
+        receiver.prefer_busy_polling().context("cannot turn on busy polling")?;
+    }
+    Ok((receiver, Sender { tx, completion, lent: 0 }))
+}
+
+impl Receiver {
     /// As the kernel's `napi.rst` has it: the driver then runs in this worker's system calls.
-    fn prefer_busy_polling(&self) -> Result<(), Errno> {
+    fn prefer_busy_polling(&self) -> std::io::Result<()> {
         const PREFER_BUSY_POLL: i32 = 69;
         const BUSY_POLL_BUDGET: i32 = 70;
         let options =
             [(PREFER_BUSY_POLL, 1), (libc::SO_BUSY_POLL, 20), (BUSY_POLL_BUDGET, BATCH as i32)];
-        options.into_iter().try_for_each(|(option, value): (i32, i32)| {
-            let (fd, value) = (self.fd().as_raw_fd(), (&raw const value).cast());
-            // SAFETY: the value is four bytes, and outlives the call.
-            Errno::result(unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, option, value, 4) })
-                .map(drop)
-        })
+        options
+            .into_iter()
+            .try_for_each(|(option, value)| set_option(self.fd(), libc::SOL_SOCKET, option, &value))
     }
 
     fn fd(&self) -> BorrowedFd<'_> {
@@ -101,7 +106,7 @@ impl Rings {
 pub struct Transmitter {
     umem: Umem,
     layout: Layout,
-    rings: Rings,
+    rings: Sender,
     free: Vec<FrameDesc>,
     pending: Vec<FrameDesc>,
     /// The frame being handled, until it is forwarded.
@@ -121,7 +126,7 @@ pub struct Transmitter {
 }
 
 pub struct Sockets {
-    queues: Vec<Rings>,
+    queues: Vec<Receiver>,
     pub out: Transmitter,
     frames: usize,
 }
@@ -129,17 +134,50 @@ pub struct Sockets {
 impl Sockets {
     /// Binds to some queues of the in port, and to one of the out port.
     pub fn bind(from: (&str, &[usize]), to: (&str, usize), layout: Layout) -> Result<Self> {
-        let frames = layout.ring * from.1.len() + layout.ring / 2;
+        Ok(Self::bind_ways([from, (to.0, &[to.1])], 1, layout)?.remove(0))
+    }
+
+    /// Sockets from the first port to the second and, with two `ways`, back. Each sends on the
+    /// first of the other port's queues. A queue can have only one UMEM, so they divide its frames.
+    pub fn bind_ways(
+        ports: [(&str, &[usize]); 2],
+        ways: usize,
+        layout: Layout,
+    ) -> Result<Vec<Self>> {
+        let shares = ports.map(|(_, queues)| layout.ring * queues.len() + layout.ring / 2);
         let config = UmemConfig::builder()
             .frame_size((layout.frame_size as u32).try_into()?)
             .fill_queue_size((layout.ring as u32).try_into()?)
             .comp_queue_size((layout.ring as u32).try_into()?)
             .build()?;
-        let count = NonZeroU32::new(frames as u32).context("no frames")?;
-        let (umem, free) = Umem::new(config, count, layout.huge_pages)?;
-        let queues: Result<_> =
-            from.1.iter().map(|&q| Rings::bind(&umem, from.0, q, layout)).collect();
-        let (queues, rings) = (queues?, Rings::bind(&umem, to.0, to.1, layout)?);
+        let count =
+            NonZeroU32::new(shares[..ways].iter().sum::<usize>() as u32).context("no frames")?;
+        let (umem, mut free) = Umem::new(config, count, layout.huge_pages)?;
+        let halves = |(port, queues): (&str, &[usize])| -> Result<(Vec<Receiver>, Vec<Sender>)> {
+            queues.iter().map(|&queue| bind(&umem, port, queue, layout)).collect()
+        };
+        let (first, second) = (halves(ports[0])?, halves(ports[1])?);
+        let each = [(first.0, second.1), (second.0, first.1)].into_iter().zip(shares).take(ways);
+        let way = |((queues, mut senders), share): ((Vec<Receiver>, Vec<Sender>), usize)| {
+            Self::new(
+                umem.clone(),
+                free.drain(..share).collect(),
+                queues,
+                senders.remove(0),
+                layout,
+            )
+        };
+        Ok(each.map(way).collect())
+    }
+
+    fn new(
+        umem: Umem,
+        free: Vec<FrameDesc>,
+        queues: Vec<Receiver>,
+        rings: Sender,
+        layout: Layout,
+    ) -> Self {
+        let frames = free.len();
         let out = Transmitter {
             umem,
             layout,
@@ -156,12 +194,12 @@ impl Sockets {
         };
         let mut sockets = Self { queues, out, frames };
         sockets.refill();
-        Ok(sockets)
+        sockets
     }
 
     /// The receiving sockets, in the order of their queues.
     pub fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.queues.iter().map(Rings::fd)
+        self.queues.iter().map(Receiver::fd)
     }
 
     /// Takes up to a batch from each queue, and says how many the fullest gave. A frame that
@@ -242,7 +280,8 @@ impl Sockets {
 
     /// Frames that are in no place, or in two.
     pub fn leaked(&self) -> u64 {
-        let lent: usize = self.queues.iter().chain([&self.out.rings]).map(|rings| rings.lent).sum();
+        let lent: usize =
+            self.queues.iter().map(|queue| queue.lent).chain([self.out.rings.lent]).sum();
         self.frames.abs_diff(lent + self.out.free.len() + self.out.pending.len()) as u64
     }
 }
@@ -260,7 +299,7 @@ impl Transmitter {
             let waiting = self.layout.ring / 4 - (room - count);
             if waiting > 0 && (tx.needs_wakeup() || self.layout.busy_poll) {
                 // xsk-rs would hide this error, which means that the driver dropped a frame.
-                let kick = send(self.rings.fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
+                let kick = send(tx.fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
                 self.dropped.tx_refused += u64::from(kick == Err(Errno::EBUSY));
             }
             let completed = self.reclaim();

@@ -39,6 +39,11 @@ counters! {
         not_media,
         stray_parity,
         rejected_repairs,
+        supplied,
+        /// Packets that answered a NACK.
+        retransmitted,
+        /// Times that a decoder asked for a block's parity.
+        requests,
     }
 }
 
@@ -82,6 +87,8 @@ counters! {
         impaired_parity,
         /// `impair` had no memory left to delay it.
         delay_queue_full,
+        /// It came to a relay from a source that `--flow` does not name.
+        other_source,
     }
 }
 
@@ -99,12 +106,51 @@ counters! {
     }
 }
 
+counters! {
+    /// What became of the datagrams on the repair socket, and of what they asked for.
+    Control {
+        accepted,
+        malformed,
+        /// The key was wrong.
+        unauthenticated,
+        replayed,
+        /// Authentic, but its sender has yet to show that it is at that address.
+        challenged,
+        /// A NACK from outside `--nack-allow`.
+        not_allowed,
+        /// There were too many sessions or requesters, or the outbox was full.
+        over_limit,
+        /// Requests for blocks and packets that are not held, and replies that came too late.
+        late,
+        /// Packets that `--repair-budget` kept back.
+        over_budget,
+        /// Datagrams that the kernel would not send, as when there is no route.
+        unsent,
+    }
+}
+
 impl From<EncoderCounters> for Counters {
     fn from(counters: EncoderCounters) -> Self {
         let EncoderCounters {
-            received, duplicates, not_media, unprotected, blocks, parity, ..
+            received,
+            duplicates,
+            not_media,
+            unprotected,
+            blocks,
+            parity,
+            supplied,
+            ..
         } = counters;
-        Self { received, duplicates, not_media, unprotected, blocks, parity, ..Self::default() }
+        Self {
+            received,
+            duplicates,
+            not_media,
+            unprotected,
+            blocks,
+            parity,
+            supplied,
+            ..Self::default()
+        }
     }
 }
 
@@ -118,12 +164,13 @@ impl From<DecoderCounters> for Counters {
             duplicates: counters.duplicates,
             parity: counters.parity,
             failed_blocks: counters.failed_blocks,
-            blocks: 0,
+
             never_sent: counters.never_sent,
             unprotected: counters.unprotected,
             not_media: counters.not_media,
             stray_parity: counters.stray_parity,
             rejected_repairs: counters.rejected_repairs,
+            ..Self::default()
         }
     }
 }

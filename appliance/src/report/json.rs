@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-use super::{Counters, Distribution, Mode, Snapshot};
+use super::{Counters, Detail, Distribution, Mode, Snapshot};
 use crate::flow::FlowKey;
 
 impl Snapshot {
@@ -13,11 +13,12 @@ impl Snapshot {
             "version": 1,
             "mode": mode.to_string(),
             "totals": self.totals(),
-            "flows": self.flows.iter().map(flow).collect::<Vec<Value>>(),
+            "flows": self.flows.iter().map(|entry| flow(entry, self.details.get(entry.0))).collect::<Vec<Value>>(),
             "expired_flows": self.expired_flows,
             "passed": self.meters.passed,
             "dropped": self.meters.dropped,
             "events": self.meters.events,
+            "control": self.meters.control,
             "histograms": {
                 "time_in_box_ns": histogram(&self.meters.time_in_box),
                 "repair_delay_ns": histogram(&self.meters.repair_delay),
@@ -27,9 +28,18 @@ impl Snapshot {
     }
 }
 
-fn flow((key, counters): (&FlowKey, &Counters)) -> Value {
+/// The first way's report, with that of the way back inside it if there is one.
+pub fn both_ways(mut ways: impl Iterator<Item = Value>) -> Value {
+    let mut first = ways.next().unwrap_or_default();
+    ways.for_each(|reverse| first["reverse"] = reverse);
+    first
+}
+
+fn flow((key, counters): (&FlowKey, &Counters), detail: Option<&Detail>) -> Value {
+    let Detail { name, before, after, n, layers } = detail.cloned().unwrap_or_default();
     let mut flow = json!({
         "flow": key.to_string(),
+        "name": name.as_deref(),
         "source": IpAddr::from(key.source),
         "destination": IpAddr::from(key.destination),
         "port": key.port,
@@ -37,6 +47,8 @@ fn flow((key, counters): (&FlowKey, &Counters)) -> Value {
         "pppoe_session": key.tags.pppoe_session(),
     });
     counters.named().for_each(|(name, count)| flow[name] = count.into());
+    flow["transport_stream"] = json!({ "before": before, "after": after });
+    (flow["n"], flow["layers"]) = (n.into(), layers.into());
     flow
 }
 

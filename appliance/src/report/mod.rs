@@ -1,18 +1,21 @@
-//! What a box has measured: one snapshot, behind the summary and the JSON report.
+//! What a box has measured: one snapshot, behind the summary, the report, status and metrics.
 
 mod counters;
 mod json;
 mod summary;
+mod transport;
 
-use std::{collections::BTreeMap, fmt};
+use std::{collections::BTreeMap, fmt, sync::Arc};
 
-pub use counters::{Counters, Dropped, Events, Passed};
+pub use counters::{Control, Counters, Dropped, Events, Passed};
 use hdrhistogram::Histogram;
-pub use summary::table;
+pub use json::both_ways;
+pub use summary::{printable, table, word};
+pub use transport::{Quality, TransportMonitor};
 
 use crate::{Nanos, SECOND, flow::FlowKey};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Mode {
     Encode,
     Decode,
@@ -56,6 +59,7 @@ pub struct Meters {
     pub passed: Passed,
     pub dropped: Dropped,
     pub events: Events,
+    pub control: Control,
     pub time_in_box: Distribution,
     pub repair_delay: Distribution,
     pub loss_burst: Distribution,
@@ -72,13 +76,65 @@ impl Meters {
         }
     }
 
+    /// Copies the counters to `other`, and trades histograms with it: they are large.
+    pub fn hand_over(&mut self, other: &mut Self) {
+        (other.passed, other.dropped) = (self.passed, self.dropped);
+        (other.events, other.control) = (self.events, self.control);
+        std::mem::swap(&mut self.time_in_box, &mut other.time_in_box);
+        std::mem::swap(&mut self.repair_delay, &mut other.repair_delay);
+        std::mem::swap(&mut self.loss_burst, &mut other.loss_burst);
+    }
+
     pub fn add(&mut self, other: &Self) {
         self.passed += other.passed;
         self.dropped += other.dropped;
         self.events += other.events;
+        self.control += other.control;
+        self.add_histograms(other);
+    }
+
+    pub fn clear_histograms(&mut self) {
+        [&mut self.time_in_box, &mut self.repair_delay, &mut self.loss_burst]
+            .into_iter()
+            .for_each(|d| d.0.reset());
+    }
+
+    pub fn add_histograms(&mut self, other: &Self) {
         self.time_in_box.add(&other.time_in_box);
         self.repair_delay.add(&other.repair_delay);
         self.loss_burst.add(&other.loss_burst);
+    }
+}
+
+/// What is known of a flow apart from its counters.
+#[derive(Debug, Clone, Default)]
+pub struct Detail {
+    pub name: Option<Arc<str>>,
+    /// The transport stream as it came in and, at a decoder, as it left.
+    pub before: Option<Quality>,
+    pub after: Option<Quality>,
+    /// With `--adapt`.
+    pub n: Option<usize>,
+    /// Parity layers that are joined.
+    pub layers: Option<u32>,
+}
+
+/// A worker's measurements, which it writes a few flows at a time between batches.
+#[derive(Debug, Default)]
+pub struct Draft {
+    pub flows: Vec<(FlowKey, Counters, Detail)>,
+    /// The next place in the flow table.
+    pub next: usize,
+    pub expired_flows: u64,
+    pub expired: Counters,
+    pub meters: Meters,
+    pub memory: usize,
+}
+
+impl Draft {
+    pub fn new(meters: Meters) -> Self {
+        let (flows, next, expired_flows, expired, memory) = Default::default();
+        Self { flows, next, expired_flows, expired, meters, memory }
     }
 }
 
@@ -86,6 +142,7 @@ impl Meters {
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
     pub flows: BTreeMap<FlowKey, Counters>,
+    pub details: BTreeMap<FlowKey, Detail>,
     /// Idle flows that gave up their place in the table, and the sum of their counters.
     pub expired_flows: u64,
     pub expired: Counters,
@@ -99,10 +156,26 @@ impl Snapshot {
         for (&key, &counters) in &other.flows {
             *self.flows.entry(key).or_default() += counters;
         }
+        self.details.extend(other.details.clone());
         self.expired_flows += other.expired_flows;
         self.expired += other.expired;
         self.meters.add(&other.meters);
         self.memory += other.memory;
+    }
+
+    pub fn add_draft(&mut self, draft: &Draft) {
+        for (key, counters, detail) in &draft.flows {
+            *self.flows.entry(*key).or_default() += *counters;
+            self.details.insert(*key, detail.clone());
+        }
+        self.expired_flows += draft.expired_flows;
+        self.expired += draft.expired;
+        self.meters.add(&draft.meters);
+        self.memory += draft.memory;
+    }
+
+    pub fn name(&self, key: &FlowKey) -> Option<&str> {
+        self.details.get(key)?.name.as_deref()
     }
 
     pub fn totals(&self) -> Counters {

@@ -2,10 +2,23 @@
 
 use std::{cmp::Reverse, time::Duration};
 
-use super::{Counters, Distribution, Mode, Snapshot};
+use super::{Counters, Detail, Distribution, Mode, Quality, Snapshot};
 
 /// Flows beyond these are only in the total, and in the report.
 const MAX_ROWS: usize = 20;
+
+/// Someone's text, with nothing in it that a terminal would obey.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+}
+
+/// Someone's text as one word for a shell.
+pub fn word(text: &str) -> String {
+    match text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-+/".contains(&byte)) {
+        true => text.into(),
+        false => format!("'{}'", printable(text).replace('\'', "'\\''")),
+    }
+}
 
 /// Lines up cells: the first column to the left, and the others to the right.
 pub fn table(rows: &[Vec<String>]) -> String {
@@ -26,10 +39,25 @@ impl Snapshot {
         text += &reasons("passed untouched", meters.passed.named());
         text += &reasons("dropped", meters.dropped.named());
         text += &reasons("events", meters.events.named());
+        text += &reasons("repair socket", meters.control.named());
+        text += &self.stream_errors();
         let time = |nanos: u64| format!("{:.1?}", Duration::from_nanos(nanos));
         text += &spread("time in the box", &meters.time_in_box, time);
         text += &spread("repair delay", &meters.repair_delay, time);
         text + &spread("packets lost in a row", &meters.loss_burst, |count| count.to_string())
+    }
+
+    fn stream_errors(&self) -> String {
+        let sum = |side: fn(&Detail) -> Option<Quality>| {
+            self.details.values().filter_map(side).map(|q| q.continuity_errors).reduce(|a, b| a + b)
+        };
+        match (sum(|detail| detail.before), sum(|detail| detail.after)) {
+            (None | Some(0), None | Some(0)) | (None, _) => String::new(),
+            (Some(errors), None) => format!("continuity errors: {errors}\n"),
+            (Some(before), Some(after)) => {
+                format!("continuity errors: {before} before repair, {after} after\n")
+            }
+        }
     }
 
     fn flow_table(&self, mode: Mode) -> String {
@@ -54,9 +82,8 @@ impl Snapshot {
         flows.sort_by_key(|(_, counters)| Reverse(counters.lost));
         let mut rows =
             vec![["flow"].iter().chain(&shown).map(|name| name.replace('_', " ")).collect()];
-        rows.extend(
-            flows.iter().take(MAX_ROWS).map(|(key, counters)| row(key.to_string(), counters)),
-        );
+        let title = |key| self.name(key).map_or_else(|| key.to_string(), printable);
+        rows.extend(flows.iter().take(MAX_ROWS).map(|&(key, counters)| row(title(key), counters)));
         let count = flows.len() as u64 + self.expired_flows;
         if count > 1 {
             rows.push(row(format!("all {count} flows"), &totals));

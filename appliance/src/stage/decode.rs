@@ -1,208 +1,169 @@
 //! The decoding stage: takes the parity out, and puts the lost media back.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
-use fecwire_codec::{Decoder, Event, Packet, Parity, ParityError, Pool, Repair};
+use fecwire_codec::{Parity, ParityError, Pool, Scheme};
 
-use super::{Output, Priority, Settings, Stage, pass};
+use super::{
+    Outbox, Output, Settings, Stage, pass,
+    reception::{Commons, Reception, Turn},
+};
 use crate::{
-    Nanos,
-    flow::{Flow, FlowKey, FlowTable, Selection},
+    MILLISECOND, Nanos,
+    control::Role,
+    flow::{FlowKey, FlowTable, Selection},
     frame::{Datagram, Frame, Head, Link},
-    report::{Counters, Meters, Snapshot},
+    layers::Programme,
+    report::{Draft, Meters, Snapshot},
 };
 
-/// Ethernet's shortest frame, without its FCS.
-const MIN_FRAME: usize = 60;
-
-struct DecodedFlow {
-    decoder: Decoder,
-    habits: Habits,
-}
-
-/// What the sender does with the parts of a frame that parity does not cover.
-#[derive(Debug, Clone, Copy, Default)]
-struct Habits {
-    /// The last IPv4 identification, and whether it differed from the one before.
-    ip_id: Option<u16>,
-    ip_id_counts: bool,
-    /// Whether short frames come padded.
-    pads: bool,
-}
-
-impl Habits {
-    #[inline]
-    fn observe(&mut self, datagram: &Datagram, frame_len: usize) {
-        let id = datagram.ip_id();
-        self.ip_id_counts |= self.ip_id.is_some() && self.ip_id != id;
-        self.ip_id = id;
-        self.pads |= frame_len == MIN_FRAME && !datagram.packet.tail.is_empty();
-    }
-}
-
-impl Flow for DecodedFlow {
-    #[inline]
-    fn deadline(&self) -> Option<Nanos> {
-        self.decoder.deadline()
-    }
-
-    #[inline]
-    fn prefetch(&self, is_parity: bool) {
-        self.decoder.prefetch(is_parity);
-    }
-
-    fn counters(&self) -> Counters {
-        self.decoder.counters().into()
-    }
-}
-
 pub(super) struct Decode {
-    repair: Repair,
     selection: Arc<Selection>,
-    flows: FlowTable<DecodedFlow>,
-    pool: Pool,
-    framer: Framer,
-}
-
-/// Turns a decoder's events into frames and measurements.
-struct Framer {
-    link: Link,
-    meters: Meters,
-}
-
-impl Framer {
-    #[inline]
-    fn on(&mut self, event: Event, now: Nanos, port: u16, habits: Habits, out: &mut dyn Output) {
-        match event {
-            Event::Forward => {
-                self.meters.forwarded += 1;
-                out.forward();
-            }
-            Event::Release { packet: Packet { head, payload, tail }, arrived, .. } => {
-                self.meters.time_in_box.record(now - arrived, 1);
-                let end = head.len() + payload.len();
-                out.send(end + tail.len(), Priority::Media, &mut |frame| {
-                    frame[..head.len()].copy_from_slice(head);
-                    frame[head.len()..end].copy_from_slice(payload);
-                    if !tail.is_empty() {
-                        frame[end..].copy_from_slice(tail);
-                    }
-                });
-            }
-            Event::Repaired { packet, distance, delay, .. } => {
-                self.meters.repair_delay.record(delay, 1);
-                let Ok(head) = Head::parse(self.link, packet.head) else { return };
-                let end = head.size() + packet.payload.len();
-                let len = if habits.pads { end.max(MIN_FRAME) } else { end };
-                let id_step = if habits.ip_id_counts { distance as u16 } else { 0 };
-                out.send(len, Priority::Media, &mut |frame| {
-                    frame[head.size()..end].copy_from_slice(packet.payload);
-                    frame[end..].fill(0);
-                    head.wrap(packet.head, port, id_step, &mut frame[..end]);
-                });
-            }
-            Event::LossBurst(packets) => self.meters.loss_burst.record(packets, 1),
-            _ => {}
-        }
-    }
+    flows: FlowTable<Reception>,
+    commons: Commons,
+    /// When frames may last have gone round the box.
+    bypassed: Option<Nanos>,
+    /// A layer's head, with the media's group in it.
+    regrouped: Vec<u8>,
 }
 
 impl Decode {
-    pub fn new(repair: Repair, settings: &Settings, link: Link) -> Self {
-        Self {
-            repair,
-            selection: settings.selection.clone(),
-            flows: FlowTable::new(settings.max_flows),
-            pool: Pool::new(settings.memory),
-            framer: Framer { link, meters: Meters::default() },
-        }
+    pub fn new(settings: &Settings, link: Link) -> Self {
+        let (pool, client) =
+            (Pool::new(settings.memory), settings.role.as_ref().and_then(Role::client));
+        let mut commons =
+            Commons { link, pool, meters: Meters::default(), client, outbox: Outbox::default() };
+        Programme::of(&settings.selection).iter().for_each(|p| p.begin(&mut commons.outbox));
+        let (selection, flows) = (settings.selection.clone(), FlowTable::new(settings.max_flows));
+        Self { selection, flows, commons, bypassed: None, regrouped: Vec::new() }
     }
 
-    fn insert(&mut self, key: FlowKey) -> Option<usize> {
-        let flow = DecodedFlow { decoder: Decoder::new(self.repair), habits: Habits::default() };
+    fn insert(&mut self, now: Nanos, key: FlowKey, out: &mut dyn Output) -> Option<usize> {
+        let mut flow = Reception::new(self.selection.channel(&key)?, &self.commons)?;
+        if let Some(then) = self.bypassed.filter(|&then| now < then + 1000 * MILLISECOND) {
+            flow.finish(&mut Turn { now: then, key: &key, commons: &mut self.commons, out });
+        }
         self.flows.insert(key, flow)
     }
 
     /// Gives a datagram that belongs to no flow yet its place, or else deals with it.
-    fn admit(&mut self, key: FlowKey, datagram: &Datagram, out: &mut dyn Output) -> Option<usize> {
+    fn admit(
+        &mut self,
+        now: Nanos,
+        key: FlowKey,
+        datagram: &Datagram,
+        out: &mut dyn Output,
+    ) -> Option<usize> {
         if !self.selection.has_media(&key) {
             match self.selection.has_parity(&key).then(|| Parity::parse(datagram.packet.payload)) {
                 Some(Err(error)) if error != ParityError::Foreign => {
-                    self.refuse(error);
+                    refuse(error, &mut self.commons.meters);
                     return None;
                 }
-                _ => self.framer.meters.passed.other += 1,
+                _ => self.commons.meters.passed.other += 1,
             }
         } else if !datagram.packet.is_media() {
-            self.framer.meters.passed.not_media += 1;
-        } else if let Some(index) = self.insert(key) {
+            self.commons.meters.passed.not_media += 1;
+        } else if let Some(index) = self.insert(now, key, out) {
             return Some(index);
         } else {
-            self.framer.meters.passed.flow_limit += 1;
+            self.commons.meters.passed.flow_limit += 1;
         }
         out.forward();
         None
     }
 
-    fn refuse(&mut self, error: ParityError) {
-        match error {
-            ParityError::Version(_) => self.framer.meters.dropped.unknown_parity_version += 1,
-            _ => self.framer.meters.dropped.damaged_parity += 1,
-        }
-    }
-
-    fn parity(&mut self, now: Nanos, key: FlowKey, packet: Packet, out: &mut dyn Output) {
-        let known = self.flows.find(&key);
-        if known.is_none() && !self.selection.has_media(&key) {
+    fn parity(
+        &mut self,
+        now: Nanos,
+        key: FlowKey,
+        (frame, datagram): (&Frame, &Datagram),
+        out: &mut dyn Output,
+    ) {
+        let (known, packet) = (self.flows.find(&key), datagram.packet);
+        let profile = known.map(|index| &self.flows.get(index).profile);
+        let Some(profile) = profile.or_else(|| Some(&self.selection.channel(&key)?.profile)) else {
             // Another decoder's.
-            self.framer.meters.passed.other += 1;
+            self.commons.meters.passed.other += 1;
             return out.forward();
-        }
-        let parity = match Parity::parse(packet.payload) {
-            Ok(parity) => parity,
-            Err(error) => return self.refuse(error),
         };
-        let Some(index) = known.or_else(|| self.insert(key)) else {
-            self.framer.meters.dropped.parity_over_flow_limit += 1;
+        let is_layered = profile.layers.is_some();
+        let own = match (profile.scheme == Scheme::Fecwire).then(|| Parity::parse(packet.payload)) {
+            Some(Err(error)) => return refuse(error, &mut self.commons.meters),
+            own => own.and_then(Result::ok),
+        };
+        let Some(index) = known.or_else(|| self.insert(now, key, out)) else {
+            self.commons.meters.dropped.parity_over_flow_limit += 1;
             return;
         };
-        self.flows.update(index, |key, DecodedFlow { decoder, habits }| {
-            let on = &mut |event: Event| self.framer.on(event, now, key.port, *habits, out);
-            decoder.parity(now, &parity, packet.head, &mut self.pool, on);
+        // A packet can be rebuilt behind the parity's head, which must then lead to the media's group.
+        let mut head = packet.head;
+        if is_layered {
+            head.clone_into(&mut self.regrouped);
+            Head::regroup(&datagram.head, self.commons.link, &mut self.regrouped, key.destination);
+            head = &self.regrouped;
+        }
+        self.flows.update(index, |key, flow| {
+            let turn = &mut Turn { now, key, commons: &mut self.commons, out };
+            if let Some(parity) = &own {
+                return flow.run(turn, None, |decoder, pool, on| {
+                    decoder.parity(now, parity, head, pool, on)
+                });
+            }
+            // The other schemes have no check of their own.
+            let is_right = frame.checksum_is_right();
+            flow.has_checksums |= is_right == Some(true);
+            if flow.has_checksums && is_right == Some(false) {
+                return refuse(ParityError::Damaged, &mut turn.commons.meters);
+            }
+            flow.run(turn, None, |decoder, pool, on| {
+                decoder.foreign_parity(now, packet.payload, pool, on)
+            });
         });
+    }
+}
+
+fn refuse(error: ParityError, meters: &mut Meters) {
+    match error {
+        ParityError::Version(_) => meters.dropped.unknown_parity_version += 1,
+        _ => meters.dropped.damaged_parity += 1,
     }
 }
 
 impl Stage for Decode {
     fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
-        let datagrams = frames.filter_map(|bytes| Frame::parse(self.framer.link, bytes).datagram());
-        self.flows
-            .prefetch(datagrams.map(|datagram| FlowKey::of(&datagram, self.selection.parity_port)));
+        let datagrams =
+            frames.filter_map(|bytes| Frame::parse(self.commons.link, bytes).datagram());
+        self.flows.prefetch(datagrams.map(|datagram| self.selection.route(&datagram)));
     }
 
     fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
         let Some(datagram) = frame.datagram() else {
-            return pass(frame, &self.selection, &mut self.framer.meters, out);
+            return pass(frame, &self.selection, &mut self.commons.meters, out);
         };
-        let (key, is_parity) = FlowKey::of(&datagram, self.selection.parity_port);
+        let (key, is_parity) = self.selection.route(&datagram);
         if is_parity {
-            return self.parity(now, key, datagram.packet, out);
+            return self.parity(now, key, (frame, &datagram), out);
         }
-        let Some(index) = self.flows.find(&key).or_else(|| self.admit(key, &datagram, out)) else {
+        let Some(index) = self.flows.find(&key).or_else(|| self.admit(now, key, &datagram, out))
+        else {
             return;
         };
-        self.flows.update(index, |key, DecodedFlow { decoder, habits }| {
-            habits.observe(&datagram, frame.bytes.len());
-            let on = &mut |event: Event| self.framer.on(event, now, key.port, *habits, out);
-            decoder.media(now, datagram.packet, &mut self.pool, on);
+        self.flows.update(index, |key, flow| {
+            flow.media(
+                &datagram,
+                frame.bytes.len(),
+                &mut Turn { now, key, commons: &mut self.commons, out },
+            );
         });
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
-        self.flows.poll(now, |key, DecodedFlow { decoder, habits }| {
-            let on = &mut |event: Event| self.framer.on(event, now, key.port, *habits, out);
-            decoder.poll(now, &mut self.pool, on);
-        });
+        let commons = &mut self.commons;
+        self.flows.poll(now, |key, flow| flow.poll(&mut Turn { now, key, commons, out }));
+        if let Some(client) = &mut commons.client {
+            client.flush(now, &mut commons.outbox, &mut commons.meters.control);
+        }
     }
 
     fn deadline(&self) -> Option<Nanos> {
@@ -210,17 +171,46 @@ impl Stage for Decode {
     }
 
     fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
-        self.flows.update_all(|key, DecodedFlow { decoder, habits }| {
-            let on = &mut |event: Event| self.framer.on(event, now, key.port, *habits, out);
-            decoder.finish(now, &mut self.pool, on);
+        let commons = &mut self.commons;
+        self.flows.update_all(|key, flow| flow.finish(&mut Turn { now, key, commons, out }));
+        self.bypassed = Some(now);
+    }
+
+    fn reconfigure(&mut self, now: Nanos, selection: &Arc<Selection>, out: &mut dyn Output) {
+        let commons = &mut self.commons;
+        self.flows.retain(|key, flow| {
+            let (channel, turn) = (selection.channel(key), &mut Turn { now, key, commons, out });
+            match channel {
+                Some(channel) => flow.reconfigure(channel, turn),
+                None => flow.finish(turn),
+            }
+            channel.is_some()
         });
+        let old = Programme::of(&self.selection);
+        Programme::of(selection).iter().for_each(|new| new.succeed(old, &mut commons.outbox));
+        old.iter().for_each(|old| old.end(&mut commons.outbox));
+        (self.selection, self.bypassed) = (selection.clone(), Some(now));
+    }
+
+    fn control(&mut self, now: Nanos, _: SocketAddr, bytes: &[u8], _: &mut dyn Output) {
+        if let Some(client) = &mut self.commons.client {
+            client.receive(now, bytes, &mut self.commons.meters.control);
+        }
+    }
+
+    fn outbox(&mut self) -> Option<&mut Outbox> {
+        Some(&mut self.commons.outbox)
     }
 
     fn meters(&mut self) -> &mut Meters {
-        &mut self.framer.meters
+        &mut self.commons.meters
+    }
+
+    fn survey(&self, draft: &mut Draft) -> bool {
+        self.flows.survey(draft, self.commons.pool.in_use())
     }
 
     fn snapshot(&self) -> Snapshot {
-        self.flows.snapshot(&self.framer.meters, self.pool.in_use())
+        self.flows.snapshot(&self.commons.meters, self.commons.pool.in_use())
     }
 }

@@ -1,98 +1,228 @@
 //! The encoding stage: forwards every frame at once, and adds parity beside the media.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
-use fecwire_codec::{Encoder, ParityPacket, Pool, Protection};
+use fecwire_codec::{Encoder, ParityPacket, Pool, Scheme, Supplier};
+use foldhash::HashMap;
 
-use super::{Output, Priority, Settings, Stage, pass};
+use super::{Job, Outbox, Output, Priority, Profile, Settings, Stage, pass};
 use crate::{
     Nanos,
-    flow::{Flow, FlowKey, FlowTable, ParityPort, Selection},
+    control::{Adapter, Budgets, Order, Role, Server},
+    flow::{Channel, Flow, FlowKey, FlowTable, Selection},
     frame::{Datagram, Frame, Head, Link},
-    report::{Counters, Meters, Snapshot},
+    report::{Counters, Detail, Draft, Meters, Snapshot, TransportMonitor},
 };
 
-impl Flow for Encoder {
+struct EncodedFlow {
+    encoder: Encoder,
+    profile: Arc<Profile>,
+    name: Option<Arc<str>>,
+    /// `None` for most flows, which then cost no more than their encoder.
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Default)]
+struct Extras {
+    monitor: Option<TransportMonitor>,
+    budgets: Budgets,
+    adapter: Option<Adapter>,
+    retransmitted: u64,
+}
+
+impl EncodedFlow {
+    fn new(channel: &Channel, port: u16, serves: bool) -> Option<Self> {
+        let Job::Encode(protection) = channel.profile.job else { return None };
+        let (encoder, profile) = (Encoder::new(protection, port), channel.profile.clone());
+        let mut flow = Self { encoder, profile, name: None, extras: None };
+        flow.adopt(channel, serves);
+        Some(flow)
+    }
+
+    fn adopt(&mut self, Channel { name, profile, .. }: &Channel, serves: bool) {
+        (self.name, self.profile) = (name.clone(), profile.clone());
+        if serves || profile.ts_checks || self.extras.is_some() {
+            let extras = self.extras.get_or_insert_default();
+            extras.monitor = profile.ts_checks.then(|| extras.monitor.take().unwrap_or_default());
+            let adapter = extras.adapter.take();
+            extras.adapter =
+                profile.adapt.as_ref().map(|ladder| Adapter::new(ladder.clone(), adapter));
+        }
+    }
+}
+
+impl Flow for EncodedFlow {
     #[inline]
     fn deadline(&self) -> Option<Nanos> {
-        self.deadline()
+        self.encoder.deadline()
     }
 
     #[inline]
     fn prefetch(&self, _: bool) {
-        self.prefetch();
+        self.encoder.prefetch();
     }
 
     fn counters(&self) -> Counters {
-        self.counters().into()
+        let retransmitted = self.extras.as_ref().map_or(0, |extras| extras.retransmitted);
+        Counters { retransmitted, ..self.encoder.counters().into() }
+    }
+
+    fn detail(&self) -> Detail {
+        let extras = self.extras.as_deref();
+        Detail {
+            name: self.name.clone(),
+            before: extras.and_then(|extras| extras.monitor.as_ref()?.quality()),
+            n: extras.and_then(|extras| Some(extras.adapter.as_ref()?.n())),
+            ..Detail::default()
+        }
     }
 }
 
 pub(super) struct Encode {
-    protection: Protection,
     selection: Arc<Selection>,
     /// The longest parity frame. Tags count against the MTU, which is safe on any path.
     max_frame: usize,
-    flows: FlowTable<Encoder>,
+    flows: FlowTable<EncodedFlow>,
     pool: Pool,
     framer: Framer,
     meters: Meters,
+    server: Option<Server>,
+    /// Where the flow that an SSRC named was last found.
+    named: HashMap<u32, usize>,
+    outbox: Outbox,
 }
 
 /// Puts parity packets in frames.
 struct Framer {
     link: Link,
-    port: ParityPort,
     sent: u16,
+    /// A head with a layer's group in it.
+    regrouped: Vec<u8>,
 }
 
 impl Framer {
-    fn send(&mut self, key: &FlowKey, parity: ParityPacket, out: &mut dyn Output) {
-        let media_head = parity.media_head();
-        let Ok(head) = Head::parse(self.link, media_head) else { return };
+    fn send(
+        &mut self,
+        key: &FlowKey,
+        profile: &Profile,
+        parity: ParityPacket,
+        out: &mut dyn Output,
+    ) {
+        let mut model = parity.media_head();
+        let Ok(head) = Head::parse(self.link, model) else { return };
+        if let Some((layers, layer)) =
+            profile.layers.as_ref().and_then(|l| Some((l, l.of_index(parity.index())?)))
+        {
+            model.clone_into(&mut self.regrouped);
+            head.regroup(self.link, &mut self.regrouped, layers.group(key.destination, layer));
+            model = &self.regrouped;
+        }
+        let is_row = profile.scheme == Scheme::St2022_1 && parity.index() == 1;
+        let port = if is_row { profile.parity_port.for_rows() } else { profile.parity_port };
         self.sent = self.sent.wrapping_add(1);
         // IPv4 identifications far from the media's, in case the path fragments both.
-        let (port, id_step) = (self.port.of(key.port), 0x4000 | self.sent & 0x3fff);
+        let (port, id_step) = (port.of(key.port), 0x4000 | self.sent & 0x3fff);
         out.send(head.size() + parity.size(), Priority::Parity, &mut |frame| {
             parity.write(&mut frame[head.size()..]);
-            head.wrap(media_head, port, id_step, frame);
+            head.wrap(model, port, id_step, frame);
         });
     }
 }
 
 impl Encode {
-    pub fn new(protection: Protection, settings: &Settings, link: Link) -> Self {
+    pub fn new(settings: &Settings, link: Link) -> Self {
         Self {
-            protection,
             selection: settings.selection.clone(),
             max_frame: link.header_len() + settings.mtu,
             flows: FlowTable::new(settings.max_flows),
             pool: Pool::new(settings.memory),
-            framer: Framer { link, port: settings.selection.parity_port, sent: 0 },
+            framer: Framer { link, sent: 0, regrouped: Vec::new() },
             meters: Meters::default(),
+            server: settings.role.as_ref().and_then(Role::server),
+            named: HashMap::default(),
+            outbox: Outbox::default(),
         }
     }
 
     fn admit(&mut self, key: FlowKey, datagram: &Datagram) -> Option<usize> {
-        let passed = &mut self.meters.passed;
-        if !self.selection.has_media(&key) {
-            passed.other += 1;
-        } else if !datagram.packet.is_media() {
-            passed.not_media += 1;
-        } else if let Some(index) = self.flows.insert(key, Encoder::new(self.protection, key.port))
-        {
-            return Some(index);
-        } else {
-            passed.flow_limit += 1;
+        let (passed, serves) = (&mut self.meters.passed, self.server.is_some());
+        let flow = self.selection.channel(&key).and_then(|c| EncodedFlow::new(c, key.port, serves));
+        match flow {
+            None => passed.other += 1,
+            Some(_) if !datagram.packet.is_media() => passed.not_media += 1,
+            Some(flow) => {
+                let index = self.flows.insert(key, flow);
+                passed.flow_limit += u64::from(index.is_none());
+                return index;
+            }
         }
         None
+    }
+
+    /// The flow that an order is about, if it is this worker's.
+    fn find(&mut self, order: &Order) -> Option<usize> {
+        let ssrc = order.ssrc();
+        let fits = |flow: &EncodedFlow| match order {
+            Order::Retransmit { .. } => flow.encoder.carries(ssrc),
+            Order::Supply(_) | Order::Report { .. } => flow.encoder.supplies(ssrc),
+        };
+        if let Some(&index) = self.named.get(&ssrc).filter(|&&index| fits(self.flows.get(index))) {
+            return Some(index);
+        }
+        let index = self.flows.position(fits)?;
+        if self.named.len() >= 1 << 16 {
+            self.named.clear();
+        }
+        self.named.insert(ssrc, index);
+        Some(index)
+    }
+
+    fn obey(
+        &mut self,
+        now: Nanos,
+        from: SocketAddr,
+        order: Order,
+        server: &Server,
+        out: &mut dyn Output,
+    ) {
+        let Some(index) = self.find(&order) else { return };
+        let Self { flows, pool, framer, meters: Meters { control, .. }, outbox, .. } = self;
+        flows.update(index, |key, EncodedFlow { encoder, profile, extras, .. }| {
+            let Some(extras) = extras else { return };
+            if let Order::Report { loss, .. } = order {
+                return extras.adapter.iter_mut().for_each(|adapter| adapter.report(now, loss));
+            }
+            let Some(account) = extras.budgets.account(now, from.ip(), profile.budget) else {
+                control.over_limit += 1;
+                return;
+            };
+            let outcome = match order {
+                Order::Supply(request) => {
+                    let send = &mut |parity: ParityPacket| framer.send(key, profile, parity, out);
+                    encoder.supply(now, &request, account.balance(), pool, send)
+                }
+                Order::Retransmit { ssrc, sequence } => {
+                    encoder.packet(ssrc, sequence).map(|packet| {
+                        let sent = account.balance() > 0
+                            && server.retransmit(from, packet, account.next_sequence(), outbox);
+                        extras.retransmitted += u64::from(sent);
+                        (sent.into(), (!sent).into())
+                    })
+                }
+                Order::Report { .. } => None,
+            };
+            let (sent, refused) = outcome.unwrap_or_default();
+            account.spend(sent);
+            control.over_budget += refused as u64;
+            control.late += u64::from(outcome.is_none());
+        });
     }
 }
 
 impl Stage for Encode {
     fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
         let datagrams = frames.filter_map(|bytes| Frame::parse(self.framer.link, bytes).datagram());
-        self.flows.prefetch(datagrams.map(|datagram| FlowKey::of(&datagram, self.framer.port)));
+        self.flows.prefetch(datagrams.map(|datagram| self.selection.route(&datagram)));
     }
 
     fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
@@ -100,7 +230,7 @@ impl Stage for Encode {
             return pass(frame, &self.selection, &mut self.meters, out);
         };
         out.forward();
-        let (key, is_parity) = FlowKey::of(&datagram, self.framer.port);
+        let (key, is_parity) = self.selection.route(&datagram);
         if is_parity {
             self.meters.passed.other += 1;
             return;
@@ -110,15 +240,25 @@ impl Stage for Encode {
         };
         self.meters.forwarded += 1;
         let room = self.max_frame.saturating_sub(datagram.head.size());
-        self.flows.update(index, |key, encoder| {
-            let send = &mut |parity: ParityPacket| self.framer.send(key, parity, out);
+        self.flows.update(index, |key, EncodedFlow { encoder, profile, extras, .. }| {
+            if let Some(Extras { monitor, budgets, adapter, .. }) = extras.as_deref_mut() {
+                monitor.iter_mut().for_each(|monitor| monitor.observe(now, datagram.packet));
+                budgets.count_packet(now);
+                if let Some(adapter) = adapter {
+                    // The ladder has only values that fit.
+                    encoder.set_n(adapter.step(now)).ok();
+                }
+            }
+            let send = &mut |parity: ParityPacket| self.framer.send(key, profile, parity, out);
             encoder.media(now, datagram.packet, room, &mut self.pool, send);
         });
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
-        self.flows.poll(now, |key, encoder| {
-            encoder.poll(now, &mut self.pool, &mut |parity| self.framer.send(key, parity, out));
+        self.flows.poll(now, |key, EncodedFlow { encoder, profile, .. }| {
+            encoder.poll(now, &mut self.pool, &mut |parity| {
+                self.framer.send(key, profile, parity, out)
+            });
         });
     }
 
@@ -127,13 +267,46 @@ impl Stage for Encode {
     }
 
     fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
-        self.flows.update_all(|key, encoder| {
-            encoder.finish(now, &mut self.pool, &mut |parity| self.framer.send(key, parity, out));
+        self.flows.update_all(|key, EncodedFlow { encoder, profile, .. }| {
+            encoder.finish(now, &mut self.pool, &mut |parity| {
+                self.framer.send(key, profile, parity, out)
+            });
         });
+    }
+
+    fn reconfigure(&mut self, now: Nanos, selection: &Arc<Selection>, out: &mut dyn Output) {
+        self.selection = selection.clone();
+        self.flows.retain(|key, flow| {
+            let (channel, old) = (selection.channel(key), flow.profile.clone());
+            let send = &mut |parity: ParityPacket| self.framer.send(key, &old, parity, out);
+            match channel.map(|channel| channel.profile.job) {
+                Some(job) if job == old.job => {}
+                Some(Job::Encode(protection)) => {
+                    flow.encoder.reconfigure(now, protection, &mut self.pool, send)
+                }
+                _ => flow.encoder.finish(now, &mut self.pool, send),
+            }
+            channel.map(|channel| flow.adopt(channel, self.server.is_some())).is_some()
+        });
+    }
+
+    fn control(&mut self, now: Nanos, from: SocketAddr, bytes: &[u8], out: &mut dyn Output) {
+        let Some(mut server) = self.server.take() else { return };
+        let orders = server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control);
+        orders.into_iter().for_each(|order| self.obey(now, from, order, &server, out));
+        self.server = Some(server);
+    }
+
+    fn outbox(&mut self) -> Option<&mut Outbox> {
+        Some(&mut self.outbox)
     }
 
     fn meters(&mut self) -> &mut Meters {
         &mut self.meters
+    }
+
+    fn survey(&self, draft: &mut Draft) -> bool {
+        self.flows.survey(draft, self.pool.in_use())
     }
 
     fn snapshot(&self) -> Snapshot {

@@ -9,9 +9,9 @@ use super::{
 };
 use crate::{
     Nanos, SECOND,
-    flow::{Flow, FlowKey, FlowTable, Selection},
+    flow::{Flow, FlowTable, Selection},
     frame::Frame,
-    report::{Counters, Meters, Snapshot},
+    report::{Counters, Draft, Meters, Snapshot},
 };
 
 /// A flow counts as idle after this long.
@@ -132,7 +132,7 @@ impl Stage for Impair {
         let Some(datagram) = frame.datagram() else {
             return pass(frame, &self.selection, &mut self.meters, out);
         };
-        let (key, is_parity) = FlowKey::of(&datagram, self.selection.parity_port);
+        let (key, is_parity) = self.selection.route(&datagram);
         let known = self.flows.find(&key);
         if known.is_none() && !self.selection.has_media(&key) && !self.selection.has_parity(&key) {
             return pass(frame, &self.selection, &mut self.meters, out);
@@ -180,6 +180,10 @@ impl Stage for Impair {
 
     fn meters(&mut self) -> &mut Meters {
         &mut self.meters
+    }
+
+    fn survey(&self, draft: &mut Draft) -> bool {
+        self.flows.survey(draft, self.memory)
     }
 
     fn snapshot(&self) -> Snapshot {

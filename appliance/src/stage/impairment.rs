@@ -30,7 +30,7 @@ pub struct Impulse {
 }
 
 /// The default does nothing. A frame is lost if any of the three loss models says so.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Impairment {
     pub seed: u64,
     pub loss: f64,

@@ -6,17 +6,23 @@ mod decode;
 mod encode;
 mod impair;
 mod impairment;
+mod outbox;
+mod profile;
+mod reception;
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
 use fecwire_codec::{Protection, Repair};
 pub use impairment::{GilbertElliott, Impairment, Impulse};
+pub use outbox::{Membership, Outbox, Signal};
+pub use profile::Profile;
 
 use crate::{
     Nanos,
-    flow::{ParityPort, Selection, Selector},
+    control::Role,
+    flow::{Channel, Selection, Selector},
     frame::{Content, Frame, Link},
-    report::{Meters, Mode, Snapshot},
+    report::{Draft, Meters, Mode, Snapshot},
 };
 
 /// What gives way when a port cannot keep up.
@@ -54,9 +60,25 @@ pub trait Stage: Send {
     fn meters(&mut self) -> &mut Meters;
 
     fn snapshot(&self) -> Snapshot;
+
+    /// Adds a few more flows to a draft. True when it has them all.
+    fn survey(&self, _draft: &mut Draft) -> bool {
+        true
+    }
+
+    /// Takes up another selection of flows, and loses no packet.
+    fn reconfigure(&mut self, _now: Nanos, _selection: &Arc<Selection>, _out: &mut dyn Output) {}
+
+    /// Takes a datagram from the repair socket.
+    fn control(&mut self, _now: Nanos, _from: SocketAddr, _bytes: &[u8], _out: &mut dyn Output) {}
+
+    /// What it has to say outside the stream. The caller takes it out after each poll.
+    fn outbox(&mut self) -> Option<&mut Outbox> {
+        None
+    }
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Job {
     Encode(Protection),
     Decode(Repair),
@@ -66,6 +88,7 @@ pub enum Job {
 /// All that a stage is made from.
 #[derive(Debug, Clone)]
 pub struct Settings {
+    /// The kind of stage. Each flow's parameters are in its channel.
     pub job: Job,
     pub selection: Arc<Selection>,
     /// The most bytes after the link header that a parity frame may have.
@@ -73,6 +96,8 @@ pub struct Settings {
     pub max_flows: usize,
     /// Bytes for held packets and tables.
     pub memory: usize,
+    /// Its part in repair on request.
+    pub role: Option<Role>,
 }
 
 impl Settings {
@@ -82,8 +107,30 @@ impl Settings {
 
     /// The defaults.
     pub fn new(job: Job, flows: &[Selector]) -> Self {
-        let selection = Arc::new(Selection::new(flows, ParityPort::default()));
-        Self { job, selection, mtu: Self::MTU, max_flows: Self::MAX_FLOWS, memory: Self::MEMORY }
+        Self::of(&Profile::new(job), flows)
+    }
+
+    /// The defaults, with one profile for all flows.
+    pub fn of(profile: &Profile, flows: &[Selector]) -> Self {
+        let shared = Arc::new(profile.clone());
+        let channel = |flow: &Selector| Channel {
+            name: None,
+            selector: flow.clone(),
+            profile: shared.clone(),
+        };
+        Self::with_channels(profile.job, flows.iter().map(channel).collect())
+    }
+
+    pub fn with_channels(job: Job, channels: Vec<Channel>) -> Self {
+        let (mtu, max_flows, memory) = (Self::MTU, Self::MAX_FLOWS, Self::MEMORY);
+        Self {
+            job,
+            selection: Arc::new(Selection::new(channels)),
+            mtu,
+            max_flows,
+            memory,
+            role: None,
+        }
     }
 
     pub fn mode(&self) -> Mode {
@@ -100,13 +147,14 @@ impl Settings {
         if let Job::Impair(impairment) = &mut settings.job {
             impairment.seed ^= (worker as u64) << 32;
         }
+        settings.role = settings.role.map(|role| role.for_worker(worker));
         settings
     }
 
     pub fn stage(&self, link: Link) -> Box<dyn Stage> {
         match self.job {
-            Job::Encode(protection) => Box::new(encode::Encode::new(protection, self, link)),
-            Job::Decode(repair) => Box::new(decode::Decode::new(repair, self, link)),
+            Job::Encode(_) => Box::new(encode::Encode::new(self, link)),
+            Job::Decode(_) => Box::new(decode::Decode::new(self, link)),
             Job::Impair(impairment) => Box::new(impair::Impair::new(impairment, self)),
         }
     }

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use fecwire::{
     Nanos,
-    flow::{ParityPort, Selection, Selector},
+    flow::Selector,
     frame::{Frame, Link},
     lab::traffic::{self, CHANNEL},
     live::{LiveBox, Options},
@@ -24,7 +24,7 @@ use fecwire::{
         xsk::{Layout, Sockets},
     },
     report::{Dropped, Meters, Snapshot},
-    stage::{Job, Output, Settings, Stage},
+    stage::{Impairment, Job, Output, Settings, Stage},
 };
 use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN};
 
@@ -59,8 +59,11 @@ impl Signals {
 
 /// Steers all UDP on `port` into `sockets`, for as long as the result lives.
 pub fn steer_all(port: &str, sockets: &Sockets) -> Result<Program> {
-    let mut program =
-        Program::load(&Selection::new(&[Selector::any()], ParityPort::default()).steering(false))?;
+    let mut program = Program::load(
+        &Settings::new(Job::Impair(Impairment::default()), &[Selector::any()])
+            .selection
+            .steering(false),
+    )?;
     program.attach(Netlink::open()?.by_name(port)?.index, true)?;
     program.set_socket(0, sockets.fds().next().context("no socket")?)?;
     let state = program.state()?;
@@ -154,7 +157,9 @@ impl Device {
                 })
             };
             let settings = Settings::new(job, &[traffic::selector(CHANNEL)]);
-            Ok(Kind::Fecwire(Box::new(LiveBox::start_with(&settings, &options, counted)?)))
+            Ok(Kind::Fecwire(Box::new(
+                LiveBox::start_ways(&[settings], &options, counted)?.remove(0),
+            )))
         })?;
         Ok(Self { kind, signals })
     }

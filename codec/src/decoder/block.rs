@@ -187,6 +187,7 @@ impl Run {
 
         let from = base - Number::from(header.lead).min(2 * MAX_GAP);
         self.mark_listed(&block, from);
+        self.longest_block = self.longest_block.max(header.k.into());
         if self.link.is_none_or(|link| last >= link.end) {
             let encoder_end = header.base.wrapping_add((last + 1 - base) as u32);
             self.link = Some(Link { ssrc: header.ssrc, end: last + 1, encoder_end });
@@ -213,6 +214,7 @@ impl Run {
                 slot.before = block.arrivals + 1;
                 if slot.state == State::NeverSent {
                     (slot.state, slot.straggler) = (State::MISSING, true);
+                    self.first_gap = self.first_gap.min(number);
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! What the parts of a decoder share during one call, and the times they all go by.
 
 use super::{DecoderCounters, Event, Output, Repair};
-use crate::{MILLISECOND, Nanos, Pool, pool::Standing, sequence::RUN_IDLE};
+use crate::{MILLISECOND, Nanos, Pool, pool::Standing, scheme::Solver, sequence::RUN_IDLE};
 
 /// How long a gap in a flow without parity may be waited for.
 const REORDER_WINDOW: Nanos = 20 * MILLISECOND;
@@ -17,9 +17,24 @@ pub(super) struct Path {
     starved: Nanos,
     /// Whether any block has been verified.
     pub proven: bool,
+    /// Whether more parity is being asked for.
+    pub patient: bool,
+    /// When packets may last have gone round the decoder.
+    pub bypassed: Option<Nanos>,
+    /// For another scheme.
+    pub solver: Option<Box<dyn Solver>>,
 }
 
 impl Path {
+    pub fn new(repair: &Repair) -> Self {
+        Self { solver: repair.scheme.solver(repair.kernel), ..Self::default() }
+    }
+
+    /// Whether a run that was first seen at this time may have been going round the decoder.
+    pub fn was_bypassed(&self, born: Nanos) -> bool {
+        self.bypassed.is_some_and(|time| born <= time + 50 * MILLISECOND)
+    }
+
     #[inline]
     pub fn media(&mut self, now: Nanos, repair: &Repair) {
         let gap = now - self.last_media.replace(now).unwrap_or(now);
@@ -61,12 +76,12 @@ impl Context<'_> {
 
     /// Whether parity is worth waiting for. A new flow is presumed protected.
     pub fn protected(&self) -> bool {
-        self.path.starved < self.latency()
+        self.path.starved < self.latency() || self.path.patient
     }
 
     /// Whether packets that have left are worth keeping, in case parity comes for them.
     pub fn keeps_columns(&self) -> bool {
-        self.path.starved < self.history() + RUN_IDLE
+        self.path.starved < self.history() + RUN_IDLE || self.path.patient
     }
 
     /// For how long a packet is remembered: to tell duplicates, and to serve in a repair.

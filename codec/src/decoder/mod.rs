@@ -4,14 +4,20 @@
 //! slot for each number. Parity lists a [`block`], from which [`repair`] fills empty slots, and
 //! [`release`] decides when each slot leaves. Plain media waits as [`unnamed`] until a list gives
 //! it a number ([`naming`]), and parity with no run waits among the [`strays`].
+//!
+//! Other schemes share the runs, windows and release. Their parity makes [`groups`] in place of
+//! blocks, which [`foreign`] repairs from.
 
 mod association;
 mod block;
 mod context;
+mod foreign;
+mod groups;
 mod naming;
 mod release;
 mod repair;
 mod run;
+mod shortfall;
 mod strays;
 mod unnamed;
 mod window;
@@ -21,12 +27,13 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use context::{Context, Path};
 use run::{Link, Run};
+pub use shortfall::Shortfall;
 use smallvec::SmallVec;
 use strays::Strays;
 use unnamed::Unnamed;
 
 use crate::{
-    Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, ReedSolomon,
+    Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, Scheme,
     column::check_value,
     media::{Classifier, Media, Source},
     nanos,
@@ -47,16 +54,18 @@ pub enum Output {
 }
 
 /// How a flow is repaired. The default is ordered output with a latency of 500 ms.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Repair {
     latency: Nanos,
     output: Output,
-    code: ReedSolomon,
+    scheme: Scheme,
+    kernel: Kernel,
 }
 
 impl Default for Repair {
     fn default() -> Self {
-        Self { latency: 500 * MILLISECOND, output: Output::Ordered, code: ReedSolomon::default() }
+        let (output, scheme, kernel) = Default::default();
+        Self { latency: 500 * MILLISECOND, output, scheme, kernel }
     }
 }
 
@@ -73,7 +82,12 @@ impl Repair {
 
     /// Uses this kernel in place of the fastest.
     pub fn kernel(self, kernel: Kernel) -> Self {
-        Self { code: ReedSolomon::new(kernel), ..self }
+        Self { kernel, ..self }
+    }
+
+    /// Expects this scheme's parity. Any but fecwire's goes to [`Decoder::foreign_parity`].
+    pub fn scheme(self, scheme: Scheme) -> Self {
+        Self { scheme, ..self }
     }
 }
 
@@ -134,6 +148,9 @@ pub struct DecoderCounters {
     pub failed_blocks: u64,
     /// Repairs that were thrown away because they failed verification.
     pub rejected_repairs: u64,
+    /// Gaps in the sequence numbers, less the packets that then filled them. This is known at
+    /// once, but includes what was never sent, and is zero for plain media.
+    pub missed: u64,
 }
 
 /// Repairs one flow. It learns K, N and the depth from the parity.
@@ -165,8 +182,26 @@ struct Streams {
 impl Decoder {
     /// A decoder that has seen nothing yet.
     pub fn new(repair: Repair) -> Self {
-        let (path, counters, streams) = Default::default();
-        Self { repair, path, counters, streams, deadline: NEVER }
+        let (counters, streams) = Default::default();
+        Self { repair, path: Path::new(&repair), counters, streams, deadline: NEVER }
+    }
+
+    /// Carries on with other settings. Held packets stay in their order.
+    pub fn reconfigure(
+        &mut self,
+        now: Nanos,
+        repair: Repair,
+        pool: &mut Pool,
+        out: &mut dyn FnMut(Event),
+    ) {
+        // Plain packets that wait for their list have no place in another kind of output.
+        let waits = !self.streams.unnamed.queue.is_empty() && repair.output != self.repair.output;
+        if repair.scheme != self.repair.scheme || waits {
+            self.finish(now, pool, out);
+            self.path = Path::new(&repair);
+        }
+        self.repair = repair;
+        self.step(now, pool, out, |_, _| {});
     }
 
     /// Takes a datagram from the media's port. Unless [`Event::Forward`] comes during this call,
@@ -185,6 +220,11 @@ impl Decoder {
             self.counters.not_media += 1;
             return out(Event::Forward);
         };
+        if media.source == Source::Plain && self.repair.scheme != Scheme::Fecwire {
+            self.counters.received += 1;
+            self.counters.unprotected += 1;
+            return out(Event::Forward);
+        }
         self.path.media(now, &self.repair);
         self.step(now, pool, out, |streams, cx| streams.media(media, packet, cx));
     }
@@ -202,10 +242,31 @@ impl Decoder {
         self.poll(now, pool, out);
         self.counters.parity += 1;
         self.step(now, pool, out, |streams, cx| {
-            if streams.parity(parity, head, cx).is_some() {
+            if cx.repair.scheme != Scheme::Fecwire {
+                cx.counters.stray_parity += 1;
+            } else if streams.parity(parity, head, cx).is_some() {
                 cx.path.parity(now);
             } else {
                 streams.strays.keep(parity, head, cx);
+            }
+        });
+    }
+
+    /// Takes a UDP payload for which the scheme has a [`Scheme::coverage`].
+    pub fn foreign_parity(
+        &mut self,
+        now: Nanos,
+        payload: &[u8],
+        pool: &mut Pool,
+        out: &mut dyn FnMut(Event),
+    ) {
+        self.poll(now, pool, out);
+        self.counters.parity += 1;
+        self.step(now, pool, out, |streams, cx| {
+            let coverage = cx.repair.scheme.coverage(payload);
+            match coverage.and_then(|coverage| streams.foreign_parity(coverage, payload, cx)) {
+                Some(()) => cx.path.parity(now),
+                None => cx.counters.stray_parity += 1,
             }
         });
     }
@@ -233,6 +294,7 @@ impl Decoder {
             streams.unnamed.finish(cx);
             streams.strays.finish(cx);
             streams.ended.clear();
+            cx.path.bypassed = Some(now);
         });
     }
 

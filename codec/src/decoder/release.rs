@@ -85,6 +85,7 @@ impl Run {
     fn ordered_time(&self, slot: &Slot, oldest: Option<(Nanos, Number)>, cx: &Context) -> Nanos {
         match slot.state {
             State::Missing { .. } if !cx.protected() => slot.time + cx.reorder_window(),
+            State::Missing { .. } if cx.path.patient => slot.time + cx.latency(),
             State::Missing { doomed } => {
                 // While packets come out of order, so may this one, or its parity.
                 let behind = oldest.map_or(NEVER, |(time, _)| time);

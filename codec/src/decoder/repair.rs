@@ -10,7 +10,7 @@ use super::{
     window::{State, Window},
 };
 use crate::{
-    NEVER, Nanos,
+    NEVER, Nanos, ReedSolomon,
     code::Columns,
     column::{Column, digest},
     media::Source,
@@ -47,6 +47,7 @@ impl Run {
 
     /// Repairs all that can be, without waiting for anything.
     pub fn repair_now(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
+        self.repair_groups(true, cx);
         self.name_blocks(|_| true, unnamed, cx);
         self.repair_up_to(Number::MAX, [&[]; 2], unnamed, cx);
     }
@@ -153,7 +154,7 @@ impl Run {
     }
 
     /// Puts a verified packet in its slot. False if it was needed and comes too late.
-    fn restore(
+    pub fn restore(
         &mut self,
         number: Number,
         check: u32,
@@ -241,7 +242,7 @@ fn rebuild(
         let solved =
             erased.iter().zip(&mut rebuilt).filter(|(j, _)| inputs[usize::from(**j)].is_none());
         outputs.extend(solved.map(|(_, (column, _))| column.bytes_mut(start..start + len)));
-        cx.repair.code.reconstruct(&media, &parity, &mut outputs).ok()?;
+        ReedSolomon::new(cx.repair.kernel).reconstruct(&media, &parity, &mut outputs).ok()?;
     }
     Some(rebuilt)
 }

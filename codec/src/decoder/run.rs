@@ -9,6 +9,7 @@ use super::{
     Event, Output,
     block::Blocks,
     context::Context,
+    groups::Group,
     naming::Awaited,
     release::send,
     unnamed::Unnamed,
@@ -51,6 +52,13 @@ pub(super) struct Run {
     pub phase: Phase,
     pub window: Window,
     pub blocks: Blocks,
+    /// The most packets that a block has had.
+    pub longest_block: usize,
+    /// For another scheme, in place of blocks; and the number before which it can repair nothing.
+    pub groups: Vec<Group>,
+    pub doomed_to: Number,
+    /// No slot from `next` up to here is missing.
+    pub first_gap: Number,
     pub link: Option<Link>,
     /// The slot whose turn it is to leave.
     pub next: Number,
@@ -92,6 +100,10 @@ impl Run {
             phase: Phase::Starting,
             window: Window::new(number),
             blocks: Blocks::default(),
+            longest_block: 0,
+            groups: Vec::new(),
+            doomed_to: Number::MIN,
+            first_gap: Number::MIN,
             link: None,
             next: number,
             highest: number - 1,
@@ -209,10 +221,17 @@ impl Run {
         if self.reach(number, cx).is_none() {
             self.start_over(number, unnamed, cx);
         }
-        if number > self.highest {
+        if number > self.highest
+            || self.source != Source::Plain && self.suspects.try_push(number).is_err()
+        {
             self.suspects.clear();
-        } else if self.source != Source::Plain && self.suspects.try_push(number).is_err() {
-            self.suspects.clear();
+        }
+        if self.source != Source::Plain && self.packets > 0 {
+            let skipped = (number - self.highest - 1).max(-1);
+            cx.counters.missed = cx.counters.missed.saturating_add_signed(skipped);
+        }
+        if number <= self.highest {
+            self.groups.iter_mut().for_each(|group| group.changed |= group.has(number));
         }
         (self.highest, self.last_media) = (self.highest.max(number), cx.now);
         if expected {
@@ -311,6 +330,7 @@ impl Run {
         self.drain(unnamed, cx);
         self.window.restart_at(number);
         (self.next, self.highest) = (number, number - 1);
+        (self.first_gap, self.doomed_to) = (number, number);
         self.reach(number, cx);
     }
 
@@ -325,6 +345,10 @@ impl Run {
         let mut due =
             if self.source == Source::Plain { self.name_halves(unnamed, cx) } else { NEVER };
         due = due.min(self.repair_blocks([older, newer], unnamed, cx));
+        if !self.groups.is_empty() {
+            due = due.min(self.repair_groups(false, cx));
+            self.close_groups(false, cx);
+        }
         due = due.min(self.release(older, unnamed, cx));
         self.close_blocks(cx);
         while let Some(slot) = self.window.get(self.window.front()) {
@@ -392,6 +416,7 @@ impl Run {
         self.repair_now(unnamed, cx);
         self.release_before(self.window.end(), unnamed, cx);
         self.drop_all_blocks(cx);
+        self.close_groups(true, cx);
         while self.window.front() < self.window.end() {
             self.retire(unnamed, cx);
         }

@@ -87,6 +87,12 @@ impl Lane {
         prefetch_after(self.table.last());
     }
 
+    /// The payload with this sequence number, if it is in the open block.
+    pub fn packet(&self, sequence: u16) -> Option<&[u8]> {
+        let entry = self.table.iter().find(|entry| entry.number as u16 == sequence)?;
+        Some(entry.column.packet().payload)
+    }
+
     pub fn poll(&mut self, stream: &mut Stream, cx: &mut Context) {
         while !self.table.is_empty() && cx.now >= self.close_at {
             self.close(stream, cx);
@@ -114,12 +120,21 @@ impl Lane {
         let (from, since) = self.previous.unwrap_or((stream.lowest, self.opened));
         // Half the time between blocks: no burst, yet little added to the repair delay.
         let spread = (cx.now - since).min(block_time) / 2;
+        // A decoder must know how the first epoch went in time to join the second.
+        let has_epochs = cx.protection.later_epochs() > 0;
+        let spread = if has_epochs { spread.min(cx.protection.epoch / 4) } else { spread };
         let first = self.previous.is_none();
-        self.parity.fill(&mut self.table[..k], (from, first), spread, stream, cx);
+        let coded = self.parity.fill(&mut self.table[..k], (from, first), spread, stream, cx);
 
         let next = from.max(self.table[k - 1].number + depth as Number);
         self.previous = Some((next, cx.now));
-        self.table.drain(..k).for_each(|entry| entry.column.recycle(cx.pool));
+        let entries = self.table.drain(..k);
+        if coded && cx.protection.keeps() > 0 {
+            let cache = cx.cache.get_or_insert_default();
+            cache.keep(cx.now, &self.parity.listing, entries, cx.protection, cx.pool);
+        } else {
+            entries.for_each(|entry| entry.column.recycle(cx.pool));
+        }
         self.opened = cx.now;
         let wait = if self.table.len() >= full { 0 } else { block_time.saturating_sub(HOLE_WAIT) };
         self.close_at = cx.now + wait;

@@ -1,67 +1,30 @@
 //! The sending side of one flow: it reads media, holds none of it back, and makes parity.
 
+mod cache;
 mod lane;
+mod matrix;
+mod packet;
+mod protection;
 mod rs_table;
 mod run;
+mod supplier;
 
-use std::time::Duration;
-
-pub use rs_table::ParityPacket;
+use cache::Cache;
+use matrix::Matrix;
+pub(crate) use packet::Listing;
+pub use packet::ParityPacket;
+use protection::MAX_EPOCHS;
+pub use protection::Protection;
 use run::Run;
 use smallvec::SmallVec;
 
 use crate::{
-    Error, Kernel, MILLISECOND, NEVER, Nanos, Packet, Pool,
-    code::check_shape,
+    Error, NEVER, Nanos, Packet, Pool,
     column::{Column, check_value},
-    media::Classifier,
-    nanos,
-    parity::MAX_STRIDE,
+    media::{Classifier, Source},
     pool::Standing,
     sequence::{Fit, MAX_RUNS, choose_run},
 };
-
-/// How a flow is protected.
-#[derive(Debug, Clone, Copy)]
-pub struct Protection {
-    k: usize,
-    n: usize,
-    depth: usize,
-    block_time: Nanos,
-    kernel: Kernel,
-}
-
-impl Protection {
-    /// `n − k` parity packets for each `k` of media, at depth 1 with a block time of 200 ms.
-    pub fn new(k: usize, n: usize) -> Result<Self, Error> {
-        check_shape(k, n)?;
-        Ok(Self { k, n, depth: 1, block_time: 200 * MILLISECOND, kernel: Kernel::default() })
-    }
-
-    /// Fills `depth` tables in turn, which survives a burst `depth` times as long.
-    pub fn depth(self, depth: usize) -> Result<Self, Error> {
-        let in_range = (1..=MAX_STRIDE).contains(&depth);
-        in_range.then_some(Self { depth, ..self }).ok_or(Error::Depth { depth })
-    }
-
-    /// Closes a block short when its first packet is this old.
-    pub fn block_time(self, block_time: Duration) -> Self {
-        Self { block_time: nanos(block_time), ..self }
-    }
-
-    /// Uses this kernel in place of the fastest.
-    pub fn kernel(self, kernel: Kernel) -> Self {
-        Self { kernel, ..self }
-    }
-
-    /// Parity columns for a block of `k`: `ceil((N − K) · sqrt(k / K))`. The spread of a block's
-    /// losses shrinks with the root of its length, so a short block needs more than its share.
-    fn parity_count(&self, k: usize) -> usize {
-        let full = self.n - self.k;
-        let least_square = (full * full * k).div_ceil(self.k);
-        (least_square - 1).isqrt() + 1
-    }
-}
 
 /// What an [`Encoder`] has seen and done.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -79,6 +42,8 @@ pub struct EncoderCounters {
     pub blocks: u64,
     /// Parity packets made.
     pub parity: u64,
+    /// Those of them that were asked for.
+    pub supplied: u64,
 }
 
 /// What the parts of an encoder share during one call.
@@ -87,6 +52,7 @@ struct Context<'a> {
     protection: &'a Protection,
     media_port: u16,
     counters: &'a mut EncoderCounters,
+    cache: &'a mut Option<Box<Cache>>,
     pool: &'a mut Pool,
     send: &'a mut dyn FnMut(ParityPacket),
 }
@@ -102,6 +68,9 @@ pub struct Encoder {
     classifier: Classifier,
     /// Oldest first.
     runs: SmallVec<[Run; 1]>,
+    /// For ST 2022-1, in their place.
+    matrix: Option<Box<Matrix>>,
+    cache: Option<Box<Cache>>,
     counters: EncoderCounters,
     deadline: Nanos,
 }
@@ -109,8 +78,25 @@ pub struct Encoder {
 impl Encoder {
     /// An encoder for the media that goes to this UDP port.
     pub fn new(protection: Protection, media_port: u16) -> Self {
-        let (classifier, runs, counters) = Default::default();
-        Self { protection, media_port, classifier, runs, counters, deadline: NEVER }
+        let (classifier, runs, matrix, cache, counters) = Default::default();
+        Self { protection, media_port, classifier, runs, matrix, cache, counters, deadline: NEVER }
+    }
+
+    /// Closes every block, and carries on with other settings. A decoder follows by itself.
+    pub fn reconfigure(
+        &mut self,
+        now: Nanos,
+        protection: Protection,
+        pool: &mut Pool,
+        send: &mut dyn FnMut(ParityPacket),
+    ) {
+        self.finish(now, pool, send);
+        self.protection = protection;
+    }
+
+    /// Changes N for the blocks that close from now on.
+    pub fn set_n(&mut self, n: usize) -> Result<(), Error> {
+        self.protection.with_n(n).map(|protection| self.protection = protection)
     }
 
     /// Takes a packet into its block. No parity packet for it will exceed `room` bytes.
@@ -125,14 +111,31 @@ impl Encoder {
         send: &mut dyn FnMut(ParityPacket),
     ) {
         self.poll(now, pool, send);
-        let Self { protection, media_port, classifier, runs, counters, deadline } = self;
-        let known = |source| runs.iter().find(|run| run.source == source).map(|r| r.payload_type);
+        let Self { protection, media_port, classifier, runs, matrix, cache, counters, deadline } =
+            self;
+        let sources = runs.iter().map(|run| (run.source, run.payload_type));
+        let sources = sources.chain(matrix.as_ref().and_then(|matrix| matrix.source));
+        let known = |source| sources.clone().find(|own| own.0 == source).map(|own| own.1);
         let Some(media) = classifier.classify(now, packet.payload, known) else {
             counters.not_media += 1;
             return;
         };
+        let cx =
+            &mut Context { now, protection, media_port: *media_port, counters, cache, pool, send };
+        if let Some(shape) = protection.matrix {
+            if matrix.is_none() && media.source != Source::Plain {
+                *matrix = Matrix::new(shape, cx).map(Box::new);
+            }
+            if let Some(matrix) = matrix.as_mut().filter(|_| media.source != Source::Plain) {
+                matrix.media(media, Packet { tail: &[], ..packet }, room, cx);
+                *deadline = matrix.deadline(protection.block_time);
+            } else {
+                cx.counters.received += 1;
+                cx.counters.unprotected += 1;
+            }
+            return;
+        }
         let check = check_value(packet.payload);
-        let cx = &mut Context { now, protection, media_port: *media_port, counters, pool, send };
         let choice = choose_run(runs.iter().map(|run| run.fit(media, check)));
         if let Some((_, Fit::Duplicate(_))) = choice {
             cx.counters.duplicates += 1;
@@ -160,6 +163,9 @@ impl Encoder {
             (runs.len() - 1, media.sequence.into())
         };
         *deadline = runs[index].add(number, check, column, room, cx).min(*deadline);
+        if let Some(cache) = cache {
+            *deadline = cache.deadline(protection).min(*deadline);
+        }
     }
 
     /// Closes the blocks and sends the parity that are due.
@@ -168,14 +174,21 @@ impl Encoder {
         if now < self.deadline {
             return;
         }
-        let Self { protection, media_port, runs, counters, .. } = self;
-        let cx = &mut Context { now, protection, media_port: *media_port, counters, pool, send };
+        let Self { protection, media_port, runs, matrix, cache, counters, .. } = self;
+        let cx =
+            &mut Context { now, protection, media_port: *media_port, counters, cache, pool, send };
         for index in 0..runs.len() {
             let (older, rest) = runs.split_at_mut(index);
             rest[0].poll(older, cx);
         }
         runs.retain(|run| run.deadline() > now);
-        self.deadline = runs.iter().map(Run::deadline).min().unwrap_or(NEVER);
+        if let Some(active) = matrix.as_mut().filter(|m| now >= m.deadline(protection.block_time)) {
+            active.flush(cx);
+        }
+        matrix.take_if(|matrix| now >= matrix.deadline(protection.block_time));
+        let matrix = matrix.as_ref().map_or(NEVER, |matrix| matrix.deadline(protection.block_time));
+        self.deadline = runs.iter().map(Run::deadline).fold(matrix, Nanos::min);
+        self.serve_cache(now, now, pool, send);
     }
 
     /// When [`Self::poll`] next has work. `None` once the flow has been idle for some seconds.
@@ -185,10 +198,13 @@ impl Encoder {
 
     /// Closes every block and sends all parity now.
     pub fn finish(&mut self, now: Nanos, pool: &mut Pool, send: &mut dyn FnMut(ParityPacket)) {
-        let Self { protection, media_port, runs, counters, .. } = self;
-        let cx = &mut Context { now, protection, media_port: *media_port, counters, pool, send };
+        let Self { protection, media_port, runs, matrix, cache, counters, .. } = self;
+        let cx =
+            &mut Context { now, protection, media_port: *media_port, counters, cache, pool, send };
         runs.drain(..).for_each(|mut run| run.finish(cx));
+        matrix.take().into_iter().for_each(|mut matrix| matrix.flush(cx));
         self.deadline = NEVER;
+        self.serve_cache(now, NEVER - 1, pool, send);
     }
 
     /// Starts to fetch what the next packet will need from memory.
@@ -201,21 +217,5 @@ impl Encoder {
     /// The totals so far.
     pub fn counters(&self) -> EncoderCounters {
         self.counters
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_short_block_gets_parity_by_the_root_of_its_length() {
-        for (full, n) in [(1, 2), (40, 54), (10, 12), (100, 255), (254, 255), (4, 255)] {
-            for k in 1..=full {
-                let real = (n - full) as f64 * (k as f64 / full as f64).sqrt();
-                let count = Protection::new(full, n).unwrap().parity_count(k);
-                assert_eq!(count, (real - 1e-9).ceil() as usize, "{k} of ({full}, {n})");
-            }
-        }
     }
 }

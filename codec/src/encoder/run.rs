@@ -25,12 +25,12 @@ const HISTORY: usize = 512;
 pub(super) struct Run {
     pub source: Source,
     pub payload_type: u8,
-    stream: Stream,
+    pub stream: Stream,
     highest: Number,
     /// Check values of the numbers up to `highest`.
     history: VecDeque<Option<u32>>,
     /// Number `n` goes to lane `n mod depth`.
-    lanes: SmallVec<[Lane; 1]>,
+    pub lanes: SmallVec<[Lane; 1]>,
     born: Nanos,
     last_media: Nanos,
     /// Whether a block has closed.

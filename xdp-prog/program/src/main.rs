@@ -65,6 +65,7 @@ fn redirect(context: &XdpContext, state: *const State) -> Result<u32, Pass> {
     if word(OPEN) == 0 || unsafe { bpf_ktime_get_coarse_ns() } >= word(ALIVE_UNTIL) {
         return Err(Pass::Bypass);
     }
+    #[allow(clippy::int_plus_one)] // The verifier wants to see the end of a byte that is read.
     if context.data() + (word(MAX_FRAME) & 0x3fff) as usize + 1 <= context.data_end() {
         return Err(Pass::TooLarge);
     }

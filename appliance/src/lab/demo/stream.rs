@@ -13,6 +13,7 @@ use super::video::BITS_PER_SECOND;
 use crate::{
     MILLISECOND, Nanos, SECOND,
     frame::{Frame, Link},
+    host::Engine,
     lab::{
         testbed::Testbed,
         traffic::{self, CHANNEL, TS_PAYLOAD},

@@ -9,6 +9,7 @@ use indicatif::ProgressBar;
 use crate::{
     MILLISECOND,
     frame::Link,
+    host::Engine,
     lab::{
         self,
         testbed::Testbed,
@@ -131,7 +132,7 @@ impl Trial {
             }
         }
         receiver.set_read_timeout(Some(Duration::from_millis(30)))?;
-        for live in boxes {
+        for mut live in boxes {
             tally.drain(&receiver);
             let meters = live.stop()?.meters;
             let own = Dropped { impaired_parity: 0, ..meters.dropped };

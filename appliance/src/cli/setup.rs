@@ -1,0 +1,153 @@
+//! All that a box is started from, whether flags or a config file gave it.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    net::{IpAddr, SocketAddr},
+    path::{Path, PathBuf},
+};
+
+use super::box_flags::{General, Inline, Relaying};
+use crate::{
+    control::Role,
+    flow::{Channel, Selector},
+    live,
+    relay::{self, Route},
+    stage::{Job, Settings},
+};
+
+/// Reads a config file, a playlist or a key.
+pub type Files<'a> = &'a dyn Fn(&Path) -> io::Result<Vec<u8>>;
+
+pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    const LIMIT: u64 = 16 << 20;
+    let mut bytes = Vec::new();
+    match File::open(path)?.take(LIMIT + 1).read_to_end(&mut bytes)? as u64 {
+        ..=LIMIT => Ok(bytes),
+        _ => Err(io::Error::other("it is larger than 16 MiB")),
+    }
+}
+
+#[derive(Debug)]
+pub enum Ports {
+    Inline(live::Options),
+    Capture { read: PathBuf, write: PathBuf },
+    Relay(relay::Options),
+}
+
+#[derive(Debug)]
+pub struct Setup {
+    /// From in to out, and perhaps back.
+    pub ways: Vec<Settings>,
+    pub ports: Ports,
+    pub report: Option<PathBuf>,
+    pub http: Option<SocketAddr>,
+    pub socket: Option<PathBuf>,
+}
+
+/// Where a relay sends a flow. With no port, it keeps its own.
+pub type Destination = (IpAddr, Option<u16>);
+
+impl Ports {
+    pub fn inline(inline: &Inline, general: &General) -> Result<Self, String> {
+        match inline.read.clone().zip(inline.write.clone()) {
+            Some((read, write)) => Ok(Self::Capture { read, write }),
+            None if inline.from == inline.out => {
+                Err("--in and --out are the same interface: name two".into())
+            }
+            None => Ok(Self::Inline(inline.options(general))),
+        }
+    }
+
+    pub fn relay(
+        routes: Vec<Route>,
+        Relaying { interface, ttl }: &Relaying,
+    ) -> Result<Self, String> {
+        let returns = |to: SocketAddr, listen: SocketAddr| {
+            to == listen
+                || to.port() == listen.port()
+                    && listen.ip().is_unspecified()
+                    && to.ip().is_loopback()
+        };
+        match routes.iter().find(|route| routes.iter().any(|other| returns(route.to, other.listen)))
+        {
+            Some(route) => Err(format!(
+                "--to {} would come back to the relay: choose another address or port",
+                route.to
+            )),
+            None => Ok(Self::Relay(relay::Options {
+                routes,
+                interface: interface.clone(),
+                ttl: (*ttl).into(),
+            })),
+        }
+    }
+}
+
+/// Routes a channel through a relay. An encoder's stage sees it as it leaves.
+pub fn route(channel: &mut Channel, (address, port): Destination) -> Result<Route, String> {
+    let listen = channel
+        .selector
+        .socket()
+        .ok_or("a relay listens on one address and port for each --flow, such as 239.1.1.1:5000")?;
+    let route = Route {
+        flow: channel.selector.clone(),
+        listen,
+        to: SocketAddr::new(address, port.unwrap_or(listen.port())),
+    };
+    if matches!(channel.profile.job, Job::Encode(_)) {
+        channel.selector = Selector::from(route.to);
+    }
+    Ok(route)
+}
+
+/// Refuses a channel whose parity would have no port or no group.
+pub fn check(Channel { selector, profile, .. }: &Channel) -> Result<(), String> {
+    if let Some(port) = selector.port() {
+        profile.parity_ports().try_for_each(|parity| parity.check(port))?;
+    }
+    let Some(layers) = &profile.layers else { return Ok(()) };
+    let media = selector.address().filter(|&address| IpAddr::from(address).is_multicast());
+    let media = media.ok_or("--layers needs flows that are each one multicast group")?;
+    let fits =
+        |group: IpAddr| group.is_multicast() && group.is_ipv4() == IpAddr::from(media).is_ipv4();
+    match layers.groups(media).map(IpAddr::from).find(|&group| !fits(group)) {
+        Some(group) => Err(format!(
+            "a layer would go to {group}, which is no group: choose a smaller --layer-step"
+        )),
+        None => Ok(()),
+    }
+}
+
+impl Setup {
+    /// Each way has at least one channel.
+    pub fn new(
+        ways: Vec<(Vec<Channel>, Option<Role>)>,
+        ports: Ports,
+        general: &General,
+    ) -> Result<Self, String> {
+        let (count, General { mtu, report, http, socket, max_flows, memory }) =
+            (ways.len(), general);
+        let is_live =
+            http.is_some() || socket.is_some() || ways.iter().any(|(_, role)| role.is_some());
+        if is_live && matches!(ports, Ports::Capture { .. }) {
+            return Err(
+                "--http, --socket, --repair-listen and --repair-from need live ports, not --read"
+                    .into(),
+            );
+        }
+        let way = |(channels, role): (Vec<Channel>, Option<Role>)| {
+            let settings = Settings::with_channels(channels[0].profile.job, channels);
+            if let Some(group) = settings.selection.shared_layer_group() {
+                return Err(format!(
+                    "the group {} is a layer of one flow and belongs to another: change --layer-step",
+                    IpAddr::from(group)
+                ));
+            }
+            let (mtu, max_flows) = (mtu.map_or(Settings::MTU, usize::from), *max_flows as usize);
+            Ok(Settings { mtu, max_flows, memory: memory / count, role, ..settings })
+        };
+        let ways = ways.into_iter().map(way).collect::<Result<_, _>>()?;
+        Ok(Self { ways, ports, report: report.clone(), http: *http, socket: socket.clone() })
+    }
+}

@@ -1,0 +1,82 @@
+//! Multicast memberships. The kernel speaks IGMP and MLD for them, and leaves when the process ends.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::mpsc::{Sender, channel},
+    thread,
+};
+
+use log::warn;
+use socket2::{Domain, Socket, Type};
+
+use crate::{os::sockets, stage::Membership};
+
+/// A membership, and whether it begins or ends.
+pub type Change = (Membership, bool);
+
+/// Linux's default limits are 20 groups for a socket, and 10 sources.
+const PER_SOCKET: usize = 10;
+
+pub struct Groups {
+    interface: u32,
+    /// Each socket, whether it is for IPv4, and its groups.
+    sockets: Vec<(Socket, bool, usize)>,
+    /// Each membership's socket, and how many want it. Two workers' changes can cross, so that
+    /// count may pass below zero for a moment.
+    members: HashMap<Membership, (Option<usize>, i32)>,
+}
+
+impl Groups {
+    /// With an interface of 0, the routes choose one.
+    pub fn new(interface: u32) -> Self {
+        Self { interface, sockets: Vec::new(), members: HashMap::new() }
+    }
+
+    pub fn change(&mut self, (membership, joined): Change) -> io::Result<()> {
+        let (mut place, before) = self.members.remove(&membership).unwrap_or_default();
+        let (count, name) =
+            (before + if joined { 1 } else { -1 }, (membership.group, membership.source));
+        let result = match place {
+            None if count > 0 => self.join(membership).map(|index| place = Some(index)),
+            Some(index) if count <= 0 => {
+                (self.sockets[index].2, place) = (self.sockets[index].2 - 1, None);
+                sockets::set_member(&self.sockets[index].0, self.interface, name, false)
+            }
+            _ => Ok(()),
+        };
+        if count != 0 {
+            self.members.insert(membership, (place, count));
+        }
+        result
+    }
+
+    fn join(&mut self, Membership { group, source }: Membership) -> io::Result<usize> {
+        let has_room =
+            |&(_, v4, groups): &(Socket, bool, usize)| v4 == group.is_ipv4() && groups < PER_SOCKET;
+        let index = self.sockets.iter().position(has_room).unwrap_or(self.sockets.len());
+        if index == self.sockets.len() {
+            let domain = if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
+            self.sockets.push((Socket::new(domain, Type::DGRAM, None)?, group.is_ipv4(), 0));
+        }
+        sockets::set_member(&self.sockets[index].0, self.interface, (group, source), true)?;
+        self.sockets[index].2 += 1;
+        Ok(index)
+    }
+
+    /// Makes the changes on a thread of its own: a join can wait for a lock in the kernel.
+    pub fn spawn(mut self) -> io::Result<Sender<Change>> {
+        let (sender, changes) = channel::<Change>();
+        thread::Builder::new().name("groups".into()).spawn(move || {
+            let mut has_warned = false;
+            for change in changes {
+                if let Err(error) = self.change(change)
+                    && !std::mem::replace(&mut has_warned, true)
+                {
+                    warn!("cannot join or leave {}: {error}", change.0.group);
+                }
+            }
+        })?;
+        Ok(sender)
+    }
+}

@@ -1,0 +1,78 @@
+//! `fecwire study`: comparisons, through the real stages on virtual time.
+
+mod layered;
+mod layered_check;
+mod repair;
+mod schemes;
+mod trial;
+
+use std::{path::PathBuf, thread};
+
+use anyhow::Result;
+pub use trial::{Measured, Trial};
+
+use super::plot;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Study {
+    /// Reproduce section 9.1 of Chou and others' paper on layered FEC and pseudo-ARQ
+    Layered(PlotArgs),
+    /// ST 2022-1 against Reed-Solomon at equal delay, under uniform and burst loss
+    Schemes(PlotArgs),
+    /// Overhead and residual loss of fixed parity, repair on request, --adapt and layers
+    Repair(Args),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Media packets for each measurement
+    #[arg(long, value_name = "N", default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(10_000..=100_000_000))]
+    packets: u32,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct PlotArgs {
+    #[command(flatten)]
+    common: Args,
+    /// Also draw it, as .png or .svg
+    #[arg(long, value_name = "FILE", value_parser = plot::parse_path)]
+    plot: Option<PathBuf>,
+}
+
+impl Study {
+    pub fn run(&self) -> Result<()> {
+        match self {
+            Self::Layered(args) => layered::run(args),
+            Self::Schemes(args) => schemes::run(args),
+            Self::Repair(args) => repair::run(args),
+        }
+    }
+}
+
+/// Does each job, on all cores, and keeps their order.
+fn each<J: Sync, T: Send>(jobs: &[J], work: impl Fn(&J) -> Result<T> + Sync) -> Result<Vec<T>> {
+    let (threads, work) = (thread::available_parallelism().map_or(1, usize::from), &work);
+    let progress = &indicatif::ProgressBar::new(jobs.len() as u64);
+    let mut done: Vec<(usize, Result<T>)> = thread::scope(|scope| {
+        let share = |first: usize| {
+            jobs.iter()
+                .enumerate()
+                .skip(first)
+                .step_by(threads)
+                .map(|(index, job)| (index, work(job)))
+                .inspect(|_| progress.inc(1))
+                .collect::<Vec<_>>()
+        };
+        let threads: Vec<_> = (0..threads).map(|first| scope.spawn(move || share(first))).collect();
+        threads
+            .into_iter()
+            .flat_map(|thread| thread.join().expect("a trial does not panic"))
+            .collect()
+    });
+    progress.finish_and_clear();
+    done.sort_by_key(|(index, _)| *index);
+    done.into_iter().map(|(_, result)| result).collect()
+}

@@ -1,0 +1,105 @@
+//! Shares a rate among the layers of a programme (the paper's sections 5 and 8).
+//!
+//! A layer is of use only with all that it depends on. One layer's policy is improved at a time,
+//! against what a lost packet of it would cost given the others', until none improves.
+
+use super::policy::Policy;
+
+/// One source layer.
+#[derive(Debug, Clone)]
+pub struct Source<'a> {
+    pub worth: f64,
+    /// The rate of its media.
+    pub rate: f64,
+    /// All that it depends on, directly or not.
+    pub ancestors: &'a [usize],
+    pub policies: &'a [Policy],
+}
+
+/// Each layer's policy, or `None` if it is not taken; and what that comes to.
+#[derive(Debug, Clone, Default)]
+pub struct Allocation {
+    pub choices: Vec<Option<usize>>,
+    pub rate: f64,
+    /// The worth that is expected to go missing.
+    pub distortion: f64,
+}
+
+fn arrives(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f64 {
+    choices[layer].map_or(0.0, |choice| 1.0 - sources[layer].policies[choice].residual)
+}
+
+fn assess(sources: &[Source], choices: Vec<Option<usize>>) -> Allocation {
+    let (mut rate, mut distortion) = (0.0, 0.0);
+    for (layer, source) in sources.iter().enumerate() {
+        let usable: f64 = source
+            .ancestors
+            .iter()
+            .chain([&layer])
+            .map(|&l| arrives(sources, &choices, l))
+            .product();
+        rate += choices[layer].map_or(0.0, |choice| source.rate * source.policies[choice].rate);
+        distortion += source.worth * (1.0 - usable);
+    }
+    Allocation { choices, rate, distortion }
+}
+
+/// The distortion that the loss of a packet of `layer` adds.
+fn sensitivity(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f64 {
+    let dependants = sources
+        .iter()
+        .enumerate()
+        .filter(|(l, source)| *l == layer || source.ancestors.contains(&layer));
+    let stake = |(own, source): (usize, &Source)| {
+        let others = source.ancestors.iter().copied().chain([own]).filter(|&l| l != layer);
+        source.worth * others.map(|l| arrives(sources, choices, l)).product::<f64>()
+    };
+    dependants.map(stake).sum()
+}
+
+/// The allocation with the least `distortion + price · rate`.
+pub fn at_price(sources: &[Source], price: f64) -> Allocation {
+    let descend = |mut choices: Vec<Option<usize>>| {
+        for _ in 0..50 {
+            let before = choices.clone();
+            for (layer, source) in sources.iter().enumerate() {
+                let stake = sensitivity(sources, &choices, layer);
+                let costs = source
+                    .policies
+                    .iter()
+                    .map(|p| stake * p.residual + price * source.rate * p.rate);
+                let best = costs.enumerate().min_by(|a, b| a.1.total_cmp(&b.1));
+                choices[layer] = best.filter(|&(_, cost)| cost < stake).map(|(choice, _)| choice);
+            }
+            if choices == before {
+                break;
+            }
+        }
+        assess(sources, choices)
+    };
+    // A descent can get stuck, so it starts from each number of layers, all at their safest.
+    let start = |count: usize| {
+        (0..sources.len()).map(|l| (l < count).then(|| sources[l].policies.len() - 1)).collect()
+    };
+    let cost = |allocation: &Allocation| allocation.distortion + price * allocation.rate;
+    (0..=sources.len())
+        .map(|count| descend(start(count)))
+        .min_by(|a, b| cost(a).total_cmp(&cost(b)))
+        .unwrap_or_default()
+}
+
+/// The best allocations just within a rate, and just beyond it if there is one.
+pub fn around(sources: &[Source], limit: f64) -> (Allocation, Option<Allocation>) {
+    let scale = sources.iter().map(|source| source.worth / source.rate).fold(0.0, f64::max)
+        * sources.len() as f64;
+    let (mut low, mut high) = (scale * 1e-10, scale);
+    let (mut within, mut beyond) = (assess(sources, vec![None; sources.len()]), None);
+    for _ in 0..24 {
+        let price = (low * high).sqrt();
+        match at_price(sources, price) {
+            allocation if allocation.rate <= limit => (high, within) = (price, allocation),
+            allocation => (low, beyond) = (price, Some(allocation)),
+        }
+    }
+    (within, beyond)
+}

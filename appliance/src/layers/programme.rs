@@ -1,0 +1,142 @@
+//! Flows that are layers of one programme: which to take under a rate limit, and how to protect
+//! each. The first is the base layer, whose loss stands for the link's.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::{
+    Layers, Strategy,
+    allocation::{self, Source},
+    policy::{Policy, Trellis},
+    strategy::{ROWS, row_loss},
+};
+use crate::{
+    Nanos, SECOND,
+    flow::Selection,
+    lab::traffic::TS_PAYLOAD,
+    stage::{Membership, Outbox},
+};
+
+#[derive(Debug, Clone)]
+pub struct Member {
+    pub membership: Membership,
+    pub worth: f64,
+    /// Bits a second.
+    pub rate: f64,
+    /// Earlier members that it depends on, directly or not.
+    pub ancestors: Vec<usize>,
+    pub k: usize,
+    pub layers: Layers,
+    pub leave_latency: Nanos,
+}
+
+#[derive(Debug)]
+pub struct Programme {
+    groups: Vec<Membership>,
+    /// For each loss, each member's policy if it is taken.
+    rows: Vec<Vec<Option<Policy>>>,
+    /// The row in force, which all workers go by.
+    current: AtomicUsize,
+}
+
+/// No group is joined.
+const OFF: usize = usize::MAX;
+/// The loss is not yet known, and only the base layer is taken.
+const PROBING: usize = ROWS;
+
+impl Programme {
+    pub fn new(members: &[Member], limit: f64) -> Self {
+        let row = |members: &[Member], loss: f64| -> Vec<Option<Policy>> {
+            let frontier = |member: &Member| {
+                let block = (member.k * TS_PAYLOAD * 8) as f64 / member.rate * SECOND as f64;
+                let late_cost =
+                    ((member.layers.epoch + member.leave_latency) as f64 / block).max(1.0);
+                Trellis::new(member.k, &member.layers.sizes, loss, late_cost).frontier(3)
+            };
+            let frontiers: Vec<Vec<Policy>> = members.iter().map(frontier).collect();
+            let sources: Vec<Source> = (members.iter().zip(&frontiers))
+                .map(|(m, policies)| Source {
+                    worth: m.worth,
+                    rate: m.rate,
+                    ancestors: &m.ancestors,
+                    policies,
+                })
+                .collect();
+            let mut choices = allocation::around(&sources, limit).0.choices;
+            // With nothing taken, nothing would be measured.
+            choices[0].get_or_insert(0);
+            choices
+                .iter()
+                .zip(&frontiers)
+                .map(|(choice, policies)| Some(policies[(*choice)?].clone()))
+                .collect()
+        };
+        let mut rows: Vec<_> =
+            (0..ROWS).map(|index| row(members, row_loss(index).max(1e-4))).collect();
+        rows.push(row(&members[..1], 0.1));
+        Self {
+            groups: members.iter().map(|member| member.membership).collect(),
+            rows,
+            current: OFF.into(),
+        }
+    }
+
+    pub fn of(selection: &Selection) -> Option<&Self> {
+        selection.channels.iter().find_map(|channel| match &channel.profile.strategy {
+            Some(Strategy::Programme(programme, _)) => Some(&**programme),
+            _ => None,
+        })
+    }
+
+    fn taken(&self, row: usize, member: usize) -> Option<&Policy> {
+        self.rows.get(row)?.get(member)?.as_ref()
+    }
+
+    /// Joins and leaves media groups for a change of row.
+    fn announce(&self, from: usize, to: usize, outbox: &mut Outbox) {
+        for (member, &group) in self.groups.iter().enumerate() {
+            let is_taken = self.taken(to, member).is_some();
+            if is_taken != self.taken(from, member).is_some() {
+                outbox.set_member(group, is_taken);
+            }
+        }
+    }
+
+    /// Every worker may call these three: the first does the work.
+    pub fn begin(&self, outbox: &mut Outbox) {
+        self.succeed(None, outbox);
+    }
+
+    pub fn succeed(&self, old: Option<&Self>, outbox: &mut Outbox) {
+        let row = old.map_or(PROBING, |old| old.current.load(Relaxed).min(PROBING));
+        if self.current.compare_exchange(OFF, row, Relaxed, Relaxed).is_ok() {
+            self.announce(OFF, row, outbox);
+        }
+    }
+
+    pub fn end(&self, outbox: &mut Outbox) {
+        self.announce(self.current.swap(OFF, Relaxed), OFF, outbox);
+    }
+
+    /// A member's policy. The base layer's `measured` row moves the whole programme: up at once,
+    /// and down only when it is clearly lower, so that layers do not come and go.
+    pub(super) fn policy(
+        &self,
+        member: usize,
+        measured: Option<usize>,
+        outbox: &mut Outbox,
+    ) -> Option<&Policy> {
+        let row = self.current.load(Relaxed);
+        let moves = |&new: &usize| {
+            member == 0
+                && row != OFF
+                && new != row
+                && (row == PROBING || new > row || new + 1 < row || new == 0)
+        };
+        if let Some(new) = measured.filter(moves)
+            && self.current.compare_exchange(row, new, Relaxed, Relaxed).is_ok()
+        {
+            self.announce(row, new, outbox);
+        }
+        self.taken(self.current.load(Relaxed), member)
+    }
+}

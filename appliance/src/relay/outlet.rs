@@ -1,0 +1,149 @@
+//! A relay's output: the payloads of a stage's frames, sent in batches.
+
+use std::{
+    io::{self, IoSlice},
+    net::SocketAddr,
+    ops::Range,
+    os::fd::AsRawFd,
+    sync::Arc,
+    time::Duration,
+};
+
+use arrayvec::ArrayVec;
+use log::warn;
+use nix::{
+    errno::Errno,
+    sys::socket::{ControlMessage, MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg},
+};
+use socket2::{Domain, Socket, Type};
+
+use super::{wiring::Wiring, worker::BATCH};
+use crate::{
+    flow::FlowKey,
+    frame::{Frame, Link},
+    os::sockets,
+    report::Dropped,
+    stage::{Output, Priority},
+};
+
+pub struct Outlet {
+    /// For IPv4 and for IPv6, where the machine has that.
+    sockets: [Option<Socket>; 2],
+    pub wiring: Arc<Wiring>,
+    bytes: Vec<u8>,
+    pending: ArrayVec<(SocketAddr, Range<usize>), BATCH>,
+    pub dropped: Dropped,
+}
+
+/// The outlet, with what only its thread can have.
+pub struct Sending<'a> {
+    pub outlet: &'a mut Outlet,
+    pub headers: &'a mut MultiHeaders<SockaddrStorage>,
+    pub current: &'a [u8],
+}
+
+impl Outlet {
+    pub fn new(interface: u32, ttl: u32, wiring: Arc<Wiring>) -> io::Result<Self> {
+        let v4 = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        let v6 = Socket::new(Domain::IPV6, Type::DGRAM, None).ok();
+        v4.set_multicast_ttl_v4(ttl)?;
+        sockets::set_multicast_interface(&v4, interface)?;
+        if let Some(v6) = &v6 {
+            v6.set_multicast_hops_v6(ttl)?;
+            v6.set_multicast_if_v6(interface)?;
+        }
+        let sockets = [Some(v4), v6];
+        for socket in sockets.iter().flatten() {
+            // A burst of released media can outrun a NIC that is working, which is worth a wait.
+            socket.set_write_timeout(Some(Duration::from_millis(10)))?;
+            socket.set_send_buffer_size(4 << 20)?;
+        }
+        Ok(Self {
+            sockets,
+            wiring,
+            bytes: Vec::new(),
+            pending: ArrayVec::new(),
+            dropped: Dropped::default(),
+        })
+    }
+}
+
+impl Sending<'_> {
+    pub fn flush(&mut self) {
+        let Outlet { sockets, bytes, pending, dropped, .. } = &mut *self.outlet;
+        let mut rest = &pending[..];
+        while let [(first, _), ..] = rest {
+            let run = rest.iter().take_while(|(to, _)| to.is_ipv6() == first.is_ipv6());
+            let slices: ArrayVec<[IoSlice; 1], BATCH> =
+                run.clone().map(|(_, at)| [IoSlice::new(&bytes[at.clone()])]).collect();
+            let addresses: ArrayVec<Option<SockaddrStorage>, BATCH> =
+                run.map(|&(to, _)| Some(to.into())).collect();
+            let socket = sockets[usize::from(first.is_ipv6())].as_ref().ok_or(Errno::EAFNOSUPPORT);
+            let none: [ControlMessage; 0] = [];
+            let sent = socket.and_then(|socket| {
+                Ok(sendmmsg(
+                    socket.as_raw_fd(),
+                    self.headers,
+                    &slices,
+                    &addresses,
+                    none,
+                    MsgFlags::empty(),
+                )?
+                .count())
+            });
+            let done = match sent {
+                Ok(count) => count,
+                Err(Errno::EINTR) => 0,
+                Err(Errno::EAGAIN) => {
+                    dropped.tx_full += slices.len() as u64;
+                    slices.len()
+                }
+                Err(error) => {
+                    if dropped.tx_refused == 0 {
+                        warn!(
+                            "cannot send to {first}: {}. Check --to and --interface",
+                            error.desc()
+                        );
+                    }
+                    dropped.tx_refused += 1;
+                    1
+                }
+            };
+            rest = &rest[done..];
+        }
+        pending.clear();
+        bytes.clear();
+    }
+}
+
+impl Output for Sending<'_> {
+    fn forward(&mut self) {
+        let current = self.current;
+        self.send(current.len(), Priority::Media, &mut |frame| frame.copy_from_slice(current));
+    }
+
+    fn send(&mut self, len: usize, _: Priority, fill: &mut dyn FnMut(&mut [u8])) {
+        if self.outlet.pending.is_full() {
+            self.flush();
+        }
+        let Outlet { wiring, bytes, pending, .. } = &mut *self.outlet;
+        let start = bytes.len();
+        bytes.resize(start + len, 0);
+        fill(&mut bytes[start..]);
+        let addressed =
+            Frame::parse(Link::RawIp, &bytes[start..]).datagram().and_then(|datagram| {
+                let (key, payload) = (FlowKey::of(&datagram), start + datagram.head.size());
+                let own = SocketAddr::new(key.destination.into(), key.port);
+                // What a decoder passes on from a parity port has nowhere to go.
+                let to = wiring
+                    .outlets
+                    .as_ref()
+                    .map_or(Some(own), |outlets| outlets.get(&own).copied())?;
+                Some((to, payload..payload + datagram.packet.payload.len()))
+            });
+        match addressed {
+            Some(datagram) => pending.push(datagram),
+            None => bytes.truncate(start),
+        }
+    }
+}

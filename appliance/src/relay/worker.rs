@@ -1,0 +1,191 @@
+//! A relay's one thread: batches of datagrams from its sockets, through the stage.
+
+use std::{
+    io::IoSliceMut,
+    net::{IpAddr, SocketAddr},
+    os::fd::{AsFd, AsRawFd, OwnedFd},
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use arrayvec::ArrayVec;
+use nix::{
+    poll::{PollFd, PollFlags, poll},
+    sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg},
+};
+
+use super::{
+    Shared,
+    outlet::{Outlet, Sending},
+    wiring::{Inlet, Wiring},
+};
+use crate::{
+    Nanos, SECOND,
+    frame::{Address, Frame, Link},
+    host::Clerk,
+    os::{self, sockets},
+    report::{Meters, Snapshot},
+    stage::Stage,
+};
+
+pub const BATCH: usize = 32;
+
+/// Room for the IPv6 and UDP headers, and then for any datagram.
+const HEAD: usize = 48;
+const SLOT: usize = HEAD + (1 << 16);
+
+pub struct Worker {
+    pub clerk: Clerk,
+    pub wakers: Vec<OwnedFd>,
+    pub stage: Box<dyn Stage>,
+    pub outlet: Outlet,
+    pub shared: Arc<Shared>,
+}
+
+struct Buffers {
+    slots: Vec<u8>,
+    /// For IPv4 and for IPv6: a header keeps the length of its last address.
+    incoming: [MultiHeaders<SockaddrStorage>; 2],
+    outgoing: MultiHeaders<SockaddrStorage>,
+}
+
+pub fn address(storage: SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = storage.as_sockaddr_in().map(|&address| SocketAddr::V4(address.into()));
+    v4.or_else(|| storage.as_sockaddr_in6().map(|&address| SocketAddr::V6(address.into())))
+}
+
+/// Writes IP and UDP headers, with no checksums, in front of the payload in a slot.
+fn dress(slot: &mut [u8], len: usize, from: IpAddr, to: SocketAddr) -> &[u8] {
+    let (source, destination) =
+        (Address::from(from).0.to_be_bytes(), Address::from(to.ip()).0.to_be_bytes());
+    let ([u0, u1], [p0, p1]) = (((len + 8) as u16).to_be_bytes(), to.port().to_be_bytes());
+    slot[40..HEAD].copy_from_slice(&[0, 0, p0, p1, u0, u1, 0, 0]);
+    if to.is_ipv4() {
+        let [t0, t1] = ((len + 28) as u16).to_be_bytes();
+        slot[20..32].copy_from_slice(&[0x45, 0, t0, t1, 0, 0, 0, 0, 1, 17, 0, 0]);
+        slot[32..36].copy_from_slice(&source[12..]);
+        slot[36..40].copy_from_slice(&destination[12..]);
+        &slot[20..HEAD + len]
+    } else {
+        slot[..8].copy_from_slice(&[0x60, 0, 0, 0, u0, u1, 17, 1]);
+        slot[8..24].copy_from_slice(&source);
+        slot[24..40].copy_from_slice(&destination);
+        &slot[..HEAD + len]
+    }
+}
+
+fn add_counts(outlet: &Outlet, meters: &mut Meters) {
+    meters.dropped += outlet.dropped;
+    meters.dropped.rx_overrun +=
+        outlet.wiring.inlets.iter().map(|inlet| sockets::drops(&*inlet.socket)).sum::<u64>();
+}
+
+impl Worker {
+    pub fn run(mut self) -> Snapshot {
+        let headers = || MultiHeaders::preallocate(BATCH, None);
+        let buffers = &mut Buffers {
+            slots: vec![0; BATCH * SLOT],
+            incoming: [headers(), headers()],
+            outgoing: headers(),
+        };
+        while let Some(new) = self.serve(&self.outlet.wiring.clone(), buffers) {
+            let closing = self
+                .outlet
+                .wiring
+                .inlets
+                .iter()
+                .filter(|old| new.inlets.iter().all(|inlet| inlet.bound != old.bound));
+            self.outlet.dropped.rx_overrun +=
+                closing.map(|inlet| sockets::drops(&*inlet.socket)).sum::<u64>();
+            self.outlet.wiring = new;
+        }
+        let now = os::now();
+        self.outlet.wiring.clone().inlets.iter().for_each(|inlet| self.drain(now, inlet, buffers));
+        let out =
+            &mut Sending { outlet: &mut self.outlet, headers: &mut buffers.outgoing, current: &[] };
+        self.stage.finish(now, out);
+        out.flush();
+        let mut snapshot = self.stage.snapshot();
+        add_counts(&self.outlet, &mut snapshot.meters);
+        snapshot
+    }
+
+    /// Runs until there is other wiring, or until the end.
+    fn serve(&mut self, wiring: &Wiring, buffers: &mut Buffers) -> Option<Arc<Wiring>> {
+        let (shared, wakers) = (self.shared.clone(), std::mem::take(&mut self.wakers));
+        let fds = wiring
+            .inlets
+            .iter()
+            .map(|inlet| inlet.socket.as_fd())
+            .chain(wakers.iter().map(AsFd::as_fd));
+        let mut fds: Vec<PollFd> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let goes_on = || !shared.stop.load(Relaxed) && shared.wiring.is_empty();
+        while goes_on() {
+            poll(&mut fds, 0u8).ok();
+            let now = os::now();
+            for (inlet, _) in
+                wiring.inlets.iter().zip(&fds).filter(|(_, fd)| fd.any() == Some(true))
+            {
+                self.drain(now, inlet, buffers);
+            }
+            let out = &mut Sending {
+                outlet: &mut self.outlet,
+                headers: &mut buffers.outgoing,
+                current: &[],
+            };
+            out.flush();
+            self.stage.meters().departed(os::now() - now);
+            self.clerk.attend(now, &mut *self.stage, out);
+            self.stage.poll(now, out);
+            out.flush();
+            self.clerk.conclude(&mut *self.stage, |meters| add_counts(&self.outlet, meters));
+            let wake = self.stage.deadline().unwrap_or(now + SECOND);
+            self.clerk.sleep(&mut fds, wake.saturating_sub(os::now()), goes_on);
+        }
+        drop(fds);
+        self.wakers = wakers;
+        shared.wiring.pop().filter(|_| !shared.stop.load(Relaxed))
+    }
+
+    /// Takes what a socket has, but not so much that the others or the timers starve.
+    fn drain(
+        &mut self,
+        now: Nanos,
+        inlet: &Inlet,
+        Buffers { slots, incoming, outgoing }: &mut Buffers,
+    ) {
+        let incoming = &mut incoming[usize::from(inlet.bound.is_ipv6())];
+        for _ in 0..64 {
+            let mut rooms = slots.chunks_mut(SLOT).map(|slot| &mut slot[HEAD..]);
+            let mut slices: [[IoSliceMut; 1]; BATCH] =
+                std::array::from_fn(|_| [IoSliceMut::new(rooms.next().unwrap_or_default())]);
+            let Ok(received) = recvmmsg(
+                inlet.socket.as_raw_fd(),
+                incoming,
+                &mut slices,
+                MsgFlags::MSG_DONTWAIT,
+                None,
+            ) else {
+                return;
+            };
+            let received: ArrayVec<_, BATCH> = received
+                .map(|message| (message.bytes, message.address.and_then(address)))
+                .collect();
+
+            for (slot, &(len, from)) in slots.chunks_mut(SLOT).zip(&received) {
+                let from = from.map_or(inlet.bound.ip(), |from| from.ip());
+                let Some(&(_, to)) =
+                    inlet.flows.iter().find(|(flow, _)| flow.has_source(from.into()))
+                else {
+                    self.outlet.dropped.other_source += 1;
+                    continue;
+                };
+                let current = dress(slot, len, from, to);
+                let out = &mut Sending { outlet: &mut self.outlet, headers: outgoing, current };
+                self.stage.handle(now, &Frame::parse(Link::RawIp, current), out);
+            }
+            if received.len() < BATCH {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! What a stage says outside the stream. Whoever drives the stage carries it out.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::frame::Address;
+
+/// Bytes of datagrams that can wait.
+const MAX_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Membership {
+    pub group: IpAddr,
+    pub source: Option<IpAddr>,
+}
+
+impl Membership {
+    /// It names the source only in the ranges for source-specific multicast.
+    pub fn new(group: Address, source: Option<Address>) -> Self {
+        let group = IpAddr::from(group);
+        let is_specific = match group {
+            IpAddr::V4(group) => group.octets()[0] == 232,
+            IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
+        };
+        Self { group, source: source.filter(|_| is_specific).map(IpAddr::from) }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Signal<'a> {
+    /// From the repair socket.
+    Datagram(SocketAddr, &'a [u8]),
+    Join(Membership),
+    Leave(Membership),
+}
+
+#[derive(Debug, Default)]
+pub struct Outbox {
+    datagrams: Vec<(SocketAddr, usize)>,
+    bytes: Vec<u8>,
+    /// Joins and leaves. One takes the other's place, so there are no more than there are groups.
+    changes: Vec<(Membership, bool)>,
+}
+
+impl Outbox {
+    /// False if it is full.
+    pub fn send(&mut self, to: SocketAddr, parts: &[&[u8]]) -> bool {
+        let has_room = self.bytes.len() < MAX_BYTES;
+        if has_room {
+            parts.iter().for_each(|part| self.bytes.extend_from_slice(part));
+            self.datagrams.push((to, self.bytes.len()));
+        }
+        has_room
+    }
+
+    pub fn set_member(&mut self, membership: Membership, joined: bool) {
+        match self.changes.iter().position(|&change| change == (membership, !joined)) {
+            Some(opposite) => drop(self.changes.swap_remove(opposite)),
+            None => self.changes.push((membership, joined)),
+        }
+    }
+
+    #[inline]
+    pub fn drain(&mut self, mut each: impl FnMut(Signal)) {
+        let mut start = 0;
+        for (to, end) in self.datagrams.drain(..) {
+            each(Signal::Datagram(to, &self.bytes[std::mem::replace(&mut start, end)..end]));
+        }
+        self.bytes.clear();
+        for (membership, joined) in self.changes.drain(..) {
+            each(if joined { Signal::Join(membership) } else { Signal::Leave(membership) });
+        }
+    }
+}
