@@ -1,16 +1,17 @@
 //! Captures as people save them, through the built binary.
 
-use std::{fs, io::Write, path::Path};
+use std::{fs, io::Write};
 
 use flate2::{Compression, write::GzEncoder};
 
 use crate::support::{
     Timed,
     frames::{Shape, sum},
-    have, have_program,
+    have_program,
     pcap::{self, Style, untimed},
     process::{FECWIRE, command, filter, run},
     rig::FLOW,
+    shared_capture,
     stream::Stream,
 };
 
@@ -174,16 +175,12 @@ fn tshark_finds_parity_to_be_rtp_with_good_checksums() {
 
 #[test]
 fn the_media_of_real_equipment_survives_a_round_trip() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/captures");
-    if !have(folder.is_dir(), "the captures in ../shared/captures") {
-        return;
-    }
     for (name, flow, head) in [
         ("operator-rs-100+5-pppoe.pcap", "239.81.0.195:4056", 50),
         ("st2022-1-6x10.pcap", "227.40.50.60:8196", 42),
         ("plain-udp-ts.pcap", "233.112.3.40:5500", 42),
     ] {
-        let file = fs::read(folder.join(name)).unwrap();
+        let Some(file) = shared_capture(name) else { return };
         let port = flow.rsplit(':').next().unwrap().parse::<u16>().unwrap().to_be_bytes();
         let split = |frames: Timed| -> (Vec<_>, Vec<_>) {
             frames

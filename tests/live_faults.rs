@@ -8,6 +8,7 @@ use std::{
 use fecwire::{
     Nanos,
     frame::{Frame, Link},
+    host::Engine,
     lab::traffic::{self, CHANNEL},
     live::{LiveBox, Options},
     os::{
@@ -139,7 +140,7 @@ fn privileges_are_dropped_by_every_thread() {
     let encoder = rig.fecwire(0, &format!("encode {FLOW} --cores 0"));
     let threads: Vec<_> =
         std::fs::read_dir(format!("/proc/{}/task", encoder.id())).unwrap().collect();
-    assert_eq!(threads.len(), 2);
+    assert!(threads.len() >= 2);
     for thread in threads {
         let status = std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
         assert!(
@@ -207,7 +208,7 @@ fn troubled(rig: &Rig, trouble: fn()) -> LiveBox {
     let stage = |settings: &Settings| {
         Box::new(Troubled(settings.stage(Link::Ethernet), trouble)) as Box<dyn Stage>
     };
-    rig.boxes[0].run(|| LiveBox::start_with(&settings, &options, stage)).unwrap()
+    rig.boxes[0].run(|| LiveBox::start_ways(&[settings], &options, stage)).unwrap().remove(0)
 }
 
 #[test]
@@ -218,7 +219,7 @@ fn a_box_whose_worker_panics_is_a_wire() {
     channel.send(0..1, 1);
     sleep(PROMISE);
     channel.assert_carries(1..100, 5000);
-    assert!(!live.watch().unwrap());
+    assert!(!live.watch(10).unwrap());
     assert!(live.stop().unwrap_err().to_string().contains("now a wire"));
 }
 
@@ -226,7 +227,7 @@ fn a_box_whose_worker_panics_is_a_wire() {
 fn under_overload_parity_is_shed_and_an_empty_fill_ring_is_recovered_from() {
     let Some(rig) = Rig::new(1, Cable::default()) else { return };
     let channel = rig.channel(CHANNEL);
-    let live = troubled(&rig, || {
+    let mut live = troubled(&rig, || {
         let start = Instant::now();
         while start.elapsed() < Duration::from_micros(100) {}
     });

@@ -21,7 +21,7 @@ use crate::support::{
     frames::Shape,
     have_program, pcap,
     process::{Running, command},
-    rig::{FLOW, Rig, assert_numbers, exec},
+    rig::{FLOW, Rig, assert_numbers, drain, exec},
     scenario::{code, through},
     stream::Stream,
 };
@@ -235,25 +235,12 @@ fn ffmpeg_streams_rtp_and_plain_udp_through_the_boxes() {
     };
     let boxes = ["encode --flow multicast -n 64", "impair --loss 10%", "decode --flow multicast"];
     let _boxes = [0, 1, 2].map(|index| rig.fecwire(index, boxes[index]));
-    let drain = |socket: &std::net::UdpSocket| {
-        socket.set_read_timeout(Some(Duration::from_millis(700))).unwrap();
-        let mut buffer = [0; 2048];
-        std::iter::from_fn(|| socket.recv(&mut buffer).ok().map(|len| buffer[..len].to_vec()))
-            .collect::<Vec<_>>()
-    };
     // Plain UDP from ffmpeg is cut into datagrams with no regard for its packets.
     for (output, group) in [("rtp_mpegts rtp", "239.1.1.1:5000"), ("mpegts udp", "239.1.1.2:5000")]
     {
         let group: SocketAddrV4 = group.parse().unwrap();
         let viewer = rig.receiver(group).unwrap();
-        let at_source = rig.headend.run(|| std::net::UdpSocket::bind(group).unwrap());
-        nix::sys::socket::setsockopt(
-            &at_source,
-            nix::sys::socket::sockopt::RcvBufForce,
-            &(8 << 20),
-        )
-        .unwrap();
-        at_source.join_multicast_v4(group.ip(), &HEADEND).unwrap();
+        let at_source = rig.at_source(group);
         let source = "-v error -re -f lavfi -i testsrc2=size=320x180 -t 1.5 -c:v libx264 -preset ultrafast -b:v 2M";
         exec(
             &rig.headend,

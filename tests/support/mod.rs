@@ -2,6 +2,7 @@
 //! written from the RFCs and from `docs/parity-format.md`, so that it checks the product's.
 
 pub mod blocks;
+pub mod foreign;
 pub mod frames;
 pub mod path;
 pub mod pcap;
@@ -36,4 +37,11 @@ pub fn have(present: bool, what: &str) -> bool {
 pub fn have_program(name: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
     have(std::env::split_paths(&path).any(|folder| folder.join(name).exists()), name)
+}
+
+/// One of the captures of real equipment, which are not part of the project.
+pub fn shared_capture(name: &str) -> Option<Vec<u8>> {
+    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/captures");
+    have(folder.is_dir(), "the captures in ../shared/captures")
+        .then(|| std::fs::read(folder.join(name)).unwrap())
 }

@@ -10,15 +10,20 @@ use std::{
 };
 
 use fecwire::{
-    lab::{testbed::Testbed, traffic::Pattern},
+    lab::{
+        testbed::Testbed,
+        traffic::{HEADEND, Pattern},
+    },
     os::{
         netlink::{Cable, Netlink},
         netns::Namespace,
         privileges,
+        sockets::enlarge,
     },
 };
 use nix::{ifaddrs::getifaddrs, sys::socket::bind};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
+use tempfile::NamedTempFile;
 
 use super::{
     have,
@@ -73,7 +78,7 @@ impl Rig {
             }
             netlink.set_up(bridge, true).unwrap();
             let rules = format!(
-                "table netdev path {{ chain loss {{ type filter hook ingress device in priority 0\n\
+                "table netdev path {{ chain loss {{ type filter hook ingress devices = {{ in, out }} priority 0\n\
                  meta l4proto udp {rule} drop\n}}\n}}\n"
             );
             run(&mut command("nft", "-f -"), rules.as_bytes()).ok();
@@ -96,8 +101,58 @@ impl Rig {
     }
 
     pub fn channel(&self, to: SocketAddrV4) -> Channel {
-        let (sender, receiver) = (self.sender().unwrap(), self.receiver(to).unwrap());
-        Channel { to, sender, receiver, pattern: Pattern::default() }
+        Channel::new(to, self.sender().unwrap(), self.receiver(to).unwrap())
+    }
+
+    /// Gives the headend and the viewer what other programs expect: loopback, and a route for groups.
+    pub fn ready_hosts(&self) {
+        for host in [&self.headend, &self.viewer] {
+            exec(host, "ip", "link set lo up");
+            exec(host, "ip", "route add 224.0.0.0/4 dev eth");
+        }
+    }
+
+    /// A socket in the headend that gets what other programs there send to a group.
+    pub fn at_source(&self, group: SocketAddrV4) -> UdpSocket {
+        let socket = self.headend.run(|| UdpSocket::bind(group).unwrap());
+        enlarge(&SockRef::from(&socket), 16 << 20).unwrap();
+        socket.join_multicast_v4(group.ip(), &HEADEND).unwrap();
+        socket
+    }
+}
+
+/// What a socket gets, until it is quiet for a second.
+pub fn drain(socket: &UdpSocket) -> Vec<Vec<u8>> {
+    socket.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
+    let mut buffer = [0; 2048];
+    std::iter::from_fn(|| socket.recv(&mut buffer).ok().map(|len| buffer[..len].to_vec())).collect()
+}
+
+/// A box that runs from a file which only root can read.
+pub struct Configured {
+    pub running: Running,
+    file: NamedTempFile,
+}
+
+impl Configured {
+    fn write(file: &NamedTempFile, config: &str) {
+        std::fs::write(file, format!("in = 'in'\nout = 'out'\nreport = '-'\n{config}")).unwrap();
+    }
+
+    pub fn start(inside: &Namespace, config: &str) -> Self {
+        let file = NamedTempFile::new().unwrap();
+        Self::write(&file, config);
+        Self {
+            running: inside
+                .run(|| Running::start(command(FECWIRE, "run").arg(file.path()), "ready")),
+            file,
+        }
+    }
+
+    pub fn reload(&mut self, config: &str, answer: &str) {
+        Self::write(&self.file, config);
+        self.running.signal(nix::sys::signal::SIGHUP);
+        self.running.wait_for(answer);
     }
 }
 
@@ -110,6 +165,11 @@ pub struct Channel {
 }
 
 impl Channel {
+    pub fn new(to: SocketAddrV4, sender: UdpSocket, receiver: UdpSocket) -> Self {
+        enlarge(&SockRef::from(&receiver), 64 << 20).unwrap();
+        Self { to, sender, receiver, pattern: Pattern::default() }
+    }
+
     /// Sends these packets, so many a second.
     pub fn send(&self, numbers: Range<u32>, rate: u32) {
         let start = Instant::now();
