@@ -57,7 +57,7 @@ fn bursts_are_survived() {
         fecwire(&format!("plan {RATE} --burst 8ms --latency 200ms --target 1e-4 --json")).json();
     let impulse = Some(Impulse { length: 8 * MS, period: 1999 * MS });
     let measured = residual(&plan, Impairment { impulse, ..Impairment::default() });
- assert!(Some(measured) <= plan["residual_loss"].as_f64(), "{measured}: {plan}");
+    assert!(Some(measured) <= plan["residual_loss"].as_f64(), "{measured}: {plan}");
     assert!(plan["overhead_percent"].as_f64() < Some(15.0), "{plan}");
     let deep = fecwire("plan --rate 100M --burst 20ms --json").json();
     assert!(deep["depth"].as_u64() > Some(1), "{deep}");

@@ -335,8 +335,8 @@ fn gstreamers_receiver_gets_its_retransmissions() {
     let pipeline = format!(
         "rtpsession name=s rtp-profile=avpf rtcp-min-interval=20000000 funnel name=f \
          udpsrc address=239.1.1.1 port=5000 {caps},encoding-name=MP2T,payload=33 ! f. udpsrc port=5010 {caps},encoding-name=MP2T,payload=33 ! f. \
-         f. ! rtprtxreceive 'payload-type-map=application/x-rtp-pt-map,33=(uint)97' ! s.recv_rtp_sink \
-         s.recv_rtp_src ! rtpssrcdemux ! application/x-rtp ! rtpjitterbuffer do-retransmission=true latency=600 ! udpsink host=127.0.0.1 port=6000 sync=false async=false \
+         f. ! s.recv_rtp_sink s.recv_rtp_src ! rtprtxreceive 'payload-type-map=application/x-rtp-pt-map,33=(uint)97' \
+         ! rtpssrcdemux ! application/x-rtp ! rtpjitterbuffer do-retransmission=true latency=600 ! udpsink host=127.0.0.1 port=6000 sync=false async=false \
          s.send_rtcp_src ! udpsink host=10.77.0.3 port=7000 sync=false async=false"
     );
     let start = || {

@@ -3,6 +3,8 @@
 //! A layer is of use only with all that it depends on. One layer's policy is improved at a time,
 //! against what a lost packet of it would cost given the others', until none improves.
 
+use std::cmp::Ordering;
+
 use super::policy::Policy;
 
 /// One source layer.
@@ -58,7 +60,7 @@ fn sensitivity(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f
 }
 
 /// The allocation with the least `distortion + price · rate`.
-pub fn at_price(sources: &[Source], price: f64) -> Allocation {
+fn at_price(sources: &[Source], price: f64) -> Allocation {
     let descend = |mut choices: Vec<Option<usize>>| {
         for _ in 0..50 {
             let before = choices.clone();
@@ -88,8 +90,39 @@ pub fn at_price(sources: &[Source], price: f64) -> Allocation {
         .unwrap_or_default()
 }
 
-/// The best allocations just within a rate, and just beyond it if there is one.
-pub fn around(sources: &[Source], limit: f64) -> (Allocation, Option<Allocation>) {
+/// Spends what a price leaves over of the limit, by changing one or two layers a little at a time.
+fn polish(sources: &[Source], mut best: Allocation, limit: f64) -> Allocation {
+    let rank = |a: &Allocation| ((a.rate - limit).max(0.0), a.distortion);
+    let moved = |choices: &[Option<usize>], (layer, step): (usize, isize)| {
+        // Not taking a layer comes before its cheapest policy.
+        let (mut choices, policies) = (choices.to_vec(), sources[layer].policies.len());
+        choices[layer] = choices[layer]
+            .map_or(0, |choice| choice + 1)
+            .saturating_add_signed(step)
+            .min(policies)
+            .checked_sub(1);
+        choices
+    };
+    let moves = || (0..sources.len()).flat_map(|layer| [-1, 0, 1].map(|step| (layer, step)));
+    for _ in 0..100 {
+        let pairs = moves().flat_map(|first| {
+            moves().filter(move |second| second.0 <= first.0).map(move |second| (first, second))
+        });
+        let near = pairs
+            .map(|(first, second)| assess(sources, moved(&moved(&best.choices, first), second)));
+        match near
+            .min_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(Ordering::Equal))
+            .filter(|next| rank(next) < rank(&best))
+        {
+            Some(next) => best = next,
+            None => break,
+        }
+    }
+    best
+}
+
+/// The best allocation that is found within a rate.
+pub fn within(sources: &[Source], limit: f64) -> Allocation {
     let scale = sources.iter().map(|source| source.worth / source.rate).fold(0.0, f64::max)
         * sources.len() as f64;
     let (mut low, mut high) = (scale * 1e-10, scale);
@@ -101,5 +134,9 @@ pub fn around(sources: &[Source], limit: f64) -> (Allocation, Option<Allocation>
             allocation => (low, beyond) = (price, Some(allocation)),
         }
     }
-    (within, beyond)
+    let polished = beyond.into_iter().chain([within]).map(|start| polish(sources, start, limit));
+    polished
+        .filter(|found| found.rate <= limit)
+        .min_by(|a, b| a.distortion.total_cmp(&b.distortion))
+        .unwrap_or_default()
 }

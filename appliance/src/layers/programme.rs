@@ -61,7 +61,7 @@ impl Programme {
                     policies,
                 })
                 .collect();
-            let mut choices = allocation::around(&sources, limit).0.choices;
+            let mut choices = allocation::within(&sources, limit).choices;
             // With nothing taken, nothing would be measured.
             choices[0].get_or_insert(0);
             choices

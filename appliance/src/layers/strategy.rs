@@ -113,6 +113,9 @@ impl Choice<'_> {
                 let epoch = since_close.unwrap_or(0) + layers.epoch_of(index).unwrap_or(0);
                 epoch.max(1)..=epoch
             }
+            None if shortfall.is_timed => {
+                since_close.unwrap_or(0).max(1)..=since_close.unwrap_or(0)
+            }
             // When the block ends is a guess, so no epoch is let go of.
             None if !self.hears_lists || shortfall.is_final => 1..=since_close.unwrap_or(0).max(1),
             None => 1..=since_close.unwrap_or(0),

@@ -69,11 +69,14 @@ impl Losses {
         // takes no more than all of either.
         let (span, spare) = ((k * depth) as f64, n - k);
         let phase = |time: f64, packets: usize| {
-            bursts.iter().map(move |&(length, count)| (length.min(time) * packets as f64 / time, count * time.max(length)))
+            bursts.iter().map(move |&(length, count)| {
+                (length.min(time) * packets as f64 / time, count * time.max(length))
+            })
         };
         // One that ends with the media also takes the first parity packet, which follows at once.
         let edge = (2.0 / k as f64).min(1.0);
-        let outages = phase(span, k).flat_map(|(size, count)| [(size, count * (1.0 - edge)), (size + 1.0, count * edge)]);
+        let outages = phase(span, k)
+            .flat_map(|(size, count)| [(size, count * (1.0 - edge)), (size + 1.0, count * edge)]);
         let share = outages.clone().map(|(size, count)| size * count / k as f64).sum::<f64>();
         let (media, parity) = (compound(outages, spare), compound(phase(span / 2.0, spare), spare));
         let (mut enough, mut repaired, mut survives) = (0.0, 0.0, 0.0);

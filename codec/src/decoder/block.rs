@@ -189,6 +189,12 @@ impl Run {
         self.mark_listed(&block, from);
         self.longest_block = self.longest_block.max(header.k.into());
         if self.link.is_none_or(|link| last >= link.end) {
+            let span = self.longest_block as Number;
+            let on_grid =
+                self.link.is_some_and(|link| base == link.end || (base - link.end) % span == 0);
+            let is_regular = stride == 1 && last + 1 - base == span && on_grid;
+            self.regular_blocks =
+                if is_regular { self.regular_blocks.saturating_add(1) } else { 0 };
             let encoder_end = header.base.wrapping_add((last + 1 - base) as u32);
             self.link = Some(Link { ssrc: header.ssrc, end: last + 1, encoder_end });
             if self.blocks.passed.len() != stride {

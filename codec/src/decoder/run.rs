@@ -54,6 +54,8 @@ pub(super) struct Run {
     pub blocks: Blocks,
     /// The most packets that a block has had.
     pub longest_block: usize,
+    /// How many listed blocks in a row were that long, and began where such blocks would.
+    pub regular_blocks: u8,
     /// For another scheme, in place of blocks; and the number before which it can repair nothing.
     pub groups: Vec<Group>,
     pub doomed_to: Number,
@@ -101,6 +103,7 @@ impl Run {
             window: Window::new(number),
             blocks: Blocks::default(),
             longest_block: 0,
+            regular_blocks: 0,
             groups: Vec::new(),
             doomed_to: Number::MIN,
             first_gap: Number::MIN,

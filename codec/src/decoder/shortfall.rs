@@ -24,6 +24,8 @@ pub struct Shortfall {
     pub first_index: Option<usize>,
     /// When that came, or else when the block seemed to end. `None` if it has yet to.
     pub closed: Option<Nanos>,
+    /// Whether `closed` can be relied on: parity has come, or the blocks before were regular.
+    pub is_timed: bool,
     /// Whether the parity that is sent right after the block is over.
     pub is_final: bool,
     /// When a repair would come too late.
@@ -103,6 +105,7 @@ impl Run {
                 lacks: 1,
                 first_index: None,
                 closed: Some(since),
+                is_timed: false,
                 is_final: true,
                 expires,
             });
@@ -127,9 +130,26 @@ impl Run {
             lacks: lost.saturating_sub(columns).max(1),
             first_index: Some(pieces.first().map_or(0, |piece| piece.index.into())),
             closed: Some(block.opened),
+            is_timed: true,
             is_final: doomed || times.has_had_parity(block.opened, block.last - block.base + 1),
             expires: missed + times.latency,
         })
+    }
+
+    /// When a packet came or, from its neighbours, would have. `None` if that is yet to show.
+    fn time_of(&self, number: Number) -> Option<Nanos> {
+        let came = |number| {
+            self.window
+                .get(number)
+                .filter(|slot| matches!(slot.state, State::Received { .. }))
+                .map(|slot| slot.time)
+        };
+        let nearest =
+            |way: Number| (0..64).find_map(|far| Some((far as Nanos, came(number + way * far)?)));
+        let ((ahead, after), before) = (nearest(1)?, nearest(-1));
+        Some(before.map_or(after, |(back, before)| {
+            after - after.saturating_sub(before) * ahead / (back + ahead).max(1)
+        }))
     }
 
     /// Gaps that no list names, in the blocks that they would have if all blocks were full.
@@ -146,13 +166,18 @@ impl Run {
                 };
                 let end = number + span - (number - origin).rem_euclid(span);
                 let lost = (number..end).step_by(stride).filter_map(gap).count();
-                let closed = self.window.get(end).filter(|_| self.link.is_some()).map(|s| s.time);
+                let is_timed = self.regular_blocks >= 4 && (number - origin).abs() < 64 * span;
+                let closed = match is_timed {
+                    true => self.time_of(end - 1),
+                    false => self.window.get(end).filter(|_| self.link.is_some()).map(|s| s.time),
+                };
                 each(Shortfall {
                     block: self.name(number),
                     lost,
                     lacks: lost,
                     first_index: None,
                     closed,
+                    is_timed,
                     is_final: slot.state != State::MISSING
                         || closed.is_some_and(|closed| times.has_had_parity(closed, span))
                         || times.now >= slot.time + times.latency / 2,

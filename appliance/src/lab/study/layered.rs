@@ -59,8 +59,8 @@ impl System {
         format!("({},{})", self.epochs, self.k)
     }
 
-    /// The best allocations just within a rate, and just beyond it.
-    pub fn around(&self, rate: f64) -> (Allocation, Option<Allocation>) {
+    /// What a decoder would take within a rate.
+    pub fn allocate(&self, rate: f64) -> Allocation {
         let order: Vec<usize> = (0..=MAX_RATE).collect();
         let source = |&index: &usize| Source {
             worth: worth(index),
@@ -68,31 +68,16 @@ impl System {
             ancestors: &order[..index],
             policies: &self.policies,
         };
-        let (within, beyond) =
-            allocation::around(&order.iter().map(source).collect::<Vec<Source>>(), rate);
+        let taken = allocation::within(&order.iter().map(source).collect::<Vec<Source>>(), rate);
         // The layers beyond these are never taken.
-        let whole = |part: Allocation| Allocation {
-            distortion: part.distortion + 0.25f64.powi(order.len() as i32),
-            ..part
-        };
-        (whole(within), beyond.map(whole))
-    }
-
-    /// Between two allocations, a receiver shares its time.
-    fn distortion(&self, rate: f64) -> f64 {
-        let (low, high) = self.around(rate);
-        high.map_or(low.distortion, |high| {
-            low.distortion
-                + (high.distortion - low.distortion) * (rate - low.rate) / (high.rate - low.rate)
-        })
+        Allocation { distortion: taken.distortion + 0.25f64.powi(order.len() as i32), ..taken }
     }
 }
 
 /// With no error control: whole layers, of which those before the first loss count.
 fn unprotected(rate: f64) -> f64 {
-    let taken = |index: usize| (rate - index as f64).clamp(0.0, 1.0);
-    1.0 - (0..=MAX_RATE)
-        .map(|index| taken(index) * worth(index) * (1.0 - LOSS).powi(index as i32 + 1))
+    1.0 - (0..rate as usize)
+        .map(|index| worth(index) * (1.0 - LOSS).powi(index as i32 + 1))
         .sum::<f64>()
 }
 
@@ -110,7 +95,7 @@ pub fn run(PlotArgs { common: Args { json, packets }, plot }: &PlotArgs) -> Resu
     };
     let mut curves: Vec<Curve> = vec![curve("no protection", &unprotected)];
     curves.extend(super::each(&systems, |system| {
-        Ok(curve(&system.name(), &|rate| system.distortion(rate)))
+        Ok(curve(&system.name(), &|rate| system.allocate(rate).distortion))
     })?);
     curves.push(curve("capacity", &|rate| 0.25f64.powf((1.0 - LOSS) * rate)));
     let gain = |better: &Curve, worse: &Curve| {

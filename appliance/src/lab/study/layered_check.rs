@@ -44,7 +44,7 @@ fn group(layer: usize) -> SocketAddrV4 {
 }
 
 pub fn run(system: &System, rate: f64, packets: u32) -> Result<Check> {
-    let (System { k, sizes, policies, .. }, allocation) = (system, system.around(rate).0);
+    let (System { k, sizes, policies, .. }, allocation) = (system, system.allocate(rate));
     let (layers, totals) =
         (Layers { sizes: sizes.clone(), epoch: *k as Nanos * GOF, step: 1 << 16 }, sizes.totals());
     let protection =
