@@ -333,7 +333,7 @@ fn gstreamers_receiver_gets_its_retransmissions() {
     let encoder = rig.fecwire(0, &format!("encode {FLOW} --repair-listen 10.77.0.3:7000 --nack-allow 10.77.0.0/24 --rtx-port 5010 --repair-budget 25%"));
     let caps = "caps=application/x-rtp,media=video,clock-rate=90000";
     let pipeline = format!(
-        "rtpsession name=s rtp-profile=avpf rtcp-min-interval=20000000 funnel name=f \
+        "rtpsession name=s rtp-profile=avpf bandwidth=1e9 rtcp-min-interval=20000000 funnel name=f \
          udpsrc address=239.1.1.1 port=5000 {caps},encoding-name=MP2T,payload=33 ! f. udpsrc port=5010 {caps},encoding-name=MP2T,payload=33 ! f. \
          f. ! s.recv_rtp_sink s.recv_rtp_src ! rtprtxreceive 'payload-type-map=application/x-rtp-pt-map,33=(uint)97' \
          ! rtpssrcdemux ! application/x-rtp ! rtpjitterbuffer do-retransmission=true latency=600 ! udpsink host=127.0.0.1 port=6000 sync=false async=false \
@@ -357,10 +357,10 @@ fn gstreamers_receiver_gets_its_retransmissions() {
     let got: HashSet<Vec<u8>> = drain(&viewer).into_iter().collect();
     let totals = &encoder.stop()["totals"];
     // Its first RTCP packet comes late, and so do the NACKs in it.
-    let missing = sent[1500..3500].iter().filter(|packet| !got.contains(*packet)).count();
+    let missing: Vec<usize> = (1500..3500).filter(|&index| !got.contains(&sent[index])).collect();
     assert!(
-        missing == 0 && got.iter().all(|packet| sent.contains(packet)),
-        "{missing} of {} are missing: {totals}",
+        missing.is_empty() && got.iter().all(|packet| sent.contains(packet)),
+        "{missing:?} of {} are missing: {totals}",
         got.len()
     );
     assert!(totals["retransmitted"].as_u64() >= Some(69));

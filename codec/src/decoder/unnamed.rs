@@ -248,7 +248,9 @@ impl Unnamed {
                 || waiting.order < self.claimed
                 || waiting.time <= cx.path.last_parity + cx.grace();
         }
-        waiting.order < self.claimed
+        // One of many alike is dropped only on a path that is known to make copies.
+        cx.counters.duplicates > 0
+            && waiting.order < self.claimed
             && runs.into_iter().flatten().any(|run| run.first_order < waiting.order)
             && !runs.into_iter().flatten().any(|run| run.is_disordered(cx))
             && slots(runs).any(|slot| slot.check() == Some(waiting.check))
