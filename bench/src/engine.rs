@@ -3,8 +3,11 @@
 use std::{thread, time::Duration};
 
 use anyhow::{Result, ensure};
-use fecwire::lab::traffic::PACKET;
-use fecwire_codec::{Output, Repair};
+use fecwire::{
+    lab::traffic::{self, PACKET},
+    report::TransportMonitor,
+};
+use fecwire_codec::{Output, Packet, Repair};
 use serde::Serialize;
 use serde_json::json;
 
@@ -59,6 +62,32 @@ fn gain_of_second_worker(flows: usize, rounds: usize) -> Result<[f64; 2]> {
     Ok(medians(&(0..rounds).map(round).collect::<Vec<_>>()))
 }
 
+/// What `--ts-checks` takes for a packet that is in the cache, at one of its measuring points.
+fn ts_check_ns() -> f64 {
+    let ts = |index: u8| {
+        [
+            &[
+                0x47,
+                1,
+                index % 7 / 6,
+                0x10 | (if index % 7 == 6 { index / 7 } else { index - index / 7 } % 16),
+            ][..],
+            &[0; 184],
+        ]
+        .concat()
+    };
+    let packet = |number: u8| {
+        traffic::rtp_header(number.into(), 0)
+            .into_iter()
+            .chain((7 * number..7 * number + 7).flat_map(ts))
+            .collect()
+    };
+    let (packets, mut monitor): (Vec<Vec<u8>>, _) =
+        ((0..16).map(packet).collect(), TransportMonitor::default());
+    let mut observe = || packets.iter().for_each(|packet| monitor.observe(0, Packet::bare(packet)));
+    median((0..11).map(|_| time_per_call(Duration::from_millis(3), &mut observe) / 16.0).collect())
+}
+
 pub fn run(effort: f64) -> Result<Report> {
     let (rounds, scale) = ((21.0 * effort) as usize, if effort < 1.0 { 10 } else { 1 });
     let counts = [1, 100 / scale, 1000 / scale, 4000 / scale];
@@ -75,7 +104,7 @@ pub fn run(effort: f64) -> Result<Report> {
             samples.push(workload.run(PACKETS));
         }
     }
-    let isal_ns = median(isal_samples);
+    let (isal_ns, ts_check_ns) = (median(isal_samples), ts_check_ns());
     let row = |((flows, workload), samples): ((usize, Workload), Vec<[f64; 2]>)| {
         let ([encode_ns, decode_ns], mib) = (medians(&samples), |bytes: i64| bytes as f64 / MIB);
         let (encode_mib, decode_mib) =
@@ -116,7 +145,8 @@ pub fn run(effort: f64) -> Result<Report> {
     let mut text = format!(
         "Time for a media packet on one core, and heap: ({K}, {N}), channels of 5 Mbit/s, 10% loss.\n\
          ISA-L's bare encode takes {isal_ns:.0} ns a packet.\n\n{}\n\
-         With paced output, {flows} channels take {paced_mib:.0} MiB.\n",
+         With paced output, {flows} channels take {paced_mib:.0} MiB.\n\
+         --ts-checks adds {ts_check_ns:.0} ns to encoding, and twice that to decoding.\n",
         table(titles, cells)
     );
     if let Some([encode, decode]) = gain {
@@ -125,6 +155,6 @@ pub fn run(effort: f64) -> Result<Report> {
         );
     }
     let second_worker = gain.map(|[encode, decode]| json!({ "encode": encode, "decode": decode }));
-    let json = json!({ "k": K, "n": N, "isal_encode_ns": isal_ns, "rows": rows, "paced_mib": paced_mib, "second_worker_gain": second_worker });
+    let json = json!({ "k": K, "n": N, "isal_encode_ns": isal_ns, "rows": rows, "paced_mib": paced_mib, "ts_check_ns": ts_check_ns, "second_worker_gain": second_worker });
     Ok(Report { text, json })
 }

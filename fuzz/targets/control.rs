@@ -16,15 +16,19 @@ use fecwire::{
 };
 
 static STAGES: LazyLock<[Settings; 2]> = LazyLock::new(|| {
-    let encode = "encode -k 4 --adapt 5..9 --repair-listen 7000 --nack-allow 10.0.0.0/8 --repair-budget 50%";
-    [encode, "decode --repair-from 10.0.0.1:7000"].map(|stage| stage_of(&format!("{stage} --flow {CHANNEL} --repair-key key")).unwrap())
+    let encode =
+        "encode -k 4 --adapt 5..9 --repair-listen 7000 --nack-allow 10.0.0.0/8 --repair-budget 50%";
+    [encode, "decode --repair-from 10.0.0.1:7000"]
+        .map(|stage| stage_of(&format!("{stage} --flow {CHANNEL} --repair-key key")).unwrap())
 });
 
 libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, &[u8])>| {
-    let (mut wire, key, mut frame) = (Wire::new(Link::Ethernet, &*STAGES), Key::new(&[1; 32]), Vec::new());
+    let (mut wire, key, mut frame) =
+        (Wire::new(Link::Ethernet, &*STAGES), Key::new(&[1; 32]), Vec::new());
     let (mut cookie, mut retransmitted) = ([0; 16], 0);
     for (&(how, bytes), number) in steps.iter().zip(0u16..) {
-        let (now, sink) = (wire.now() + u64::from(how >> 4) * 20 * MILLISECOND, &mut |_, _: &[u8]| {});
+        let (now, sink) =
+            (wire.now() + u64::from(how >> 4) * 20 * MILLISECOND, &mut |_, _: &[u8]| {});
         traffic::frame(CHANNEL, &traffic::rtp_header(number, 0), &mut frame);
         wire.push(now, &frame, sink);
         let mut datagram = bytes.to_vec();

@@ -6,7 +6,8 @@ use std::{collections::HashSet, time::Duration};
 
 use arbitrary::Arbitrary;
 use fecwire_codec::{
-    Decoder, Encoder, Event, Nanos, Output, Packet, Parity, ParityPacket, Pool, Protection, Repair, Request, Supplier,
+    Decoder, Encoder, Event, Nanos, Output, Packet, Parity, ParityPacket, Pool, Protection, Repair,
+    Request, Supplier,
 };
 
 const OUTPUTS: [Output; 3] = [Output::Ordered, Output::Paced, Output::Immediate];
@@ -14,20 +15,35 @@ const LATENCY: Nanos = 100_000_000;
 
 #[derive(Debug, Arbitrary)]
 enum Step {
-    Rtp { ssrc: bool, count: u8, size: u8 },
-    Plain { fill: u8, count: u8 },
+    Rtp {
+        ssrc: bool,
+        count: u8,
+        size: u8,
+    },
+    Plain {
+        fill: u8,
+        count: u8,
+    },
     Jump(i16),
-    RestartEncoder { k: u8, parity: u8, depth: u8, small_mtu: bool },
+    RestartEncoder {
+        k: u8,
+        parity: u8,
+        depth: u8,
+        small_mtu: bool,
+    },
     Wait(u8),
- Reconfigure(u8),
- /// Answers the decoder's shortfalls, and tells it whether to expect more.
- Ask(bool),
+    Reconfigure(u8),
+    /// Answers the decoder's shortfalls, and tells it whether to expect more.
+    Ask(bool),
     Deliver(u8),
     Lose(u8),
     Repeat(u8),
     Swap(u8),
     /// Changes a byte of the next packet, if it is parity, and mends its CRC.
-    Forge { at: u8, mask: u8 },
+    Forge {
+        at: u8,
+        mask: u8,
+    },
 }
 
 #[derive(Default)]
@@ -112,7 +128,8 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
             }
             Step::Reconfigure(mode) => {
                 let repair = repair.output(OUTPUTS[usize::from(mode % 3)]);
-                decoder.reconfigure(now, repair, &mut pool, &mut |event| ledger.on(event, now, &[]));
+                decoder
+                    .reconfigure(now, repair, &mut pool, &mut |event| ledger.on(event, now, &[]));
             }
             Step::Ask(expects) => {
                 decoder.shortfalls(now, &mut |shortfall| {

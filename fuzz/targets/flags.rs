@@ -3,19 +3,28 @@
 
 use fecwire::{
     cli::values,
-    flow::{ParityPort, Selector}, layers::Sizes, stage::{Impairment, Job, Settings},
+    flow::{ParityPort, Selector},
+    layers::Sizes,
     live::parse_cores,
+    stage::{Impairment, Job, Settings},
 };
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     if let Ok(selector) = text.parse::<Selector>() {
-        let steering = Settings::new(Job::Impair(Impairment::default()), std::slice::from_ref(&selector)).selection.steering(true);
-        assert!(text.to_lowercase().contains("ffff") || selector.to_string().is_empty() || selector.to_string().parse().as_ref() == Ok(&selector));
+        let steering =
+            Settings::new(Job::Impair(Impairment::default()), std::slice::from_ref(&selector))
+                .selection
+                .steering(true);
+        assert!(
+            text.to_lowercase().contains("ffff")
+                || selector.to_string().is_empty()
+                || selector.to_string().parse().as_ref() == Ok(&selector)
+        );
         assert!(!steering.destinations.is_empty());
     }
     assert!(values::share(text).iter().all(|share| (0.0..=1.0).contains(share)));
     assert!(values::impulse(text).iter().all(|impulse| impulse.length < impulse.period));
     let _ = (values::nanos(text), values::bytes(text), values::gilbert_elliott(text));
     let _ = (text.parse::<ParityPort>(), parse_cores(text), text.parse::<Sizes>());
- let _ = (values::rate(text), values::range(text), values::step(text), values::listener(text));
+    let _ = (values::rate(text), values::range(text), values::step(text), values::listener(text));
 });

@@ -13,11 +13,17 @@ use fecwire::{
 libfuzzer_sys::fuzz_target!(|datagrams: Vec<(u8, u16, &[u8])>| {
     let (mut survey, mut frame) = (Survey::default(), Vec::new());
     for (port, time, payload) in datagrams {
-        traffic::frame(SocketAddrV4::new(*CHANNEL.ip(), 5000 + u16::from(port % 4 * 2)), payload, &mut frame);
+        traffic::frame(
+            SocketAddrV4::new(*CHANNEL.ip(), 5000 + u16::from(port % 4 * 2)),
+            payload,
+            &mut frame,
+        );
         survey.add(u64::from(time) * MILLISECOND, &Frame::parse(Link::Ethernet, &frame));
     }
     survey.finish();
     for found in survey.findings() {
-        assert!(found.text().starts_with(&found.flow) && found.flags().is_some() == found.fec.is_some());
+        assert!(
+            found.text().starts_with(&found.flow) && found.flags().is_some() == found.fec.is_some()
+        );
     }
 });

@@ -28,7 +28,9 @@ impl Picture for Chart<'_> {
                 .build_cartesian_2d(0..SHAPES.len() - 1, (0.05..2000.0_f64).log_scale())?;
             chart
                 .configure_mesh()
-                .max_light_lines(0)
+                // With no light lines at all, plotters loops for ever on an axis of integers.
+                .max_light_lines(1)
+                .light_line_style(TRANSPARENT)
                 .label_style((FONT, 15))
                 .x_desc("(K, N)")
                 .y_desc("Gbit/s of media, one core")
@@ -70,5 +72,17 @@ impl Picture for Chart<'_> {
             legend.background_style(WHITE.mix(0.9)).border_style(BLACK.mix(0.3)).draw()?;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_draws_every_shape() {
+        let file = tempfile::Builder::new().suffix(".svg").tempfile().unwrap();
+        crate::codec::run(Default::default(), Some(file.path()), 0.002).unwrap();
+        assert!(std::fs::read_to_string(file).unwrap().contains("(208, 255)"));
     }
 }
