@@ -135,6 +135,7 @@ fn routes_that_cannot_work_are_refused() {
     ] {
         fecwire(&format!("relay decode {arguments}")).failed(2, cause);
     }
+    fecwire("relay encode --flow 127.0.0.1:5006 --to 127.0.0.1:5000").failed(2, "come back");
     let taken = UdpSocket::bind("127.0.0.1:0").unwrap();
     fecwire(&format!("relay encode --flow {} --to 127.0.0.1:9", taken.local_addr().unwrap()))
         .failed(1, "a free port");

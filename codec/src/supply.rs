@@ -26,9 +26,6 @@ pub struct Request {
 
 /// Something that holds blocks, and can make fresh parity for them.
 pub trait Supplier {
-    /// Whether it has blocks of the parity stream with this SSRC.
-    fn supplies(&self, stream: u32) -> bool;
-
     /// Answers with at most `limit` packets. Gives how many it sent and how many the limit kept
     /// back, or `None` if it does not hold the block.
     fn supply(

@@ -20,11 +20,11 @@ groups:
         annotations:
           summary: "{{ $labels.name }} loses packets after repair at {{ $labels.instance }}. Run fecwire plan."
       - alert: FecwireParityNearlyUsedUp
-        expr: rate(fecwire_packets_repaired_total[5m]) / rate(fecwire_packets_parity_total[5m]) > 0.6
+        expr: rate(fecwire_packets_repaired_total[5m]) / rate(fecwire_packets_parity_total[5m]) > 0.4
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.name }} uses most of its parity at {{ $labels.instance }}. Raise n."
+          summary: "{{ $labels.name }} has little parity to spare at {{ $labels.instance }}. Raise n."
       - alert: FecwireNoParity
         expr: >-
           rate(fecwire_packets_received_total{mode="decode"}[2m]) > 0

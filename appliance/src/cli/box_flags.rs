@@ -186,6 +186,7 @@ impl Serving {
             rtx_payload_type,
             rtx_port,
             replies: true,
+            claims: Default::default(),
         })))
     }
 }

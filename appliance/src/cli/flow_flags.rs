@@ -255,6 +255,13 @@ impl Encoding {
 }
 
 impl Decoding {
+    /// The layers of the epochs that come within the latency.
+    pub fn in_time(&self, layers: &Layers) -> Layers {
+        let epochs = (self.latency.as_nanos() as Nanos).saturating_sub(1) / layers.epoch;
+        let sizes = Sizes(layers.sizes.0.iter().take(epochs.max(1) as usize).cloned().collect());
+        Layers { sizes, ..*layers }
+    }
+
     pub fn check_use(shared: &Shared) -> Result<(), String> {
         match shared.k.is_some() && shared.layers.is_none() {
             true => Err("a decoder learns K from the parity: leave out -k".into()),
@@ -271,11 +278,9 @@ impl Decoding {
         let job =
             Job::Decode(repair.scheme(shared.scheme.scheme()).kernel(shared.kernel(setting)?));
         let mut profile = shared.profile(job, setting)?;
-        if let Some(layers) = &mut profile.layers {
-            // An epoch that would come after the latency is of no use.
-            let in_time = (self.latency.as_nanos() as Nanos).saturating_sub(1) / layers.epoch;
-            layers.sizes.0.truncate(in_time.max(1) as usize);
-            let targets = Targets::new(shared.k(), layers, self.target, self.leave_latency);
+        if let Some(layers) = &profile.layers {
+            let targets =
+                Targets::new(shared.k(), &self.in_time(layers), self.target, self.leave_latency);
             profile.strategy = Some(Strategy::Target(Arc::new(targets)));
         }
         Ok(profile)

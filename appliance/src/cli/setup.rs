@@ -1,9 +1,10 @@
 //! All that a box is started from, whether flags or a config file gave it.
 
 use std::{
+    collections::HashSet,
     fs::File,
     io::{self, Read},
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::{Path, PathBuf},
 };
 
@@ -59,28 +60,38 @@ impl Ports {
         }
     }
 
-    pub fn relay(
-        routes: Vec<Route>,
-        Relaying { interface, ttl }: &Relaying,
-    ) -> Result<Self, String> {
-        let returns = |to: SocketAddr, listen: SocketAddr| {
-            to == listen
-                || to.port() == listen.port()
-                    && listen.ip().is_unspecified()
-                    && to.ip().is_loopback()
+    pub fn relay(routes: Vec<Route>, Relaying { interface, ttl }: &Relaying) -> Self {
+        Self::Relay(relay::Options { routes, interface: interface.clone(), ttl: (*ttl).into() })
+    }
+}
+
+/// Refuses a relay that would send media or parity to one of its own sockets.
+fn check_loops(routes: &[Route], channels: &[Channel]) -> Result<(), String> {
+    let (mut heard, mut sent) = (HashSet::new(), Vec::new());
+    for (Route { listen, to, .. }, Channel { profile, .. }) in routes.iter().zip(channels) {
+        let parity = |media: SocketAddr| {
+            profile
+                .parity_ports()
+                .map(move |port| SocketAddr::new(media.ip(), port.of(media.port())))
         };
-        match routes.iter().find(|route| routes.iter().any(|other| returns(route.to, other.listen)))
-        {
-            Some(route) => Err(format!(
-                "--to {} would come back to the relay: choose another address or port",
-                route.to
-            )),
-            None => Ok(Self::Relay(relay::Options {
-                routes,
-                interface: interface.clone(),
-                ttl: (*ttl).into(),
-            })),
+        let encodes = matches!(profile.job, Job::Encode(_));
+        heard.extend(parity(*listen).filter(|_| !encodes).chain([*listen]));
+        sent.extend(parity(*to).filter(|_| encodes).chain([*to]));
+    }
+    let any = |to: &SocketAddr| {
+        SocketAddr::new(
+            if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() },
+            to.port(),
+        )
+    };
+    match sent
+        .iter()
+        .find(|to| heard.contains(*to) || to.ip().is_loopback() && heard.contains(&any(to)))
+    {
+        Some(to) => {
+            Err(format!("what goes to {to} would come back to the relay: choose another --to"))
         }
+        None => Ok(()),
     }
 }
 
@@ -135,6 +146,9 @@ impl Setup {
                 "--http, --socket, --repair-listen and --repair-from need live ports, not --read"
                     .into(),
             );
+        }
+        if let Ports::Relay(options) = &ports {
+            check_loops(&options.routes, &ways[0].0)?;
         }
         let way = |(channels, role): (Vec<Channel>, Option<Role>)| {
             let settings = Settings::with_channels(channels[0].profile.job, channels);

@@ -162,7 +162,7 @@ impl<E: End> RelayArgs<E> {
             .iter_mut()
             .zip(self.to.iter().cycle())
             .map(|(channel, &to)| setup::route(channel, to));
-        let ports = Ports::relay(routes.collect::<Result<_, _>>()?, &self.ports)?;
+        let ports = Ports::relay(routes.collect::<Result<_, _>>()?, &self.ports);
         one_way(channels, role, ports, &self.general)
     }
 }

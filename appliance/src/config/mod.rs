@@ -134,7 +134,7 @@ fn read(path: &Path, files: Files, portable: bool) -> Result<Config, String> {
         None if has_ports => {
             top.flags().and_then(|inline: Inline| Ports::inline(&inline, &general))
         }
-        None => top.flags().and_then(|flags| {
+        None => top.flags().map(|flags| {
             Ports::relay(entries.iter().filter_map(|entry| entry.route.clone()).collect(), &flags)
         }),
     };

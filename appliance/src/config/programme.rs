@@ -51,7 +51,8 @@ fn member(
     }
     ancestors.sort_unstable();
     ancestors.dedup();
-    let (k, leave_latency) = (keys.flags::<Shared>()?.k(), keys.flags::<Decoding>()?.leave_latency);
+    let (k, decoding) = (keys.flags::<Shared>()?.k(), keys.flags::<Decoding>()?);
+    let (layers, leave_latency) = (decoding.in_time(&layers), decoding.leave_latency);
     Ok(Member {
         membership: Membership::new(group, selector.sender()),
         worth,

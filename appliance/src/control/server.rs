@@ -10,7 +10,7 @@ use fecwire_codec::Request;
 use foldhash::HashMap;
 
 use super::{
-    Key,
+    Claims, Key,
     message::{self, Cookie, Fault, Header, Kind},
     rtcp,
 };
@@ -54,6 +54,7 @@ pub struct Terms {
     /// `None` answers to the port that the NACK came from.
     pub rtx_port: Option<u16>,
     pub replies: bool,
+    pub claims: Claims,
 }
 
 struct Session {
@@ -84,6 +85,10 @@ pub struct Server {
 impl Server {
     pub fn new(terms: Terms) -> Self {
         Self { terms, sessions: HashMap::default(), swept: 0 }
+    }
+
+    pub fn claims(&self) -> &Claims {
+        &self.terms.claims
     }
 
     pub fn receive(

@@ -105,9 +105,13 @@ impl<F: Flow> FlowTable<F> {
         }
     }
 
-    /// The place of a flow that passes a test. This looks at them all.
-    pub fn position(&self, test: impl Fn(&F) -> bool) -> Option<usize> {
-        self.entries.iter().position(|entry| !entry.gone && test(&entry.flow))
+    /// Each flow, with its place.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &FlowKey, &F)> {
+        self.entries
+            .iter()
+            .enumerate()
+            .filter(|(_, entry)| !entry.gone)
+            .map(|(index, entry)| (index, &entry.key, &entry.flow))
     }
 
     pub fn get(&self, index: usize) -> &F {

@@ -118,6 +118,8 @@ counters! {
         challenged,
         /// A NACK from outside `--nack-allow`.
         not_allowed,
+        /// Packets that a NACK asked for by an SSRC which several channels have.
+        ambiguous,
         /// There were too many sessions or requesters, or the outbox was full.
         over_limit,
         /// Requests for blocks and packets that are not held, and replies that came too late.

@@ -3,12 +3,11 @@
 use std::{net::SocketAddr, sync::Arc};
 
 use fecwire_codec::{Encoder, ParityPacket, Pool, Scheme, Supplier};
-use foldhash::HashMap;
 
 use super::{Job, Outbox, Output, Priority, Profile, Settings, Stage, pass};
 use crate::{
     Nanos,
-    control::{Adapter, Budgets, Order, Role, Server},
+    control::{Adapter, Budgets, Directory, Order, Role, Server},
     flow::{Channel, Flow, FlowKey, FlowTable, Selection},
     frame::{Datagram, Frame, Head, Link},
     report::{Counters, Detail, Draft, Meters, Snapshot, TransportMonitor},
@@ -87,8 +86,7 @@ pub(super) struct Encode {
     framer: Framer,
     meters: Meters,
     server: Option<Server>,
-    /// Where the flow that an SSRC named was last found.
-    named: HashMap<u32, usize>,
+    directory: Directory,
     outbox: Outbox,
 }
 
@@ -139,7 +137,7 @@ impl Encode {
             framer: Framer { link, sent: 0, regrouped: Vec::new() },
             meters: Meters::default(),
             server: settings.role.as_ref().and_then(Role::server),
-            named: HashMap::default(),
+            directory: Directory::default(),
             outbox: Outbox::default(),
         }
     }
@@ -159,22 +157,16 @@ impl Encode {
         None
     }
 
-    /// The flow that an order is about, if it is this worker's.
-    fn find(&mut self, order: &Order) -> Option<usize> {
-        let ssrc = order.ssrc();
-        let fits = |flow: &EncodedFlow| match order {
-            Order::Retransmit { .. } => flow.encoder.carries(ssrc),
-            Order::Supply(_) | Order::Report { .. } => flow.encoder.supplies(ssrc),
+    #[inline]
+    fn refresh_directory(&mut self, now: Nanos, missed: bool) {
+        let Some(server) = self.server.as_ref().filter(|_| self.directory.is_due(now, missed))
+        else {
+            return;
         };
-        if let Some(&index) = self.named.get(&ssrc).filter(|&&index| fits(self.flows.get(index))) {
-            return Some(index);
-        }
-        let index = self.flows.position(fits)?;
-        if self.named.len() >= 1 << 16 {
-            self.named.clear();
-        }
-        self.named.insert(ssrc, index);
-        Some(index)
+        let streams = self.flows.iter().flat_map(|(place, key, flow)| {
+            flow.encoder.streams().map(move |(parity, media)| (place, key, parity, media))
+        });
+        self.directory.refresh(now, streams, server.claims());
     }
 
     fn obey(
@@ -182,10 +174,10 @@ impl Encode {
         now: Nanos,
         from: SocketAddr,
         order: Order,
-        server: &Server,
+        index: usize,
         out: &mut dyn Output,
     ) {
-        let Some(index) = self.find(&order) else { return };
+        let Some(server) = &self.server else { return };
         let Self { flows, pool, framer, meters: Meters { control, .. }, outbox, .. } = self;
         flows.update(index, |key, EncodedFlow { encoder, profile, extras, .. }| {
             let Some(extras) = extras else { return };
@@ -255,6 +247,7 @@ impl Stage for Encode {
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
+        self.refresh_directory(now, false);
         self.flows.poll(now, |key, EncodedFlow { encoder, profile, .. }| {
             encoder.poll(now, &mut self.pool, &mut |parity| {
                 self.framer.send(key, profile, parity, out)
@@ -291,10 +284,16 @@ impl Stage for Encode {
     }
 
     fn control(&mut self, now: Nanos, from: SocketAddr, bytes: &[u8], out: &mut dyn Output) {
-        let Some(mut server) = self.server.take() else { return };
-        let orders = server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control);
-        orders.into_iter().for_each(|order| self.obey(now, from, order, &server, out));
-        self.server = Some(server);
+        let Some(server) = &mut self.server else { return };
+        for order in server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control) {
+            self.refresh_directory(now, self.directory.find(&order).is_empty());
+            for at in 0..self.directory.find(&order).len() {
+                match self.directory.find(&order)[at].1 {
+                    Some(index) => self.obey(now, from, order, index, out),
+                    None => self.meters.control.ambiguous += 1,
+                }
+            }
+        }
     }
 
     fn outbox(&mut self) -> Option<&mut Outbox> {

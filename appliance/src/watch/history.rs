@@ -14,7 +14,7 @@ pub const KEPT: usize = 120;
 pub const WINDOW: usize = 10;
 
 /// A flow that uses more of its parity than this has little to spare for a bad moment.
-const STRAIN: f64 = 0.6;
+const STRAIN: f64 = 0.4;
 
 /// Packets in one second.
 #[derive(Debug, Clone, Copy, Default)]

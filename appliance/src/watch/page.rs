@@ -78,7 +78,7 @@ fn row(way: &Way, key: &FlowKey, recent: &Recent) -> String {
     } else {
         let meter = |used: f64| {
             format!(
-                "<meter low=.6 high=.9 optimum=0 value={used:.2}></meter><span>{:.0}%</span>",
+                "<meter low=.4 high=.7 optimum=0 value={used:.2}></meter><span>{:.0}%</span>",
                 100.0 * used
             )
         };

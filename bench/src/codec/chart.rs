@@ -25,7 +25,7 @@ impl Picture for Chart<'_> {
                 .margin_right(40)
                 .x_label_area_size(44)
                 .y_label_area_size(64)
-                .build_cartesian_2d(0..SHAPES.len() - 1, (0.05..2000.0_f64).log_scale())?;
+                .build_cartesian_2d(0..SHAPES.len() - 1, (0.01..2000.0_f64).log_scale())?;
             chart
                 .configure_mesh()
                 // With no light lines at all, plotters loops for ever on an axis of integers.
@@ -77,7 +77,6 @@ impl Picture for Chart<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
 
     #[test]
     fn it_draws_every_shape() {

@@ -10,9 +10,12 @@ fn sequence<'a>(runs: &'a mut [Run], ssrc: u32, spare: &'a mut u16) -> &'a mut u
 }
 
 impl Encoder {
-    /// Whether it has lately had RTP with this SSRC.
-    pub fn carries(&self, ssrc: u32) -> bool {
-        self.runs.iter().any(|run| run.source == Source::Rtp(ssrc))
+    /// The SSRC of each of its current streams of parity, with that of the media if it is RTP.
+    pub fn streams(&self) -> impl Iterator<Item = (u32, Option<u32>)> {
+        self.runs.iter().map(|run| match run.source {
+            Source::Rtp(media) => (run.stream.ssrc, Some(media)),
+            Source::Plain => (run.stream.ssrc, None),
+        })
     }
 
     /// An RTP packet that is in an open block, or in the cache.
@@ -52,10 +55,6 @@ impl Encoder {
 }
 
 impl Supplier for Encoder {
-    fn supplies(&self, stream: u32) -> bool {
-        self.runs.iter().any(|run| run.stream.ssrc == stream)
-    }
-
     fn supply(
         &mut self,
         now: Nanos,

@@ -64,7 +64,7 @@ pub(super) struct Costs {
     pub product: usize,
     /// One butterfly, for each of [`TILES`]: tiles that do not fit in the registers cost more.
     pub butterfly: [usize; 3],
-    /// Scaling one coefficient.
+    /// Scaling one coefficient that was stored.
     pub scale: usize,
 }
 
@@ -75,8 +75,17 @@ impl Costs {
         for (tile, butterfly) in TILES.into_iter().zip(self.butterfly) {
             let tiled = tiled_columns(tile, k, m);
             let (media_tiles, parity_tiles) = (tiled.div_ceil(tile), m.div_ceil(tile));
-            let cost = (media_tiles + parity_tiles) * tile / 2 * tile.ilog2() as usize * butterfly
-                + media_tiles * parity_tiles * tile * self.scale
+            // A last tile that is at most half full skips some butterflies, and a single parity tile
+            // needs no coefficient stored.
+            let skipped = if (1..=tile / 2).contains(&(tiled % tile)) {
+                tile / 4 * (tile.ilog2() as usize - 1)
+            } else {
+                0
+            };
+            let scale = if parity_tiles == 1 { self.product } else { self.scale };
+            let cost = ((media_tiles + parity_tiles) * tile / 2 * tile.ilog2() as usize - skipped)
+                * butterfly
+                + media_tiles * parity_tiles * tile * scale
                 + (k - tiled) * m * self.product;
             if cost < best.0 {
                 best = (cost, Some(tile));
@@ -118,31 +127,48 @@ fn encode<I: Isa, const T: usize>(isa: I, job: Job) {
     let scales: &[u8; 256] = const { &scales::<T>() };
     let (whole, rest) = inputs.as_chunks::<T>();
     let tiles = inputs.len().div_ceil(T);
+    if outputs.len() <= T {
+        // With one parity tile, coefficients are added up as they are made, and never stored.
+        let origin = 256 - T;
+        for at in bytes.step_by(I::WIDTH) {
+            let mut sum = [isa.zero(); T];
+            // SAFETY: `assert_bounds` checked `bytes` against every column.
+            unsafe {
+                for (b, columns) in whole.iter().enumerate() {
+                    add_scaled::<I, T>(
+                        isa,
+                        &mut sum,
+                        &transform::<I, T>(isa, columns, at, b),
+                        scales[(origin ^ (b * T)) & 255],
+                    );
+                }
+                if !rest.is_empty() {
+                    let b = whole.len();
+                    add_scaled::<I, T>(
+                        isa,
+                        &mut sum,
+                        &transform::<I, T>(isa, rest, at, b),
+                        scales[(origin ^ (b * T)) & 255],
+                    );
+                }
+                evaluate::<I, T>(isa, sum, origin, outputs, at);
+            }
+        }
+        return;
+    }
     let mut coefficients = [MaybeUninit::<I::Vector>::uninit(); 256];
     let (coefficients, _) = coefficients.as_chunks_mut::<T>();
 
     for at in bytes.step_by(I::WIDTH) {
         for (b, columns) in whole.iter().enumerate() {
-            let mut tile = [isa.zero(); T];
             // SAFETY: `assert_bounds` checked `bytes` against every column.
-            unroll!(i < T, { tile[i] = unsafe { load::<I>(columns[i], at) } });
-            inverse::<I, T>(isa, &mut tile, b * T, T);
+            let tile = unsafe { transform::<I, T>(isa, columns, at, b) };
             unroll!(i < T, { coefficients[b][i] = MaybeUninit::new(tile[i]) });
         }
         if !rest.is_empty() {
-            let (b, mut tile) = (whole.len(), [isa.zero(); T]);
-            unroll!(i < T, {
-                if let Some(column) = rest.get(i) {
-                    // SAFETY: as above.
-                    tile[i] = unsafe { load::<I>(column, at) };
-                }
-            });
-            if rest.len() <= T / 2 {
-                inverse::<I, T>(isa, &mut tile, b * T, T / 2);
-            } else {
-                inverse::<I, T>(isa, &mut tile, b * T, T);
-            }
-            unroll!(i < T, { coefficients[b][i] = MaybeUninit::new(tile[i]) });
+            // SAFETY: as above.
+            let tile = unsafe { transform::<I, T>(isa, rest, at, whole.len()) };
+            unroll!(i < T, { coefficients[whole.len()][i] = MaybeUninit::new(tile[i]) });
         }
 
         for (a, columns) in outputs.chunks_mut(T).enumerate() {
@@ -165,15 +191,68 @@ fn encode<I: Isa, const T: usize>(isa: I, job: Job) {
                     sum[i] = isa.xor(sum[i], isa.mul(unsafe { x[i].assume_init() }, factor));
                 });
             }
-            forward::<I, T>(isa, &mut sum, origin);
-            unroll!(i < T, {
-                if let Some(column) = columns.get_mut(i) {
-                    // SAFETY: `assert_bounds` checked `bytes` against every column.
-                    unsafe { store::<I>(column, at, sum[T - 1 - i]) };
-                }
-            });
+            // SAFETY: `assert_bounds` checked `bytes` against every column.
+            unsafe { evaluate::<I, T>(isa, sum, origin, columns, at) };
         }
     }
+}
+
+/// The coefficients of media tile `b`, which may have fewer than `T` columns.
+///
+/// # Safety
+/// Each column has a vector at `at`.
+#[inline(always)]
+unsafe fn transform<I: Isa, const T: usize>(
+    isa: I,
+    columns: &[&[u8]],
+    at: usize,
+    b: usize,
+) -> [I::Vector; T] {
+    let mut tile = [isa.zero(); T];
+    unroll!(i < T, {
+        if let Some(column) = columns.get(i) {
+            // SAFETY: the caller's promise.
+            tile[i] = unsafe { load::<I>(column, at) };
+        }
+    });
+    if columns.len() <= T / 2 {
+        inverse::<I, T>(isa, &mut tile, b * T, T / 2);
+    } else {
+        inverse::<I, T>(isa, &mut tile, b * T, T);
+    }
+    tile
+}
+
+#[inline(always)]
+fn add_scaled<I: Isa, const T: usize>(
+    isa: I,
+    sum: &mut [I::Vector; T],
+    tile: &[I::Vector; T],
+    scale: u8,
+) {
+    let factor = isa.factor(scale);
+    unroll!(i < T, { sum[i] = isa.xor(sum[i], isa.mul(tile[i], factor)) });
+}
+
+/// Writes the parity tile at `origin` from its coefficients.
+///
+/// # Safety
+/// Each column has a vector at `at`.
+#[inline(always)]
+unsafe fn evaluate<I: Isa, const T: usize>(
+    isa: I,
+    mut sum: [I::Vector; T],
+    origin: usize,
+    columns: &mut [&mut [u8]],
+    at: usize,
+) {
+    forward::<I, T>(isa, &mut sum, origin);
+    unroll!(i < T, {
+        if let Some(column) = columns.get_mut(i) {
+            // SAFETY: the caller's promise.
+            unsafe { store::<I>(column, at, sum[T - 1 - i]) };
+        }
+    });
 }
 
 /// Values at the points from `origin` to coefficients. Values from `live` on must be zero.

@@ -8,7 +8,7 @@ kernel!(
     "gfni-avx512",
     GfniAvx512,
     is_x86_feature_detected!("gfni") && is_x86_feature_detected!("avx512bw"),
-    Costs { product: 10, butterfly: [17, 16, 16], scale: 12 },
+    Costs { product: 10, butterfly: [19, 16, 16], scale: 13 },
     "gfni,avx512bw"
 );
 

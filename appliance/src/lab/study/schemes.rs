@@ -156,7 +156,7 @@ impl Picture for Chart<'_> {
                     EmptyElement::at(point(row))
                         + Text::new(
                             row.code.clone(),
-                            (6, if series == SERIES[1] { 5 } else { -16 }),
+                            if series == SERIES[1] { (-40, 9) } else { (6, -16) },
                             (FONT, 13).into_font().color(&colour),
                         )
                 };

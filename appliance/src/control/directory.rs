@@ -1,0 +1,82 @@
+//! Which of a worker's flows an SSRC names. It is rebuilt now and then, so that no datagram can
+//! make the worker look through all of them.
+
+use std::sync::{Arc, Mutex};
+
+use foldhash::HashMap;
+
+use super::Order;
+use crate::{MICROSECOND, MILLISECOND, Nanos, SECOND, flow::FlowKey, frame::Address};
+
+const REFRESH: Nanos = 250 * MILLISECOND;
+
+/// Who last sent RTP with an SSRC.
+#[derive(Debug)]
+pub struct Claim {
+    channel: (Address, u16),
+    seen: Nanos,
+    /// Until when another channel is taken to have it too.
+    contested: Nanos,
+}
+
+/// The claims of all workers. A NACK names only an SSRC, so one that two channels have gets no
+/// answer: that could be the other channel's packet.
+pub type Claims = Arc<Mutex<HashMap<u32, Claim>>>;
+
+#[derive(Debug, Default)]
+pub struct Directory {
+    /// SSRCs in order, each with its flow's place in the table. Media that is contested has none.
+    parity: Vec<(u32, Option<usize>)>,
+    media: Vec<(u32, Option<usize>)>,
+    refreshed: Nanos,
+}
+
+/// A flow's place and key, the SSRC of its parity, and that of its media if it is RTP.
+pub type Stream<'a> = (usize, &'a FlowKey, u32, Option<u32>);
+
+impl Directory {
+    /// After a miss it is due sooner, but never so soon that rebuilding takes much of the time.
+    #[inline]
+    pub fn is_due(&self, now: Nanos, missed: bool) -> bool {
+        let soon = MILLISECOND + 20 * MICROSECOND * self.parity.len() as Nanos;
+        now >= self.refreshed + if missed { soon.min(REFRESH) } else { REFRESH }
+    }
+
+    /// It is put off while another worker has the claims.
+    pub fn refresh<'a>(
+        &mut self,
+        now: Nanos,
+        streams: impl Iterator<Item = Stream<'a>>,
+        claims: &Claims,
+    ) {
+        let Ok(mut claims) = claims.try_lock() else { return };
+        claims.retain(|_, claim| now < claim.seen + SECOND);
+        self.parity.clear();
+        self.media.clear();
+        for (place, key, parity, media) in streams {
+            self.parity.push((parity, Some(place)));
+            let (Some(ssrc), channel) = (media, (key.destination, key.port)) else { continue };
+            let claim = claims.entry(ssrc).or_insert(Claim { channel, seen: now, contested: 0 });
+            let contested = if claim.channel == channel { claim.contested } else { now + SECOND };
+            *claim = Claim { channel, seen: now, contested };
+            self.media.push((ssrc, Some(place)));
+        }
+        self.media
+            .iter_mut()
+            .for_each(|(ssrc, place)| *place = place.filter(|_| now >= claims[ssrc].contested));
+        self.media.sort_unstable();
+        self.media.dedup_by_key(|(ssrc, _)| *ssrc);
+        self.parity.sort_unstable();
+        self.refreshed = now;
+    }
+
+    /// The flows that an order is about. One stream on two groups has the same parity on both.
+    pub fn find(&self, order: &Order) -> &[(u32, Option<usize>)] {
+        let (list, ssrc) = (
+            if matches!(order, Order::Retransmit { .. }) { &self.media } else { &self.parity },
+            order.ssrc(),
+        );
+        &list[list.partition_point(|entry| entry.0 < ssrc)
+            ..list.partition_point(|entry| entry.0 <= ssrc)]
+    }
+}
