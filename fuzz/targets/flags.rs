@@ -17,7 +17,6 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
                 .steering(true);
         assert!(
             text.to_lowercase().contains("ffff")
-                || selector.to_string().is_empty()
                 || selector.to_string().parse().as_ref() == Ok(&selector)
         );
         assert!(!steering.destinations.is_empty());

@@ -18,6 +18,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, u8, &[u8])>)| {
     };
     for (kind, wait, sequence, bytes) in steps {
         now += u64::from(wait).pow(4);
+        decoder.poll(now, &mut pool, out);
         let header = [0x80, 33, 0, sequence, 0, 0, 0, 0, 0, 0, 0, kind >> 7];
         let mut parity = Vec::new();
         match kind & 3 {

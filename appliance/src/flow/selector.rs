@@ -144,6 +144,7 @@ impl fmt::Display for Selector {
             write!(f, "{}@", self.source)?;
         }
         match self.destinations[..] {
+            [Prefix::ANY] if self.ports == ALL_PORTS => f.write_str("[::]")?,
             [destination] => write!(f, "{destination}")?,
             _ => f.write_str("multicast")?,
         }

@@ -167,6 +167,30 @@ impl Unnamed {
         if cx.now >= self.deadline(cx) && self.queue[self.sent].order > self.claimed {
             runs.iter_mut().for_each(|run| run.name_blocks(|_| true, self, cx));
         }
+        if cx.now >= self.deadline(cx) && !runs.is_empty() {
+            self.hurry_repairs(runs, cx);
+        }
+    }
+
+    /// A packet that no list could place may have been rebuilt instead. That must then leave by
+    /// the packet's deadline.
+    fn hurry_repairs(&mut self, runs: &mut [Run], cx: &mut Context) {
+        for index in 0..runs.len() {
+            let (run, due) = (&runs[index], self.queue.iter().skip(self.sent));
+            let copies = due
+                .take_while(|w| cx.now >= w.time + cx.latency())
+                .filter(|w| is_copy(w, [runs, &[]]));
+            let repair = |waiting: &Waiting| {
+                let is_it = |slot: &Slot| {
+                    matches!(slot.state, State::Repaired { .. }) && slot.check == waiting.check
+                };
+                (run.next..run.window.end())
+                    .find(|&number| run.window.get(number).is_some_and(is_it))
+            };
+            if let Some(last) = copies.filter_map(repair).max() {
+                runs[index].release_before(last + 1, self, cx);
+            }
+        }
     }
 
     /// Sends and forgets what is due, and says when there will be more.
