@@ -7,6 +7,10 @@ BUILD_PACKAGES=(build-essential ca-certificates clang curl libelf-dev m4 pkg-con
 TEST_PACKAGES=(adduser autoconf automake chromium ffmpeg gstreamer1.0-plugins-base
     gstreamer1.0-plugins-good gstreamer1.0-tools iproute2 libtool nasm nftables prometheus srt-tools
     systemd tcpdump tshark)
+# shellcheck disable=SC2034
+XDP_PACKAGES=(cargo-web libpolly-22-dev llvm-22-dev rust-web-clippy rust-web-src rustc-web)
+# shellcheck disable=SC2034
+NEON_PACKAGES=(cargo-web gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user rust-web-src rustc-web)
 PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH"
 
 say() { echo "fecwire: $*" >&2; }
