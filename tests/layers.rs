@@ -271,3 +271,36 @@ fn three_live_decoders_join_their_own_layers_through_a_snooping_bridge() {
         assert_eq!(got.range(2500..8400).count(), 5900, "{}", decoder.stop()["totals"]);
     }
 }
+
+#[test]
+fn a_box_joins_with_mld_and_a_relay_takes_layers_too() {
+    let Some(rig) =
+        Rig::new(3, Cable::default()).filter(|_| have_program("tcpdump") && have_program("ip"))
+    else {
+        return;
+    };
+    rig.ready_hosts();
+    let v6 = "--flow [ff3e::1]:5000";
+    let _encoder = rig.fecwire(0, &format!("encode {FLOW} {v6} {LAYERS}"));
+    let _path = rig.fecwire(1, "impair --loss 5%");
+    let _decoder = rig.fecwire(2, &format!("decode {v6} {LAYERS}"));
+    let mut reports = command("sh", "-c");
+    reports.arg("timeout 10 tcpdump -l -v -n -Q in -i eth ip6 | grep -m 1 'gaddr ff3e::1:1 to_ex'");
+    let reports = rig.headend.run(|| Running::start(&mut reports, "listening"));
+    let sender = rig.raw_sender();
+    for (_, frame) in Stream::rtp(Shape::to("[ff3e::1]:5000")).send(100).timed() {
+        sender.send(&frame).unwrap();
+        sleep(Duration::from_millis(1));
+    }
+
+    let relay = rig.viewer.run(|| {
+        crate::relay::relay(&format!("decode {FLOW} {LAYERS} --target 1e-7 --to 127.0.0.1:1234"))
+    });
+    let receiver = rig.viewer.run(|| UdpSocket::bind("127.0.0.1:1234").unwrap());
+    let channel = Channel::new(CHANNEL, rig.sender().unwrap(), receiver);
+    channel.send(0..2000, 1000);
+    assert!(exec(&rig.viewer, "ip", "maddress show dev eth").contains("239.2.1.1"));
+    assert_eq!(channel.receive(700).into_iter().filter(|&number| number >= 40).count(), 1960);
+    assert!(relay.stop()["totals"]["repaired"].as_u64() > Some(50));
+    reports.wait().ok();
+}

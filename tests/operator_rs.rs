@@ -8,7 +8,7 @@ use crate::support::{
     foreign::{channel, frames, media, operator, payloads},
     have_program, pcap,
     process::{FECWIRE, Running, command, filter, run},
-    rig::{FLOW, Rig},
+    rig::{FLOW, Rig, drain},
     scenario::through,
     shared_capture,
     stream::Stream,
@@ -96,6 +96,34 @@ fn spare_parity_catches_a_damaged_packet_and_a_restart_mixes_nothing() {
             "seed {seed}"
         );
     }
+}
+
+#[test]
+fn a_box_and_a_relay_repair_it_live() {
+    let Some(rig) = Rig::new(1, Cable::default()).filter(|_| have_program("ip")) else { return };
+    rig.ready_hosts();
+    let (sent, flags) = (
+        channel(192, (3, 0), 7..=7, 1),
+        format!("decode {FLOW} --scheme operator-rs --parity-port 5002"),
+    );
+    let play = || {
+        let sender = rig.sender().unwrap();
+        for (_, (port, payload)) in
+            protect(&sent, (48, 3), true).iter().enumerate().filter(|(index, _)| index % 20 != 7)
+        {
+            sender.send_to(payload, (*CHANNEL.ip(), *port)).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    };
+    let (decoder, viewer) = (rig.fecwire(0, &flags), rig.receiver(CHANNEL).unwrap());
+    play();
+    assert!(drain(&viewer) == sent);
+    drop((decoder, viewer));
+    let _relay = rig.viewer.run(|| crate::relay::relay(&format!("{flags} --to 127.0.0.1:1234")));
+    let viewer = rig.viewer.run(|| std::net::UdpSocket::bind("127.0.0.1:1234").unwrap());
+    fecwire::os::sockets::enlarge(&(&viewer).into(), 4 << 20).unwrap();
+    play();
+    assert!(drain(&viewer) == sent);
 }
 
 fn inspect(flags: &str, capture: &[u8]) -> Value {

@@ -10,7 +10,11 @@ use std::{
 use fecwire::{
     cli::stage_of,
     frame::Link,
-    lab::{network::Leg, study::Trial, traffic::CHANNEL},
+    lab::{
+        network::{Leg, Network},
+        study::Trial,
+        traffic::CHANNEL,
+    },
     os::netlink::Cable,
     report::Control,
     stage::{Impairment, Signal},
@@ -56,6 +60,31 @@ fn ten_percent_loss_costs_under_twenty_percent_and_nothing_is_lost() {
         assert!(
             measured.lost == 0 && measured.overhead < 0.2,
             "{one_way} ns, {return_loss}: {measured:?}"
+        );
+    }
+}
+
+#[test]
+fn requests_repair_plain_media_lanes_split_columns_and_slow_flows() {
+    let (rtp, plain) = (Stream::rtp(Shape::default()), Stream::plain(Shape::default()));
+    for (stream, flags) in [
+        (plain.send(10_000), "-n 44"),
+        (rtp.clone().send(10_000), "-n 42 --depth 3"),
+        (rtp.clone().with(|s| s.sizes = 1460..=1460).send(10_000), "-n 42"),
+        (rtp.with(|s| s.interval = 30 * MS).send(10_000), "-n 42"),
+    ] {
+        let encoder =
+            stage_of(&format!("encode {FLOW} {SERVE} --repair-budget 50% {flags}")).unwrap();
+        let (mut network, mut got) =
+            (Network::new(&encoder, vec![leg(0.08, 5 * MS, 1)]), Vec::new());
+        let sink = &mut |_, _, frame: &[u8]| got.push(Stream::index_of(&frame[42..]) as u32);
+        stream.timed().iter().for_each(|(time, frame)| network.push(*time, frame, sink));
+        network.advance(stream.time + 5 * SECOND, sink);
+        let supplied = network.encoder().totals().supplied;
+        assert!(
+            got == (0..10_000).collect::<Vec<u32>>() && supplied > 100,
+            "{flags}: {} came, with {supplied} supplied",
+            got.len()
         );
     }
 }
