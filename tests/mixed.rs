@@ -162,7 +162,7 @@ impl Dice {
 /// Each of these once broke a promise, in the long mode.
 #[test]
 fn the_promises_hold_in_the_rarest_mixtures() {
-    for seed in [6541, 22_833, 47_807] {
+    for seed in [6541, 22_833, 47_807, 169_153] {
         Scenario { exact: false, ..Dice(Random::seed_from_u64(seed)).scenario(seed) }.run();
     }
 }
