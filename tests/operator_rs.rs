@@ -121,7 +121,7 @@ fn a_box_and_a_relay_repair_it_live() {
     drop((decoder, viewer));
     let _relay = rig.viewer.run(|| crate::relay::relay(&format!("{flags} --to 127.0.0.1:1234")));
     let viewer = rig.viewer.run(|| std::net::UdpSocket::bind("127.0.0.1:1234").unwrap());
-    fecwire::os::sockets::enlarge(&(&viewer).into(), 4 << 20).unwrap();
+    fecwire::os::sockets::enlarge(&socket2::SockRef::from(&viewer), 4 << 20).unwrap();
     play();
     assert!(drain(&viewer) == sent);
 }
