@@ -285,7 +285,7 @@ fn a_box_joins_with_mld_and_a_relay_takes_layers_too() {
     let _path = rig.fecwire(1, "impair --loss 5%");
     let _decoder = rig.fecwire(2, &format!("decode {v6} {LAYERS}"));
     let mut reports = command("sh", "-c");
-    reports.arg("timeout 10 tcpdump -l -v -n -Q in -i eth ip6 | grep -m 1 'gaddr ff3e::1:1 to_ex'");
+    reports.arg("timeout 10 tcpdump -l -vv -n -Q in -i eth ip6 | grep -m 1 'gaddr ff3e::1:1 [a-z_]* { fd00::1 }'");
     let reports = rig.headend.run(|| Running::start(&mut reports, "listening"));
     let sender = rig.raw_sender();
     for (_, frame) in Stream::rtp(Shape::to("[ff3e::1]:5000")).send(100).timed() {
