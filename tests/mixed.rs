@@ -6,7 +6,15 @@
 //! `FECWIRE_MIXED_PACKETS=1e9` is the long mode, and `FECWIRE_MIXED_SEED` the first seed.
 //! `FECWIRE_MIXED_EXACT=1` makes each shortfall a failure, to look into it.
 
-use std::{panic, time::Duration};
+use std::{
+    panic,
+    sync::{
+        Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
+    thread,
+    time::Duration,
+};
 
 use fecwire_codec::{Output, Protection};
 
@@ -36,7 +44,7 @@ impl Dice {
 
     fn stream(&mut self, shape: Shape, path: &Path, wild: bool) -> Stream {
         let disordered = path.reorder.0 > 0.0 || path.parity_lead > 0;
-        let nulls = wild || !disordered && path.duplicate == 0.0;
+
         let plain = self.maybe(4, true);
         let mut stream = if plain { Stream::plain(shape) } else { Stream::rtp(shape) };
         stream.time += self.upto(5000) as Nanos * US;
@@ -63,7 +71,12 @@ impl Dice {
             let may_restart = steady > 4 * margin;
             stream = match (plain, self.upto(12)) {
                 (_, 1) => stream.pause(self.one_of(&[50 * MS, 700 * MS, 5000 * MS])),
-                (true, 2..7) if nulls => stream.nulls(self.one_of(&[1, 2, 9, 100])),
+                (true, 2..7) => {
+                    // Far from any other packet, a copy of null packets cannot be told from a new one.
+                    let is_limited = !wild && path.duplicate > 0.0;
+                    let most = if is_limited { (250 * MS / stream.interval) as usize } else { 100 };
+                    stream.nulls(self.one_of(&[1, 2, 9, 100]).min(most))
+                }
                 (true, _) => stream,
                 (_, 2) => {
                     steady = 0;
@@ -126,7 +139,7 @@ impl Dice {
             damage: self.maybe(4, 0.03),
             future: self.maybe(6, 0.02),
             stale: self.maybe(4, 0.03),
-            lose: Vec::new(),
+            ..Path::default()
         };
         let mut shapes = Shape::all();
 
@@ -162,8 +175,47 @@ impl Dice {
 /// Each of these once broke a promise, in the long mode.
 #[test]
 fn the_promises_hold_in_the_rarest_mixtures() {
-    for seed in [6541, 22_833, 47_807, 169_153] {
+    for seed in [1208, 6541, 12_099, 13_885, 18_733, 22_833, 47_807, 169_153, 217_659, 460_503] {
         Scenario { exact: false, ..Dice(Random::seed_from_u64(seed)).scenario(seed) }.run();
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    packets: u64,
+    repaired: u64,
+    scenarios: usize,
+    covered: usize,
+    /// Seeds that fell short of the ideal, and seeds that broke a promise.
+    flawed: Vec<u64>,
+    failed: Vec<u64>,
+}
+
+impl Tally {
+    fn run(tally: &Mutex<Self>, seed: u64) {
+        let mut scenario = Dice(Random::seed_from_u64(seed)).scenario(seed);
+        let is_covered = scenario.exact;
+        scenario.exact &= std::env::var_os("FECWIRE_MIXED_EXACT").is_some();
+        let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| scenario.run()));
+        let Scenario { encoders, path, latency, output, decoder_starts, exact, streams, .. } =
+            scenario;
+        let mut tally = tally.lock().unwrap();
+        tally.packets += streams.iter().map(|stream| stream.schedule.len() as u64).sum::<u64>();
+        tally.scenarios += 1;
+        tally.covered += usize::from(is_covered);
+        if let Ok(outcome) = outcome {
+            tally.repaired += outcome.decoder.totals().repaired;
+            if is_covered && outcome.records.iter().any(|record| !record.flaws.is_empty()) {
+                tally.flawed.push(seed);
+            }
+        } else {
+            let streams: Vec<_> =
+                streams.iter().map(|s| (s.shape.destination, s.plain, s.interval)).collect();
+            eprintln!(
+                "SEED {seed}: exact {exact}, {output:?}, {latency} ns, from {decoder_starts}, {streams:?} {path:?} {encoders:?}"
+            );
+            tally.failed.push(seed);
+        }
     }
 }
 
@@ -171,53 +223,28 @@ fn the_promises_hold_in_the_rarest_mixtures() {
 fn the_promises_hold_in_any_mixture() {
     let setting =
         |name: &str| std::env::var(name).ok().map(|text| text.parse::<f64>().unwrap() as u64);
-    let (goal, first) = (
-        setting("FECWIRE_MIXED_PACKETS").unwrap_or(2_000_000),
-        setting("FECWIRE_MIXED_SEED").unwrap_or(0),
-    );
-    let (mut packets, mut repaired, mut seed, mut failed) = (0, 0, first, Vec::new());
-    let (mut covered, mut flawed) = (0, Vec::new());
-    while packets < goal {
-        let mut scenario = Dice(Random::seed_from_u64(seed)).scenario(seed);
-        let is_covered = scenario.exact;
-        scenario.exact &= std::env::var_os("FECWIRE_MIXED_EXACT").is_some();
-        packets += scenario.streams.iter().map(|stream| stream.schedule.len() as u64).sum::<u64>();
-        match panic::catch_unwind(panic::AssertUnwindSafe(|| scenario.run())) {
-            Ok(outcome) => {
-                repaired += outcome.decoder.totals().repaired;
-                covered += usize::from(is_covered);
-                if is_covered && outcome.records.iter().any(|record| !record.flaws.is_empty()) {
-                    flawed.push(seed);
+    let goal = setting("FECWIRE_MIXED_PACKETS").unwrap_or(2_000_000);
+    let seeds = AtomicU64::new(setting("FECWIRE_MIXED_SEED").unwrap_or(0));
+    let tally = Mutex::<Tally>::default();
+    let is_long = goal > 100_000_000;
+    thread::scope(|scope| {
+        for _ in 0..if is_long { thread::available_parallelism().unwrap().get() } else { 1 } {
+            scope.spawn(|| {
+                while tally.lock().unwrap().packets < goal {
+                    Tally::run(&tally, seeds.fetch_add(1, Ordering::Relaxed));
                 }
-            }
-            Err(_) => {
-                let Scenario {
-                    encoders,
-                    path,
-                    latency,
-                    output,
-                    decoder_starts,
-                    exact,
-                    streams,
-                    ..
-                } = scenario;
-                let streams: Vec<_> =
-                    streams.iter().map(|s| (s.shape.destination, s.plain, s.interval)).collect();
-                eprintln!(
-                    "SEED {seed}: exact {exact}, {output:?}, {latency} ns, from {decoder_starts}, {streams:?} {path:?} {encoders:?}"
-                );
-                failed.push(seed);
-            }
+            });
         }
-        seed += 1;
-    }
-    eprintln!("{packets} packets in {} scenarios, {repaired} of them repaired", seed - first);
+    });
+    let Tally { packets, repaired, scenarios, covered, flawed, failed } =
+        tally.into_inner().unwrap();
+    eprintln!("{packets} packets in {scenarios} scenarios, {repaired} of them repaired");
     eprintln!("{} of {covered} covered scenarios fell short of the ideal", flawed.len());
-    assert!(flawed.len() <= 1 + covered / 100, "seeds {flawed:?}");
     assert!(
         failed.is_empty(),
         "{} seeds failed: {:?}",
         failed.len(),
         &failed[..failed.len().min(20)]
     );
+    assert!(flawed.len() <= 1 + covered / 100, "seeds {:?}", &flawed[..flawed.len().min(20)]);
 }

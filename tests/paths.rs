@@ -103,6 +103,30 @@ fn the_encoder_restarts_with_another_code() {
 }
 
 #[test]
+fn a_restarted_encoder_s_parity_may_come_before_any_of_its_media() {
+    for (k, n, depth) in [(1, 2, 1), (3, 8, 1), (3, 8, 2), (20, 32, 1)] {
+        let encoders =
+            vec![(0, Some(code(40, 54))), (300 * MS, Some(code(k, n).depth(depth).unwrap()))];
+        let lost = Path::losing([300..300 + k.min(9)]);
+        for path in [lost.clone(), Path { parity_lead: 30 * MS, ..lost }] {
+            eprintln!("{k} {n} {depth} {}", path.parity_lead);
+            Scenario { encoders: encoders.clone(), ..Scenario::new(both(600), path) }.repairs_all();
+        }
+    }
+}
+
+#[test]
+fn an_encoder_that_restarts_in_an_outage_repairs_its_end() {
+    let encoders = vec![(0, Some(code(40, 54))), (300 * MS, Some(code(20, 32)))];
+    for count in [600, 465] {
+        let path = Path { outage: 280 * MS..470 * MS, ..Path::default() };
+        let [rtp, _] = both(count);
+        let outcome = Scenario { encoders: encoders.clone(), ..Scenario::new([rtp], path) }.run();
+        assert!(outcome.records[0].left[460..].iter().all(Option::is_some), "{count}");
+    }
+}
+
+#[test]
 fn a_decoder_that_starts_in_mid_stream_repeats_nothing_that_went_round_it() {
     for start in 300..345 {
         let outcome =

@@ -1,7 +1,10 @@
 //! MPEG-TS straight in UDP, which has no numbers.
 
+use fecwire_codec::Output;
+
 use crate::support::{
     MS,
+    blocks::check_value,
     frames::Shape,
     path::Path,
     scenario::{Scenario, code},
@@ -66,4 +69,77 @@ fn without_an_encoder_it_is_held_only_at_first() {
             .skip(500)
             .all(|hold| hold == 0)
     );
+}
+
+#[test]
+fn null_packets_keep_their_number_and_place_on_a_path_that_reorders_and_copies() {
+    let stream = [1, 2, 5, 30, 70, 3]
+        .into_iter()
+        .fold(plain().send(150), |s, run| s.nulls(run).send(run % 7 + 1))
+        .send(100);
+    let paths = [
+        Path { parity_lead: 15 * MS, ..Path::lossy(0.05) },
+        Path { reorder: (0.2, 8 * MS), ..Path::lossy(0.05) },
+        Path { duplicate: 0.1, ..Path::lossy(0.05) },
+        Path { duplicate: 0.1, reorder: (0.2, 8 * MS), ..Path::lossy(0.05) },
+    ];
+    for (seed, path) in (0..48).zip(paths.iter().cycle()) {
+        eprintln!("seed {seed}");
+        let scenario = Scenario::new([stream.clone()], path.clone())
+            .coded(code(20, 34).depth(1 + seed as usize % 3).unwrap());
+        for output in [Output::Ordered, Output::Paced] {
+            assert_eq!(Scenario { seed, output, ..scenario.clone() }.run().missing(), 0);
+        }
+    }
+}
+
+#[test]
+fn a_list_restores_the_null_packets_of_a_block_that_is_beyond_repair() {
+    let stream = plain().send(40).nulls(8).send(52);
+    let outcome = Scenario::new([stream], Path::losing([43..58])).coded(code(20, 24)).run();
+    let totals = outcome.decoder.totals();
+    assert_eq!(
+        (outcome.missing(), totals.lost, totals.repaired, totals.failed_blocks),
+        (10, 10, 5, 1)
+    );
+}
+
+#[test]
+fn null_packets_that_pass_while_the_encoder_is_a_wire_are_not_taken_for_copies() {
+    let stream = plain().send(200).nulls(300).send(200);
+    let encoders = vec![(0, Some(code(20, 32))), (300 * MS, None), (400 * MS, Some(code(20, 32)))];
+    let path = Path { duplicate: 0.05, ..Path::default() };
+    assert_eq!(
+        Scenario { encoders, exact: false, ..Scenario::new([stream], path) }.run().missing(),
+        0
+    );
+}
+
+#[test]
+fn packets_that_share_a_check_value_are_not_taken_for_each_other() {
+    let stream = plain().send(45).namesake().send(4).namesake().send(39).namesake().send(60);
+    assert!(
+        [50, 90].iter().all(|&i| check_value(stream.payload(i)) == check_value(stream.payload(45)))
+    );
+    // One is lost beside the other. Then one has no list, and the other is in the window.
+    Scenario::new([stream.clone()], Path::losing([50..51])).repairs_all();
+    let path = Path { lose_blocks: vec![4], ..Path::default() };
+    let stream = plain().send(45).namesake().send(44).namesake().send(60);
+    Scenario::new([stream], path).repairs_all();
+}
+
+#[test]
+fn packets_whose_list_is_lost_leave_in_their_place() {
+    for (interval, depth) in [(MS, 1), (MS, 3), (9 * MS, 2), (250 * MS, 1)] {
+        let stream = plain().with(|s| s.interval = interval).send(30).nulls(6).send(30);
+        // Between two null packets, it is unknown which of the two was lost.
+        for block in (1..30).chain(35..60) {
+            eprintln!("{interval} {depth} {block}");
+            // The next packet is rebuilt, so no list shows when it would have come.
+            let path = Path { lose_blocks: vec![block], ..Path::losing([block + 1..block + 2]) };
+            let scenario =
+                Scenario::new([stream.clone()], path).coded(code(1, 2).depth(depth).unwrap());
+            assert_eq!(scenario.run().missing(), 0);
+        }
+    }
 }

@@ -63,6 +63,26 @@ fn a_restart_on_numbers_just_used() {
 }
 
 #[test]
+fn a_restart_onto_a_burst_of_numbers_that_were_lost() {
+    let stream = small(200).restart(0x1234_5678, 1100).send(130);
+    let path = Path::losing([100..116, 230..233]);
+    let outcome =
+        Scenario { exact: false, ..Scenario::new([stream], path) }.coded(code(40, 46)).run();
+    assert!(outcome.records[0].left[200..].iter().all(Option::is_some));
+}
+
+#[test]
+fn a_straggler_stays_with_its_run_where_an_earlier_run_ended() {
+    let stream = small(200).restart(0x1234_5678, 1100).send(200);
+    let stream = stream.with(|s| {
+        let times: Vec<_> = s.schedule.iter().map(|send| send.0).collect();
+        s.schedule[300..320].rotate_left(1);
+        s.schedule.iter_mut().zip(times).for_each(|(send, time)| send.0 = time);
+    });
+    Scenario::new([stream], Path::default()).repairs_all();
+}
+
+#[test]
 fn any_header_payload_type_and_size() {
     for payload_type in 0..128 {
         let stream =

@@ -32,6 +32,12 @@ pub(crate) fn check_value(payload: &[u8]) -> u32 {
     mix(crc_fast::crc32_iscsi(payload))
 }
 
+/// A check that is independent of [`check_value`]. Plain media has no number to go with that, and
+/// at 1,000 packets a second, two that are within a second share one about every hour.
+pub(crate) fn second_check(payload: &[u8]) -> u32 {
+    crc_fast::crc32_iso_hdlc(payload)
+}
+
 /// A block's digest, from its packets' check values in column order.
 pub(crate) fn digest(checks: impl IntoIterator<Item = u32>) -> u32 {
     let step = |sum: u32, check: u32| (sum.rotate_left(5) ^ check).wrapping_mul(0x9e37_79b1);

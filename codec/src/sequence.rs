@@ -37,8 +37,8 @@ pub(crate) fn extend(sequence: u16, near: Number) -> Number {
 pub(crate) enum Fit {
     /// The run has this very packet.
     Duplicate(Number),
-    /// Its number is free, and this far from the one that the run expects.
-    Free { number: Number, distance: Number, last_media: Nanos },
+    /// Its number is free, and this far after the one that the run expects.
+    Free { number: Number, ahead: Number, last_media: Nanos },
     /// A different packet has its number.
     Taken { last_media: Nanos },
     /// Another source, or a number out of reach.
@@ -49,7 +49,8 @@ pub(crate) enum Fit {
 /// recently active of those that it nearly continues, else the closest.
 ///
 /// A run that another of its source has taken over from soon has no more stragglers. After that it
-/// gets only its very next number, and not even that if the sender is seen to restart.
+/// gets only its very next number, and not even that if the sender is seen to restart, or the
+/// other has just missed that number.
 #[inline]
 pub(crate) fn choose_run(fits: impl Iterator<Item = Fit>) -> Option<(usize, Fit)> {
     const NEAR: Number = 16;
@@ -57,9 +58,7 @@ pub(crate) fn choose_run(fits: impl Iterator<Item = Fit>) -> Option<(usize, Fit)
     for (index, fit) in fits.enumerate() {
         match fit {
             Fit::Duplicate(_) => return Some((index, fit)),
-            Fit::Free { distance, last_media, .. } => {
-                free.push((distance, last_media, (index, fit)))
-            }
+            Fit::Free { ahead, last_media, .. } => free.push((ahead, last_media, (index, fit))),
             Fit::Taken { last_media } => taken = taken.max(last_media),
             Fit::Foreign => {}
         }
@@ -68,13 +67,17 @@ pub(crate) fn choose_run(fits: impl Iterator<Item = Fit>) -> Option<(usize, Fit)
         return Some(*only);
     }
     let latest = free.iter().fold(taken, |latest, &(_, active, _)| latest.max(active));
+    let is_active = |active: Nanos| active + STRAGGLE >= latest;
+    let straggles = free
+        .iter()
+        .any(|&(ahead, active, _)| is_active(active) && (-MAX_EARLY..0).contains(&ahead));
     // A run with no media yet was begun by parity that overtook it.
-    let eligible = |&&(distance, active, _): &&(Number, Nanos, _)| {
-        active == 0 || active + STRAGGLE >= latest || distance == 0 && taken < latest
+    let eligible = |&&(ahead, active, _): &&(Number, Nanos, _)| {
+        active == 0 || is_active(active) || ahead == 0 && taken < latest && !straggles
     };
     let best = free
         .iter()
         .filter(eligible)
-        .max_by_key(|&&(distance, active, _)| (-distance.max(NEAR), active));
+        .max_by_key(|&&(ahead, active, _)| (-ahead.abs().max(NEAR), active));
     best.map(|&(_, _, choice)| choice)
 }

@@ -100,6 +100,11 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
             })),
             Step::Plain { fill, count } => media.extend((0..=count % 16).map(|i| match fill {
                 0 => [&[0x47, 0x1f][..], &[0xff; 186]].concat(),
+                // Packets that end in their own CRC all have one check value.
+                1..4 => {
+                    let covered = [&[0x47, 1, i][..], &[fill; 181]].concat();
+                    [&covered[..], &crc_fast::crc32_iscsi(&covered).to_le_bytes()].concat()
+                }
                 _ => [&[0x47, 1, i][..], &[fill; 185]].concat(),
             })),
             Step::Jump(by) => sequence = sequence.wrapping_add_signed(by),

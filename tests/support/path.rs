@@ -30,6 +30,8 @@ pub struct Path {
     pub bursts: (f64, usize),
     /// Media to lose, by index.
     pub lose: Vec<Range<usize>>,
+    /// Blocks whose parity is all lost, counted from each stream's first.
+    pub lose_blocks: Vec<usize>,
     pub outage: Range<Nanos>,
     /// The delay switches between nothing and the second time, each time the first has passed.
     pub delay_steps: Option<(Nanos, Nanos)>,
@@ -59,8 +61,11 @@ impl Path {
         for mut parcel in sent {
             let since = parcel.time - START;
             burst = if chance(random, self.bursts.0) { self.bursts.1 } else { burst.max(1) - 1 };
-            let chosen =
-                matches!(parcel.cargo, Cargo::Media(i) if self.lose.iter().any(|r| r.contains(&i)));
+            let chosen = match parcel.cargo {
+                Cargo::Media(index) => self.lose.iter().any(|range| range.contains(&index)),
+                Cargo::Parity(block, ..) => self.lose_blocks.contains(&block),
+                Cargo::Junk => false,
+            };
             if chance(random, self.loss) || burst > 0 || chosen || self.outage.contains(&since) {
                 continue;
             }

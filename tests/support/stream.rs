@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use rand::Rng;
 
-use super::{MS, Nanos, Random, RngExt, SECOND, SeedableRng, Timed, frames::Shape};
+use super::{MS, Nanos, Random, RngExt, SECOND, SeedableRng, Timed, blocks::crc, frames::Shape};
 
 /// 2023, as captures are dated.
 pub const START: Nanos = 1_700_000_000 * SECOND;
@@ -128,6 +128,17 @@ impl Stream {
             self.sequence = self.sequence.wrapping_add(1);
         }
         self
+    }
+
+    /// A plain packet that has the check value of every other namesake, since it ends in its CRC.
+    pub fn namesake(self) -> Self {
+        self.send(1).with(|s| {
+            let last = s.packets.len() - 1;
+            let mut payload = s.payload(last).to_vec();
+            let (covered, trailer) = payload.split_last_chunk_mut::<4>().unwrap();
+            *trailer = crc(covered).to_le_bytes();
+            s.packets[last].frame = s.shape.frame(last as u16, &payload);
+        })
     }
 
     pub fn nulls(mut self, count: usize) -> Self {

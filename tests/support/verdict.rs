@@ -91,8 +91,9 @@ impl Record {
             let joined = |(life, time)| {
                 life == packet.life && sent[index] < time + 2 * SECOND && Some(time) >= start
             };
-            due[index] &=
-                arrived[index] || packet.role != Role::Aside && last_seen.is_some_and(joined);
+            let in_sight =
+                sent[index] >= START + scenario.decoder_starts && last_seen.is_some_and(joined);
+            due[index] &= arrived[index] || packet.role != Role::Aside && in_sight;
         }
         let name = stream.shape.destination;
         let all_listed = self.all_listed(blocks, scenario);

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Parity,
     media::Source,
-    sequence::{MAX_GAP, Number, extend},
+    sequence::{MAX_GAP, Number, STRAGGLE, extend},
 };
 
 impl Link {
@@ -22,9 +22,32 @@ impl Link {
     }
 }
 
+/// How strong a run's claim to a block is. The fields are in order of weight.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Strength {
+    /// Fingerprints that match the run's packets, less those that do not.
+    evidence: i32,
+    /// Whether the block is where the run's stream of parity has it.
+    linked: bool,
+    /// Whether it may be taken with no evidence.
+    plausible: bool,
+    nearness: Number,
+}
+
+/// What a run takes on no evidence from another stream of parity, as after the encoder restarts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Expects {
+    /// Another run has taken over from it.
+    Nothing,
+    /// Blocks for its losses that have had no list.
+    Losses,
+    /// Blocks ahead of its media too. While that flows, they wait for it to bear them out.
+    More,
+}
+
 impl Run {
-    /// The block's base in this run's numbers, and how strong the run's claim to it is.
-    fn claim(&self, parity: &Parity) -> Option<(Number, (i32, bool, Number))> {
+    /// The block's base in this run's numbers, unless the block cannot be this run's.
+    fn claim(&self, parity: &Parity, expects: Expects) -> Option<(Number, Strength)> {
         if parity.block.source != self.source {
             return None;
         }
@@ -44,36 +67,55 @@ impl Run {
                 evidence += if check & parity.mask() == print { 1 } else { -1 };
             }
         }
-        let distance = (base - self.highest - 1).abs();
-        // Parity of another stream, with nothing to bear it out, waits among the strays.
-        let plausible = linked == Some(base) || self.link.is_none();
-        (evidence > 0 || evidence == 0 && plausible)
-            .then_some((base, (evidence, linked == Some(base), -distance)))
+        let (linked, nearness) = (linked == Some(base), -(base - self.highest - 1).abs());
+        let unlisted = self.link.is_some_and(|link| base >= link.end);
+        let expected = if last > self.highest {
+            expects == Expects::More
+        } else {
+            unlisted && expects != Expects::Nothing
+        };
+        let plausible = linked || self.link.is_none() || expected;
+        (evidence >= 0).then_some((base, Strength { evidence, linked, plausible, nearness }))
+    }
+
+    fn reach_back(&mut self, from: Number, cx: &mut Context) {
+        if from < self.window.front() {
+            self.reach(from, cx);
+        }
     }
 }
 
 impl Streams {
-    /// Gives a parity packet to its run. `None` if it has none.
+    /// Gives a parity packet to its run. If it has none, that is `None`, and otherwise whether
+    /// this has tied the run to another stream of parity.
     #[inline]
-    pub(super) fn parity(&mut self, parity: &Parity, head: &[u8], cx: &mut Context) -> Option<()> {
+    pub(super) fn parity(
+        &mut self,
+        parity: &Parity,
+        head: &[u8],
+        cx: &mut Context,
+    ) -> Option<bool> {
         let known = self
             .runs
             .iter()
             .enumerate()
             .find_map(|(index, run)| run.blocks.find(parity).map(|block| (index, block)));
+        let mut relinked = false;
         let (index, block) = match known {
             Some(known) => known,
             None => {
                 let (index, base) = self.associate(parity, cx)?;
                 let before = self.runs[index].link;
                 let block = self.runs[index].open_block(base, parity, &mut self.unnamed, cx)?;
-                if before.map(|link| link.ssrc) != self.runs[index].link.map(|link| link.ssrc) {
+                relinked =
+                    before.map(|link| link.ssrc) != self.runs[index].link.map(|link| link.ssrc);
+                if relinked {
                     self.remember(before);
                 }
                 (index, block)
             }
         };
-        self.runs[index].parity(block, parity, head, &mut self.unnamed, cx)
+        self.runs[index].parity(block, parity, head, &mut self.unnamed, cx).map(|()| relinked)
     }
 
     /// Finds or begins the run of a new block. Gives its index, and the block's base there.
@@ -81,15 +123,30 @@ impl Streams {
         let header = &parity.block;
         let links = self.runs.iter().filter_map(Run::link_at_end);
         let ahead = links.chain(self.ended.iter().copied()).filter_map(|l| l.ahead(parity)).min();
-        let claims =
-            self.runs.iter().enumerate().filter_map(|(i, run)| Some((i, run.claim(parity)?)));
-        let (index, base) = match claims.max_by_key(|&(_, (_, strength))| strength) {
+        let resumes = ahead.is_some_and(|ahead| ahead >= 0);
+        let own = self.runs.iter().filter(|run| run.source == header.source);
+        let latest = own.map(|run| run.last_media).max().unwrap_or(0);
+        let silence = cx.now - latest.max(cx.path.last_parity);
+        let is_silent = silence > (cx.latency() / 4).max(4 * cx.path.interval);
+        let claim = |run: &Run| {
+            let expects = match run.last_media + STRAGGLE >= latest {
+                false => Expects::Nothing,
+                true if resumes || is_silent => Expects::More,
+                true => Expects::Losses,
+            };
+            run.claim(parity, expects)
+        };
+        let claims = self.runs.iter().enumerate().filter_map(|(i, run)| Some((i, claim(run)?)));
+        let best = claims.max_by_key(|&(_, (_, strength))| strength);
+        let is_sure = |claim: Strength| claim.evidence > 0 || claim.linked;
+        let (index, base) = match best {
+            Some((index, (base, claim))) if is_sure(claim) => (index, base),
             // Nothing of it has arrived, and it lies behind what its encoder has sent since.
-            Some((_, (_, (0, false, _)))) | None if ahead.is_some_and(|ahead| ahead < 0) => {
-                return None;
-            }
-            Some((index, (base, _))) => (index, base),
-            None => {
+            _ if ahead.is_some() && !resumes => return None,
+            Some((index, (base, claim))) if claim.plausible => (index, base),
+            // It fits a run, yet could begin another, or be forged. Its media or its stream will tell.
+            Some(_) if !resumes => return None,
+            _ => {
                 let alone = self.runs.iter().all(|run| run.source != header.source);
                 let overtook_media = header.first && (alone || header.k <= header.count);
                 let plain = header.source == Source::Plain && self.unnamed.has_some_of(parity);
@@ -101,8 +158,14 @@ impl Streams {
                 (self.begin_run(header.source, base, cx), base)
             }
         };
-        if self.runs[index].phase == Phase::Starting {
-            self.begin(index, base, parity, ahead, cx);
+        let run = &mut self.runs[index];
+        match run.phase {
+            Phase::Starting => self.begin(index, base, parity, ahead, cx),
+            Phase::Queued(_) if run.joined && (header.first || run.follows) => {
+                run.reach_back(base - Number::from(header.lead).clamp(0, MAX_GAP), cx);
+                run.joined = !header.first;
+            }
+            Phase::Queued(_) | Phase::Running => {}
         }
         Some((index, base))
     }
@@ -110,8 +173,9 @@ impl Streams {
     /// Settles where a run begins. `ahead` is how far the block lies past the end of an earlier
     /// run with the same encoder, if there was one: what lies between was lost in an outage.
     ///
-    /// Otherwise, unless the block is its run's first, the decoder has joined in mid-stream. The
-    /// packets before those it saw may have gone round it, so it does not rebuild them.
+    /// Otherwise, unless the block is its run's first or the run follows another, the decoder has
+    /// joined in mid-stream. The packets before those it saw may have gone round it, so it does not
+    /// rebuild them.
     fn begin(
         &mut self,
         index: usize,
@@ -121,15 +185,15 @@ impl Streams {
         cx: &mut Context,
     ) {
         let header = &parity.block;
+        let run = &mut self.runs[index];
         let lead = match ahead {
             Some(ahead) => Some(ahead.min(Number::from(header.stride) - 1)),
-            None => header.first.then_some(Number::from(header.lead).clamp(0, MAX_GAP)),
+            None => {
+                (header.first || run.follows).then_some(Number::from(header.lead).clamp(0, MAX_GAP))
+            }
         };
-        let run = &mut self.runs[index];
-        if let Some(from) = lead.map(|lead| base - lead).filter(|&from| from < run.window.front()) {
-            run.reach(from, cx);
-        }
-        run.joined = lead.is_none();
+        lead.into_iter().for_each(|lead| run.reach_back(base - lead, cx));
+        (run.joined, run.resumed) = (ahead.is_none() && !header.first, ahead.is_some());
         // Nothing says where a joined run begins, so its first packets get time to sort themselves.
         run.phase =
             Phase::Queued(cx.now.max(if run.joined { run.born + cx.reorder_window() } else { 0 }));
@@ -143,7 +207,7 @@ impl Streams {
         let born = self.runs[index].born;
         for older in &mut self.runs[..index] {
             older.link.take_if(|link| link.ssrc == header.ssrc);
-            if older.last_media <= born && cx.now > born + cx.grace() {
+            if older.last_media < born && cx.now > born + cx.grace() {
                 older.doom(older.next..older.window.end(), 1, cx.now);
             }
         }

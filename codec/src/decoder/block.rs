@@ -172,6 +172,7 @@ impl Run {
             Progress::Short
         };
         let arrivals = unnamed.arrivals;
+        self.listed_arrivals = arrivals;
         let block = Block {
             header,
             base,
@@ -231,8 +232,7 @@ impl Run {
             return;
         }
         for number in (in_lane(from, block.base, stride)..block.last).step_by(stride) {
-            if let Some(slot) = self.window.get_mut(number).filter(|s| s.is_missing() && !s.listed)
-            {
+            if let Some(slot) = self.window.get_mut(number).filter(|s| s.is_unlisted()) {
                 slot.state = State::NeverSent;
             }
         }

@@ -3,7 +3,8 @@
 //! Media and parity are matched to a [`run`] (parity by [`association`]), whose [`window`] has a
 //! slot for each number. Parity lists a [`block`], from which [`repair`] fills empty slots, and
 //! [`release`] decides when each slot leaves. Plain media waits as [`unnamed`] until a list gives
-//! it a number ([`naming`]), and parity with no run waits among the [`strays`].
+//! it a number ([`naming`]). What none does was [`unlisted`], or is one of the path's [`copies`].
+//! Parity with no run waits among the [`strays`].
 //!
 //! Other schemes share the runs, windows and release. Their parity makes [`groups`] in place of
 //! blocks, which [`foreign`] repairs from.
@@ -11,6 +12,7 @@
 mod association;
 mod block;
 mod context;
+mod copies;
 mod foreign;
 mod groups;
 mod naming;
@@ -19,6 +21,8 @@ mod repair;
 mod run;
 mod shortfall;
 mod strays;
+mod table;
+mod unlisted;
 mod unnamed;
 mod window;
 
@@ -244,7 +248,7 @@ impl Decoder {
         self.step(now, pool, out, |streams, cx| {
             if cx.repair.scheme != Scheme::Fecwire {
                 cx.counters.stray_parity += 1;
-            } else if streams.parity(parity, head, cx).is_some() {
+            } else if streams.take_parity(parity, head, cx) {
                 cx.path.parity(now);
             } else {
                 streams.strays.keep(parity, head, cx);
@@ -357,7 +361,8 @@ impl Streams {
             self.end_run((0..MAX_RUNS).min_by_key(|&i| self.runs[i].weight(cx)).unwrap_or(0), cx);
         }
 
-        self.runs.push(Run::new(source, number, cx.now));
+        let follows = self.runs.iter().any(|run| run.source == source && run.packets > 0);
+        self.runs.push(Run { follows, ..Run::new(source, number, cx.now) });
         self.runs.len() - 1
     }
 
@@ -386,6 +391,6 @@ impl Streams {
                 None => self.end_run(index, cx),
             }
         }
-        deadline.min(self.unnamed.settle(&self.runs, cx)).min(self.strays.settle(cx))
+        deadline.min(self.unnamed.settle(&mut self.runs, cx)).min(self.strays.settle(cx))
     }
 }

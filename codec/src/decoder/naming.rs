@@ -11,7 +11,7 @@ use super::{
     unnamed::{Unnamed, Waiting},
     window::{Slot, State},
 };
-use crate::{NEVER, Nanos, code::Columns, media::is_stuffing, sequence::Number};
+use crate::{NEVER, Nanos, code::Columns, column::Column, sequence::Number};
 
 /// Listed packets that a run looks out for at once.
 const MAX_AWAITED: usize = 1024;
@@ -30,6 +30,12 @@ pub(super) struct Awaited {
     unique: bool,
 }
 
+impl Awaited {
+    fn fits(&self, check: u32) -> bool {
+        self.print == check & self.mask
+    }
+}
+
 /// The slot that awaits a packet.
 pub(super) enum Claim {
     Empty(Number),
@@ -40,21 +46,20 @@ fn is_unique(prints: &[u32], j: usize) -> bool {
     prints.iter().filter(|&&print| print == prints[j]).count() == 1
 }
 
-impl Waiting {
-    fn is_stuffing(&self) -> bool {
-        self.column.as_ref().is_some_and(|column| is_stuffing(column.packet().payload))
-    }
-}
-
 impl Unnamed {
     /// For each column of a block, the index of its packet in the queue.
-    fn match_list(&self, block: &Block, disordered: bool) -> Columns<Option<usize>> {
-        let (prints, queue) = (&block.lists.prints[..], &self.queue);
+    fn match_list(&self, block: &Block, run: &Run, cx: &Context) -> Columns<Option<usize>> {
+        let (prints, queue, whole) = (&block.lists.prints[..], &self.queue, block.mask == u32::MAX);
+        // What came well before the block is left over. Null packets would bring it their deadline,
+        // and others could match half a check value by chance.
+        let mut earlier = (block.base - NEAR..block.base).rev().filter_map(|n| run.window.get(n));
+        let floor = earlier.find(|slot| self.order_of(slot).is_some()).map_or(0, |slot| slot.time);
         let fits = |j: usize, at: &usize| {
-            queue[*at].check & block.mask == prints[j]
-                && (block.mask == u32::MAX || !queue[*at].repaired)
+            let waiting = &queue[*at];
+            waiting.check & block.mask == prints[j]
+                && (whole || !waiting.repaired)
+                && (waiting.time + cx.grace() >= floor || whole && !waiting.is_stuffing())
         };
-        let whole = block.mask == u32::MAX;
         let mut anchors: Columns<Option<usize>> = (0..prints.len())
             .map(|j| {
                 let mut candidates = (0..queue.len()).filter(|at| fits(j, at));
@@ -95,7 +100,8 @@ impl Unnamed {
             after = found[j].map_or(after, |at| at + 1);
         }
         // Twins are interchangeable: the path, or another lane's list, may have taken this one's.
-        for j in (0..prints.len()).filter(|_| disordered || block.header.stride > 1) {
+        let last = last.max(queue.partition_point(|waiting| waiting.order <= run.listed_arrivals));
+        for j in (0..prints.len()).filter(|_| run.is_disordered(cx) || block.header.stride > 1) {
             if found[j].is_none() {
                 let sure = |at: &usize| fits(j, at) && (whole || queue[*at].is_stuffing());
                 found[j] =
@@ -111,7 +117,7 @@ impl Unnamed {
         let mut previous = 0;
         let packets = run.packets;
         run.awaited.retain(|awaited| !block.lists_number(awaited.number));
-        for (j, at) in self.match_list(block, run.is_disordered(cx)).into_iter().enumerate() {
+        for (j, at) in self.match_list(block, run, cx).into_iter().enumerate() {
             let number = block.number(j);
             let Some(state) = run.window.get(number).map(|slot| slot.state) else { continue };
             let Some(at) = at.filter(|_| run.window.get(number).is_some_and(Slot::is_missing))
@@ -121,10 +127,10 @@ impl Unnamed {
                 }
                 continue;
             };
+            let (sent, stuffing) = (at < self.sent, self.queue[at].is_stuffing());
             let Waiting { time, order, check, ref mut column, .. } = self.queue[at];
-            let sent = at < self.sent;
             if sent {
-                gone = Some(number);
+                gone = if stuffing { gone } else { Some(number) };
             } else if number < run.next {
                 continue;
             }
@@ -133,9 +139,7 @@ impl Unnamed {
             (run.highest, run.last_media) = (run.highest.max(number), run.last_media.max(time));
             self.claimed = self.claimed.max(order);
             run.first_order = run.first_order.min(order);
-            if Some(check) != self.stuffing.as_ref().map(|kept| kept.0)
-                && std::mem::replace(&mut previous, order) > order
-            {
+            if !stuffing && std::mem::replace(&mut previous, order) > order {
                 run.disorder = cx.now;
             }
         }
@@ -147,6 +151,7 @@ impl Unnamed {
         }
         // The packets before the first that was seen may have gone round the decoder.
         while run.joined
+            && !run.follows
             && run.phase != Phase::Running
             && run.packets > 0
             && run.window.get(run.window.front()).is_some_and(Slot::is_missing)
@@ -159,17 +164,20 @@ impl Unnamed {
             run.release_before(number + 1, self, cx);
         }
     }
-}
 
-impl Unnamed {
     /// Takes a rebuilt packet's original, if half a list could not place it.
     pub fn take_original(
         &mut self,
         block: &Block,
-        check: u32,
+        (check, rebuilt): (u32, &Column),
         cx: &mut Context,
     ) -> Option<(Waiting, bool)> {
-        let is_original = |waiting: &Waiting| waiting.check == check && !waiting.is_stuffing();
+        let is_same = |column: &Column| column.packet().payload == rebuilt.packet().payload;
+        let is_original = |waiting: &Waiting| {
+            waiting.check == check
+                && !waiting.is_stuffing()
+                && waiting.column.as_ref().is_some_and(is_same)
+        };
         let at = (0..self.queue.len())
             .find(|&at| block.mask != u32::MAX && is_original(&self.queue[at]))?;
         let sent = at < self.sent;
@@ -216,38 +224,60 @@ impl Run {
         self.disorder > 0 && cx.now < self.disorder + cx.history()
     }
 
-    /// The slot that awaits a packet which has just come.
+    /// Whether the slot with this number may be for a packet with this check value.
+    pub fn may_await(&self, number: Number, check: u32) -> bool {
+        let listed = self.window.get(number).is_some_and(|slot| slot.listed);
+        let own = self.awaited.iter().rfind(|awaited| listed && awaited.number == number);
+        own.is_none_or(|awaited| awaited.fits(check))
+    }
+
+    /// Whether packets may be coming after their lists.
+    fn is_overtaken(&self, cx: &Context) -> bool {
+        self.packets == 0 || self.is_disordered(cx)
+    }
+
+    /// The slot that awaits a packet which has just come, and is not all null packets.
     ///
     /// One of many alike is more likely a new one than one that is missing, unless packets have
     /// lately been seen to come after their list.
     pub fn claim_arrival(&mut self, check: u32, payload: &[u8], cx: &Context) -> Option<Claim> {
         while self.awaited.pop_front_if(|awaited| awaited.number < self.window.front()).is_some() {}
-        let overtaken = self.is_disordered(cx);
-        let alike = self
-            .awaited
-            .iter()
-            .enumerate()
-            .filter(|(_, awaited)| awaited.print == check & awaited.mask);
-        let (at, claim) =
-            alike.into_iter().find_map(|(at, &Awaited { number, unique, mask, .. })| {
-                let (slot, unique) = (self.window.get(number)?, unique && !is_stuffing(payload));
-                match slot.state {
-                    State::Missing { .. }
-                        if unique && mask == u32::MAX
-                            || overtaken
-                                && number + if unique { NEAR } else { 0 } > self.highest =>
-                    {
-                        Some((at, Claim::Empty(number)))
-                    }
-                    State::Repaired { original_came: false, .. }
-                        if unique && slot.check == check =>
-                    {
-                        Some((at, Claim::Repaired { number, sent: slot.sent }))
-                    }
-                    _ => None,
+        let overtaken = self.is_overtaken(cx);
+        let alike = self.awaited.iter().enumerate().filter(|(_, awaited)| awaited.fits(check));
+        let claims = alike.filter_map(|(at, &Awaited { number, unique, mask, .. })| {
+            let (slot, is_next) = (self.window.get(number)?, number > self.highest);
+            let near = number + NEAR > self.highest || cx.now <= slot.time + cx.grace();
+            let (claim, sure) = match slot.state {
+                State::Missing { .. } if unique && mask == u32::MAX => (Claim::Empty(number), true),
+                State::Missing { .. }
+                    if unique && (is_next || overtaken && near) || is_next && overtaken =>
+                {
+                    (Claim::Empty(number), false)
                 }
-            })?;
+                State::Repaired { original_came: false, .. }
+                    if unique && slot.has_plain(check, payload) =>
+                {
+                    (Claim::Repaired { number, sent: slot.sent }, true)
+                }
+                _ => return None,
+            };
+            Some((at, claim, sure))
+        });
+        let (at, claim, _) = claims.min_by_key(|&(.., sure)| !sure)?;
         self.awaited.remove(at);
         Some(claim)
+    }
+
+    /// The same for a datagram of null packets, which any slot that awaits its like can take.
+    pub fn claim_stuffing(&mut self, check: u32, cx: &Context) -> Option<Claim> {
+        let reach = self.next..self.highest + NEAR;
+        let is_open = |awaited: &Awaited| {
+            awaited.fits(check)
+                && reach.contains(&awaited.number)
+                && self.window.get(awaited.number).is_some_and(Slot::is_missing)
+        };
+        let awaited = self.awaited.iter().enumerate().take_while(|_| self.is_overtaken(cx));
+        let (at, _) = awaited.filter(|(_, a)| is_open(a)).min_by_key(|(_, a)| a.number)?;
+        self.awaited.remove(at).map(|awaited| Claim::Empty(awaited.number))
     }
 }

@@ -35,6 +35,12 @@ impl Run {
                 Output::Paced => self.paced_time(slot, oldest, cx),
                 Output::Ordered | Output::Immediate => self.ordered_time(slot, oldest, cx),
             };
+            let may_wait = self.source == Source::Plain && cx.output() == Output::Ordered;
+            let due = if may_wait && cx.now >= due {
+                due.max(unnamed.doubt_ends(older, self, cx))
+            } else {
+                due
+            };
             let due = due.min(oldest.map_or(NEVER, |(time, _)| time + cx.latency()));
             if cx.now < due {
                 return due;
@@ -133,6 +139,7 @@ impl Run {
     fn advance(&mut self, older: &[Run], unnamed: &mut Unnamed, cx: &mut Context) {
         if self.source == Source::Plain && cx.output() != Output::Immediate {
             unnamed.release_unlisted(older, self, cx);
+            unnamed.note_turn(self, cx);
         }
         if let Some(slot) = self.window.get_mut(self.next) {
             send(slot, cx);

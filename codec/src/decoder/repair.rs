@@ -4,29 +4,27 @@ use super::{
     Output,
     block::{Block, Progress},
     context::Context,
+    copies::Runs,
     release::send,
     run::Run,
+    table::{copy_stuffing, rebuild},
     unnamed::Unnamed,
-    window::{State, Window},
+    window::State,
 };
 use crate::{
-    NEVER, Nanos, ReedSolomon,
+    NEVER, Nanos,
     code::Columns,
     column::{Column, digest},
-    media::Source,
-    pool::LINE,
+    media::{Source, is_stuffing},
     sequence::Number,
 };
-
-/// The flow's runs before and after this one.
-type Others<'a> = [&'a [Run]; 2];
 
 impl Run {
     /// Attempts the blocks that have changed. Says when to try those that wait for media.
     #[inline]
     pub fn repair_blocks(
         &mut self,
-        others: Others,
+        others: Runs,
         unnamed: &mut Unnamed,
         cx: &mut Context,
     ) -> Nanos {
@@ -55,7 +53,7 @@ impl Run {
     fn repair_up_to(
         &mut self,
         highest: Number,
-        others: Others,
+        others: Runs,
         unnamed: &mut Unnamed,
         cx: &mut Context,
     ) {
@@ -78,7 +76,7 @@ impl Run {
     fn attempt(
         &mut self,
         block: &mut Block,
-        others: Others,
+        others: Runs,
         unnamed: &mut Unnamed,
         cx: &mut Context,
     ) -> bool {
@@ -101,7 +99,14 @@ impl Run {
             let stuffing = stuffing.and_then(|(check, column)| {
                 column.pad(length, cx.pool).then_some((*check, &*column))
             });
-            let Some(mut rebuilt) = rebuild(&self.window, block, (&erased, stuffing), cx) else {
+            let mut whole = true;
+            let rebuilt = rebuild(&self.window, block, (&erased, stuffing), cx).or_else(|| {
+                whole = false;
+                checks =
+                    block.lists.prints.iter().copied().filter(|_| block.mask == u32::MAX).collect();
+                copy_stuffing(&self.window, block, (&mut erased, stuffing), cx)
+            });
+            let Some(mut rebuilt) = rebuilt else {
                 block.lacks = if block.mask == 0 { erased.len() } else { 0 };
                 return false;
             };
@@ -122,7 +127,8 @@ impl Run {
                     self.fill(number, (cx.now, 0), check, Some(column), true, cx);
                 } else if self.window.get(number).is_some_and(|slot| slot.is_missing())
                     && (number >= self.next || cx.output() == Output::Immediate)
-                    && let Some((original, sent)) = unnamed.take_original(block, check, cx)
+                    && let Some((original, sent)) =
+                        unnamed.take_original(block, (check, &column), cx)
                 {
                     column.recycle(cx.pool);
                     self.fill(
@@ -135,8 +141,18 @@ impl Run {
                     );
                     self.disorder = cx.now;
                 } else {
-                    block.failed |= !self.restore(number, check, column, distance, cx);
+                    let wanted = self.window.get(number).is_some_and(|slot| slot.is_missing());
+                    let stands_in =
+                        wanted && source == Source::Plain && is_stuffing(column.packet().payload);
+                    if !self.restore(number, check, column, distance, cx) {
+                        block.failed = true;
+                    } else if stands_in {
+                        unnamed.note_stand_in(cx);
+                    }
                 }
+            }
+            if !whole {
+                return false;
             }
             cx.counters.failed_blocks += u64::from(block.failed);
         } else if !verified(&checks) {
@@ -162,6 +178,7 @@ impl Run {
         distance: i16,
         cx: &mut Context,
     ) -> bool {
+        let second = self.second_check(&column);
         let Some(slot) = self.window.get_mut(number).filter(|slot| slot.is_missing()) else {
             column.recycle(cx.pool);
             return true;
@@ -171,7 +188,8 @@ impl Run {
             column.recycle(cx.pool);
             return false;
         }
-        slot.state = State::Repaired { delay: cx.now - slot.time, distance, original_came: false };
+        slot.state =
+            State::Repaired { delay: cx.now - slot.time, distance, original_came: false, second };
         (slot.time, slot.check, slot.column, slot.sent) = (cx.now, check, Some(column), false);
         if out_of_turn || cx.output() == Output::Immediate {
             send(slot, cx);
@@ -181,68 +199,4 @@ impl Run {
         self.count_packet(cx.now);
         true
     }
-}
-
-/// Computes the `erased` columns, unverified. Each has the head of the block's nearest packet,
-/// and comes with its distance from that packet.
-fn rebuild(
-    window: &Window,
-    block: &Block,
-    (erased, stuffing): (&[u8], Option<(u32, &Column)>),
-    cx: &mut Context,
-) -> Option<Columns<(Column, i16)>> {
-    let (header, pieces) = (&block.header, &block.lists.pieces);
-    let mut columns = Columns::<Option<&Column>>::new();
-    columns.extend(block.numbers().map(|number| window.get(number)?.column.as_ref()));
-    erased.iter().for_each(|&j| columns[usize::from(j)] = None);
-
-    // Plain media repeats itself, in null packets above all: a twin is as good as the original.
-    let prints = &block.lists.prints;
-    let twin = |j: usize| {
-        let print = *prints.get(j)?;
-        let mut others = columns.iter().zip(prints).filter(|_| block.mask == u32::MAX);
-        let in_block = others.find_map(|(&column, &own)| column.filter(|_| own == print));
-        in_block
-            .or(stuffing.filter(|(check, _)| check & block.mask == print).map(|(_, column)| column))
-    };
-    let mut inputs = columns.clone();
-    erased.iter().for_each(|&j| inputs[usize::from(j)] = twin(usize::from(j)));
-    let unknown = inputs.iter().filter(|column| column.is_none()).count();
-    let of_part = |part: u8| pieces.iter().rev().filter(move |piece| piece.part == part);
-    if (0..header.parts).any(|part| of_part(part).count() < unknown) {
-        return None;
-    }
-
-    if cx.pool.outgrows_cache() {
-        let columns = inputs.iter().flatten().copied().chain(pieces.iter().map(|p| &p.column));
-        columns.for_each(Column::prefetch);
-    }
-    let length = usize::from(header.length);
-    let mut rebuilt = Columns::<(Column, i16)>::new();
-    for j in erased.iter().map(|&j| usize::from(j)) {
-        let mut around = (0..j).rev().chain(j + 1..columns.len());
-        let (sibling, distance) = match around.find_map(|i| Some((columns[i]?, i))) {
-            Some((column, i)) => (column, (block.number(j) - block.number(i)) as i16),
-            None => (&pieces.first()?.column, j as i16),
-        };
-        let mut column =
-            Column::blank(length, (sibling.envelope().0, &[]), cx.pool, cx.standing())?;
-        if let Some(twin) = inputs[j] {
-            column.bytes_mut(0..length).copy_from_slice(twin.bytes(0..length));
-        }
-        rebuilt.push((column, distance));
-    }
-    for part in 0..header.parts {
-        let start = header.part(part).start;
-        let len = header.part(part).len().next_multiple_of(LINE);
-        let (mut media, mut parity, mut outputs) = (Columns::new(), Columns::new(), Columns::new());
-        media.extend(inputs.iter().map(|column| column.map(|c| c.bytes(start..start + len))));
-        let chosen = of_part(part).take(unknown);
-        parity.extend(chosen.map(|piece| (usize::from(piece.index), piece.column.bytes(0..len))));
-        let solved =
-            erased.iter().zip(&mut rebuilt).filter(|(j, _)| inputs[usize::from(**j)].is_none());
-        outputs.extend(solved.map(|(_, (column, _))| column.bytes_mut(start..start + len)));
-        ReedSolomon::new(cx.repair.kernel).reconstruct(&media, &parity, &mut outputs).ok()?;
-    }
-    Some(rebuilt)
 }

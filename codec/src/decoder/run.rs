@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     MILLISECOND, NEVER, Nanos, Packet,
-    column::Column,
+    column::{Column, second_check},
     kernel::cache::{prefetch, prefetch_after},
     media::{Media, Source},
     sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, STRAGGLE, extend},
@@ -79,13 +79,19 @@ pub(super) struct Run {
     pub last_due: Option<Nanos>,
     /// For plain media: the arrival order of the last packet to leave.
     pub last_order: Option<u64>,
-    /// Whether it was joined in mid-stream.
+    /// Whether parity has yet to show where it begins.
     pub joined: bool,
+    /// Whether it took over from another run, so that none of it can have gone round the decoder.
+    pub follows: bool,
+    /// Whether it carries on an earlier run after an outage.
+    pub resumed: bool,
     /// Packets that were lost between an earlier run and this one, and are still to be counted.
     pub outage: u64,
     /// For plain media: the first arrival that its lists have claimed, and how many lists have.
     pub first_order: u64,
     pub lists: usize,
+    /// For plain media: how many packets had come when the latest list did.
+    pub listed_arrivals: u64,
     /// For plain media: the check values of listed packets that have not come, and their numbers.
     pub awaited: VecDeque<Awaited>,
     /// Losses in a row, up to the window's front.
@@ -118,9 +124,12 @@ impl Run {
             last_due: None,
             last_order: None,
             joined: false,
+            follows: false,
+            resumed: false,
             outage: 0,
             first_order: u64::MAX,
             lists: 0,
+            listed_arrivals: 0,
             awaited: VecDeque::new(),
             burst: 0,
             packets: 0,
@@ -157,7 +166,7 @@ impl Run {
             Some(_) => Fit::Taken { last_media: self.last_media },
             None => {
                 let last_media = if self.packets == 0 { 0 } else { self.last_media };
-                Fit::Free { number, distance: (number - self.highest - 1).abs(), last_media }
+                Fit::Free { number, ahead: number - self.highest - 1, last_media }
             }
         }
     }
@@ -285,16 +294,23 @@ impl Run {
         cx: &mut Context,
     ) {
         self.count_packet(time);
+        let second = column.as_ref().map_or(0, |column| self.second_check(column));
         let Some(slot) = self.window.get_mut(number) else {
             return column.into_iter().for_each(|column| column.recycle(cx.pool));
         };
-        slot.state = State::Received { order };
+        slot.state = State::Received { order, second };
         (slot.time, slot.check, slot.column, slot.sent) = (time, check, column, sent);
         slot.settled = !cx.keeps_columns();
         slot.tidy(cx.pool);
         if !sent {
             self.hold(time, number);
         }
+    }
+
+    /// Only plain media needs one.
+    #[inline]
+    pub fn second_check(&self, column: &Column) -> u32 {
+        if self.source == Source::Plain { second_check(column.packet().payload) } else { 0 }
     }
 
     #[inline]
@@ -306,18 +322,27 @@ impl Run {
         }
     }
 
-    /// `new` begins at `number`, which this run has used. Suspects just below it were its first.
+    /// `new` begins at `number`, which this run has used. Packets that have just filled gaps below
+    /// it were its first: the suspects, and any that came long after their neighbours.
     pub fn hand_over(&mut self, new: &mut Run, number: Number, cx: &mut Context) {
-        let conflict = extend(number as u16, self.top());
-        let same_source = self.source == new.source;
-        for suspect in self.suspects.take().into_iter().filter(|_| same_source) {
+        let (conflict, suspects) = (extend(number as u16, self.top()), self.suspects.take());
+        let time_of = |number| self.window.get(number).map_or(NEVER, |slot| slot.time);
+        let since = time_of(conflict)
+            .saturating_add(STRAGGLE)
+            .max(time_of(self.highest).saturating_sub(STRAGGLE));
+        let (mut suspect, mut lowest) = (conflict, conflict);
+        while self.source == new.source && suspect > lowest - MAX_EARLY {
+            suspect -= 1;
+            let is_new =
+                |slot: &Slot| matches!(slot.state, State::Received { .. }) && slot.time >= since;
             let moved = number - (conflict - suspect);
-            if !(conflict - MAX_EARLY..conflict).contains(&suspect)
+            if !(suspects.contains(&suspect) || self.window.get(suspect).is_some_and(is_new))
                 || new.reach(moved, cx).is_none()
                 || !new.window.get(moved).is_some_and(Slot::is_missing)
             {
                 continue;
             }
+            lowest = suspect;
             let Some(slot) = self.window.get_mut(suspect) else { continue };
             let Slot { time, check, column, sent, listed, .. } =
                 std::mem::replace(slot, Slot::missing(slot.time));

@@ -157,7 +157,7 @@ impl Run {
         let stride = self.blocks.lanes().max(1);
         let span = (self.longest_block.max(1) * stride) as Number;
         let origin = self.link.map_or(0, |link| link.end);
-        let gap = |number| self.window.get(number).filter(|s| s.is_missing() && !s.listed);
+        let gap = |number| self.window.get(number).filter(|s| s.is_unlisted());
         for mut number in self.first_gap..self.first_gap + stride as Number {
             while number < self.window.end() {
                 let Some(slot) = gap(number) else {

@@ -71,23 +71,44 @@ impl Strays {
 }
 
 impl Streams {
+    /// Gives a parity packet to its run, if it has one. When that ties a new stream of parity to
+    /// the run, the stream's strays follow.
+    #[inline]
+    pub(super) fn take_parity(&mut self, parity: &Parity, head: &[u8], cx: &mut Context) -> bool {
+        let relinked = self.parity(parity, head, cx);
+        if relinked == Some(true) {
+            self.retry_stream(parity.block.ssrc, cx);
+        }
+        relinked.is_some()
+    }
+
     /// If a stray names the packet that has just come, tries all parity of its stream again.
     #[inline]
     pub(super) fn retry_strays(&mut self, source: Source, check: u32, cx: &mut Context) {
         let names =
             |stray: &&Stray| stray.source == source && stray.clues.contains(&(check & stray.mask));
         let Some(ssrc) = self.strays.0.iter().find(names).map(|stray| stray.ssrc) else { return };
+        if self.retry_stream(ssrc, cx) {
+            self.retry_stream(ssrc, cx);
+        }
+    }
+
+    /// Whether the stream became tied to a run, so that those tried before that now have one.
+    fn retry_stream(&mut self, ssrc: u32, cx: &mut Context) -> bool {
+        let mut tied = false;
         for _ in 0..self.strays.0.len() {
             let Some(stray) = self.strays.0.pop_front() else { break };
             let (payload, head) =
                 (stray.column.bytes(0..stray.column.len()), stray.column.envelope().0);
             let parity = (stray.ssrc == ssrc).then(|| Parity::parse(payload).ok()).flatten();
-            if parity.and_then(|parity| self.parity(&parity, head, cx)).is_some() {
+            if let Some(relinked) = parity.and_then(|parity| self.parity(&parity, head, cx)) {
+                tied |= relinked;
                 cx.path.parity(cx.now);
                 stray.column.recycle(cx.pool);
             } else {
                 self.strays.0.push_back(stray);
             }
         }
+        tied
     }
 }

@@ -1,13 +1,13 @@
 //! Plain media, from its arrival until a block's list gives it a number.
 //!
-//! A packet that no list claims is sent on in arrival order, unless the lists show it to be a
-//! duplicate.
+//! A packet that no list claims is sent on in arrival order, unless it is a copy.
 
 use std::collections::VecDeque;
 
 use super::{
     Event, Output,
     context::Context,
+    copies::{Ledger, Runs, is_copy},
     naming::Claim,
     run::Run,
     window::{Slot, State},
@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Packets that are kept after they have left, in case their list still comes.
-const MAX_SENT: usize = 4096;
+pub(super) const MAX_SENT: usize = 4096;
 
 #[derive(Debug)]
 pub(super) struct Waiting {
@@ -30,6 +30,12 @@ pub(super) struct Waiting {
     pub repaired: bool,
     /// `None` once it has moved to a slot.
     pub column: Option<Column>,
+}
+
+impl Waiting {
+    pub fn is_stuffing(&self) -> bool {
+        self.column.as_ref().is_some_and(|column| is_stuffing(column.packet().payload))
+    }
 }
 
 #[derive(Debug, Default)]
@@ -46,6 +52,9 @@ pub(super) struct Unnamed {
     pub listed_from: u64,
     /// The last datagram of null packets, with its check value: it can stand in for lost ones.
     pub stuffing: Option<(u32, Column)>,
+    /// Whether there have been different ones.
+    pub stuffing_varies: bool,
+    pub ledger: Ledger,
 }
 
 impl Unnamed {
@@ -53,11 +62,23 @@ impl Unnamed {
         self.arrivals += 1;
         let holds =
             cx.output() == Output::Paced || cx.output() == Output::Ordered && cx.protected();
-        let mut repaired = false;
+        let (stuffing, mut repaired) = (is_stuffing(packet.payload), false);
+        if stuffing && self.stuffing.as_ref().is_none_or(|kept| kept.0 != check) {
+            self.stuffing_varies |= self.stuffing.is_some();
+            self.forget_stuffing(cx);
+            self.stuffing =
+                Column::media(packet, check, cx.pool, cx.standing()).map(|copy| (check, copy));
+        }
         for run in runs.iter_mut().filter(|run| run.source == Source::Plain) {
-            match run.claim_arrival(check, packet.payload, cx) {
+            let claim = if stuffing {
+                run.claim_stuffing(check, cx)
+            } else {
+                run.claim_arrival(check, packet.payload, cx)
+            };
+            match claim {
                 Some(Claim::Empty(number)) => {
                     self.claimed = self.arrivals;
+                    run.first_order = run.first_order.min(self.arrivals);
                     return run.media(number, packet, check, self, cx);
                 }
                 Some(Claim::Repaired { number, sent }) if !sent || !holds => {
@@ -70,12 +91,6 @@ impl Unnamed {
                 // It is later than all that has been listed.
                 None => run.highest = run.top(),
             }
-        }
-        if self.stuffing.as_ref().is_none_or(|kept| kept.0 != check) && is_stuffing(packet.payload)
-        {
-            self.forget_stuffing(cx);
-            self.stuffing =
-                Column::media(packet, check, cx.pool, cx.standing()).map(|copy| (check, copy));
         }
         let column = Column::media(packet, check, cx.pool, cx.standing());
         let sent = column.is_none() || !holds;
@@ -102,57 +117,6 @@ impl Unnamed {
         let here = |print: &u32| self.queue.iter().any(|w| w.check & parity.mask() == *print);
         let found = parity.fingerprints().filter(here).count();
         found > 0 && 4 * found >= usize::from(parity.block.k).min(self.queue.len())
-    }
-
-    /// Sends what goes before the run's next slot without being listed: packets from before the
-    /// run began, or the one that belongs in a slot whose list was lost.
-    pub fn release_unlisted(&mut self, older: &[Run], run: &mut Run, cx: &mut Context) {
-        // Null packets are interchangeable, so when one came says nothing about its slot.
-        let stuffing = self.stuffing.as_ref().map(|&(check, _)| check);
-        let order_of = |slot: &Slot| match slot.state {
-            State::Received { order } if Some(slot.check) != stuffing => Some(order),
-            _ => None,
-        };
-        let Some(slot) = run.window.get(run.next) else { return };
-        // The first arrival that belongs after this slot, as far as the next slots show.
-        let following = || {
-            let (mut bound, trusts_parity) = (None, !run.is_disordered(cx));
-            for slot in (run.next..).map_while(|number| run.window.get(number)).take(MAX_SENT) {
-                let own =
-                    order_of(slot).or(Some(slot.before).filter(|_| slot.listed && trusts_parity));
-                bound = bound.into_iter().chain(own).min();
-                if order_of(slot).is_some() {
-                    break;
-                }
-            }
-            bound
-        };
-        let runs = [older, std::slice::from_ref(run)];
-        let unlisted = slot.is_missing() && !slot.listed;
-        match run.last_order {
-            None if !unlisted => {
-                let first = if run.first_order == u64::MAX { 1 } else { run.first_order };
-                self.send_while(|waiting| waiting.order < first, runs, cx);
-                run.last_order = Some(first - 1);
-            }
-            last if unlisted => {
-                // A packet that the lists have not gone past may have its own still to come.
-                let between = last.unwrap_or(0) + 1..following().unwrap_or(0).min(self.claimed);
-                let fits =
-                    |waiting: &Waiting| between.contains(&waiting.order) && !is_copy(waiting, runs);
-                let at = (self.sent..self.queue.len()).find(|&at| fits(&self.queue[at]));
-                if let Some(Waiting { time, order, check, column, .. }) =
-                    at.and_then(|i| self.queue.remove(i))
-                {
-                    cx.counters.received += 1;
-                    run.fill(run.next, (time, order), check, column, false, cx);
-                }
-            }
-            _ => {}
-        }
-        if let Some(order) = run.window.get(run.next).and_then(order_of) {
-            run.last_order = Some(order);
-        }
     }
 
     /// When the oldest packet that has not left must do so.
@@ -193,12 +157,23 @@ impl Unnamed {
         }
     }
 
+    /// Repairs at the end of what has been listed go before a packet that came after all of it.
+    fn release_last_repairs(&mut self, runs: &mut [Run], cx: &mut Context) {
+        let is_repaired = |slot: &Slot| matches!(slot.state, State::Repaired { .. });
+        for run in runs.iter_mut().filter(|run| run.source == Source::Plain) {
+            while run.window.get(run.next).is_some_and(is_repaired) {
+                run.release_before(run.next + 1, self, cx);
+            }
+        }
+    }
+
     /// Sends and forgets what is due, and says when there will be more.
     #[inline]
-    pub fn settle(&mut self, runs: &[Run], cx: &mut Context) -> Nanos {
+    pub fn settle(&mut self, runs: &mut [Run], cx: &mut Context) -> Nanos {
         if self.queue.is_empty() {
             if runs.is_empty() {
                 self.queue.shrink_to_fit();
+
                 self.forget_stuffing(cx);
             }
             return NEVER;
@@ -206,6 +181,9 @@ impl Unnamed {
         let (now, latency, history) = (cx.now, cx.latency(), cx.history());
         if let Some(oldest) = self.queue.get(self.sent).filter(|w| now >= w.time + latency) {
             cx.path.waited_in_vain(oldest.time, cx.repair);
+            if oldest.order > self.claimed {
+                self.release_last_repairs(runs, cx);
+            }
         }
         let all = cx.output() == Output::Ordered && !cx.protected();
         self.send_while(|waiting| all || now >= waiting.time + latency, [runs, &[]], cx);
@@ -248,13 +226,14 @@ impl Unnamed {
     }
 
     /// Sends packets in arrival order, or drops them as duplicates of what is in `runs`.
-    fn send_while(&mut self, due: impl Fn(&Waiting) -> bool, runs: [&[Run]; 2], cx: &mut Context) {
-        while let Some(waiting) = self.queue.get(self.sent).filter(|waiting| due(waiting)) {
-            if self.is_duplicate(waiting, runs, cx) {
+    pub fn send_while(&mut self, due: impl Fn(&Waiting) -> bool, runs: Runs, cx: &mut Context) {
+        while self.queue.get(self.sent).is_some_and(&due) {
+            if self.drops_next(runs, cx) {
                 cx.counters.duplicates += 1;
                 self.forget(self.sent, cx);
                 continue;
             }
+            let waiting = &self.queue[self.sent];
             if let Some(column) = &waiting.column {
                 cx.counters.received += 1;
                 (cx.out)(Event::Release { packet: column.packet(), arrived: waiting.time });
@@ -262,33 +241,4 @@ impl Unnamed {
             self.sent += 1;
         }
     }
-
-    /// A packet with a twin in the window is a copy if the lists have gone past it with no slot
-    /// left that could be its own. At the end of a flow they cannot go past it: there, it is a
-    /// copy if parity was still coming, and nothing else is like it.
-    fn is_duplicate(&self, waiting: &Waiting, runs: [&[Run]; 2], cx: &Context) -> bool {
-        if is_copy(waiting, runs) {
-            return waiting.repaired
-                || waiting.order < self.claimed
-                || waiting.time <= cx.path.last_parity + cx.grace();
-        }
-        // One of many alike is dropped only on a path that is known to make copies.
-        cx.counters.duplicates > 0
-            && waiting.order < self.claimed
-            && runs.into_iter().flatten().any(|run| run.first_order < waiting.order)
-            && !runs.into_iter().flatten().any(|run| run.is_disordered(cx))
-            && slots(runs).any(|slot| slot.check() == Some(waiting.check))
-            && !slots(runs).any(Slot::is_missing)
-    }
-}
-
-fn slots(runs: [&[Run]; 2]) -> impl Iterator<Item = &Slot> {
-    runs.into_iter().flatten().flat_map(|run| run.window.iter().rev())
-}
-
-/// Whether one slot has the same packet, which is not of a kind that repeats.
-fn is_copy(waiting: &Waiting, runs: [&[Run]; 2]) -> bool {
-    let twins = slots(runs).filter(|slot| slot.check() == Some(waiting.check));
-    waiting.column.as_ref().is_some_and(|column| !is_stuffing(column.packet().payload))
-        && twins.take(2).count() == 1
 }

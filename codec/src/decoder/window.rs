@@ -3,7 +3,12 @@
 use std::collections::VecDeque;
 
 use super::context::Context;
-use crate::{NEVER, Nanos, Pool, column::Column, pool::Charge, sequence::Number};
+use crate::{
+    NEVER, Nanos, Pool,
+    column::{Column, second_check},
+    pool::Charge,
+    sequence::Number,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
@@ -11,10 +16,10 @@ pub(super) enum State {
     Missing { doomed: Nanos },
     /// The encoder never saw this number.
     NeverSent,
-    /// `order` counts a plain flow's arrivals.
-    Received { order: u64 },
+    /// For plain media, `order` counts the flow's arrivals, and `second` is its [`second_check`].
+    Received { order: u64, second: u32 },
     /// `delay` and `distance` are those of [`super::Event::Repaired`].
-    Repaired { delay: Nanos, distance: i16, original_came: bool },
+    Repaired { delay: Nanos, distance: i16, original_came: bool, second: u32 },
 }
 
 impl State {
@@ -57,6 +62,21 @@ impl Slot {
 
     pub fn is_missing(&self) -> bool {
         matches!(self.state, State::Missing { .. })
+    }
+
+    /// Whether it is missing, and no list names it.
+    pub fn is_unlisted(&self) -> bool {
+        self.is_missing() && !self.listed
+    }
+
+    /// Whether it has this packet of plain media, or a twin.
+    pub fn has_plain(&self, check: u32, payload: &[u8]) -> bool {
+        match self.state {
+            State::Received { second, .. } | State::Repaired { second, .. } => {
+                self.check == check && second == second_check(payload)
+            }
+            State::Missing { .. } | State::NeverSent => false,
+        }
     }
 
     /// The check value of its packet, if it has one.

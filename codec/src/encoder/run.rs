@@ -67,7 +67,8 @@ impl Run {
             Source::Rtp(_) => extend(media.sequence, self.highest),
         };
         let distance = (number - self.highest - 1).abs();
-        let free = Fit::Free { number, distance, last_media: self.last_media };
+        let free =
+            Fit::Free { number, ahead: number - self.highest - 1, last_media: self.last_media };
         if number > self.highest {
             return if distance <= MAX_GAP { free } else { Fit::Foreign };
         }

@@ -1,0 +1,163 @@
+//! Whether a plain packet that no list has claimed is a copy, and so may be dropped.
+//!
+//! Dropping one that is not would lose media that arrived. So a packet is compared by more than
+//! its check value, and a datagram of null packets goes only when all its like are accounted for.
+
+use super::{
+    context::Context,
+    run::Run,
+    unnamed::{Unnamed, Waiting},
+    window::{Slot, State},
+};
+use crate::{MILLISECOND, Nanos, sequence::Number};
+
+/// A flow's runs, in two slices because one of them is often borrowed apart.
+pub(super) type Runs<'a> = [&'a [Run]; 2];
+
+/// How far out of order a datagram of null packets is allowed for.
+fn horizon(cx: &Context) -> Nanos {
+    cx.history().max(2000 * MILLISECOND)
+}
+
+/// Packets that are looked at, for a sign that the path makes copies or that a place is past.
+const WITNESSES: usize = 16;
+
+/// Counts events, each for between one span of time and two.
+#[derive(Debug, Default)]
+struct Tally {
+    since: Nanos,
+    /// In the span before `since`, and in the one after.
+    counts: [u32; 2],
+}
+
+impl Tally {
+    fn age(&mut self, now: Nanos, span: Nanos) {
+        if now >= self.since + span {
+            let kept = if now < self.since + 2 * span { self.counts[1] } else { 0 };
+            (self.since, self.counts) = (now, [kept, 0]);
+        }
+    }
+
+    fn add(&mut self, now: Nanos, span: Nanos) {
+        self.age(now, span);
+        self.counts[1] = self.counts[1].saturating_add(1);
+    }
+
+    fn take(&mut self, now: Nanos, span: Nanos) -> bool {
+        self.age(now, span);
+        self.counts.iter_mut().find(|count| **count > 0).map(|count| *count -= 1).is_some()
+    }
+}
+
+/// What a datagram of null packets can be, if no list claims it and it is not a copy.
+#[derive(Debug, Default)]
+pub(super) struct Ledger {
+    /// It is late for a slot that was passed over.
+    vacancies: Tally,
+    /// It is late for a slot that was filled by repair.
+    stand_ins: Tally,
+    /// Whether any packet has been seen to arrive twice.
+    path_copies: bool,
+}
+
+impl Unnamed {
+    /// Notes that a datagram of null packets has been rebuilt.
+    pub fn note_stand_in(&mut self, cx: &Context) {
+        self.ledger.stand_ins.add(cx.now, cx.history());
+    }
+
+    /// Notes that the run's next slot is having its turn. If it has no list and the path reorders,
+    /// whatever it holds may not be its own.
+    pub fn note_turn(&mut self, run: &Run, cx: &Context) {
+        let guessed = run.disorder > 0 && run.window.get(run.next).is_some_and(|slot| !slot.listed);
+        if guessed || self.may_lack_stuffing(run, run.next) {
+            self.ledger.vacancies.add(cx.now, horizon(cx));
+        }
+    }
+
+    fn may_lack_stuffing(&self, run: &Run, number: Number) -> bool {
+        let only = self.stuffing.as_ref().filter(|_| !self.stuffing_varies);
+        run.window.get(number).is_some_and(Slot::is_missing)
+            && only.is_none_or(|&(check, _)| run.may_await(number, check))
+    }
+
+    /// Whether the next packet to leave is to be dropped.
+    ///
+    /// A packet with a twin in the window is a copy if the lists have gone past it. At the end of
+    /// a flow they cannot: there, it is a copy if parity was still coming.
+    pub fn drops_next(&mut self, runs: Runs, cx: &Context) -> bool {
+        let waiting = &self.queue[self.sent];
+        let had_its_list =
+            waiting.order < self.claimed || waiting.time <= cx.path.last_parity + cx.grace();
+        if is_copy(waiting, runs) {
+            let dropped = waiting.repaired || had_its_list;
+            self.ledger.path_copies |= dropped && shows_copying(waiting, runs);
+            return dropped;
+        }
+        if waiting.is_stuffing() {
+            let Ledger { vacancies, stand_ins, .. } = &mut self.ledger;
+            let disordered = runs.into_iter().flatten().any(|run| run.disorder > 0);
+            let mut stood_in = || had_its_list && stand_ins.take(cx.now, cx.history());
+            if disordered && stood_in() {
+                return true;
+            } else if vacancies.take(cx.now, horizon(cx)) {
+                return false;
+            } else if stood_in() {
+                return true;
+            }
+        }
+        // An encoder may have let it pass unlisted, so the path must be known to make copies.
+        let others = self.queue.iter().skip(self.sent).take_while(|w| w.order < self.claimed);
+        let mut witnesses = others.filter(|other| !other.is_stuffing()).take(WITNESSES);
+        waiting.order < self.claimed
+            && twins(waiting, runs).next().is_some()
+            && (self.ledger.path_copies || witnesses.any(|other| shows_copying(other, runs)))
+            && runs.into_iter().flatten().any(|run| self.has_no_place(waiting, run, cx))
+    }
+
+    /// Whether one of many alike came well within a run, which has no slot left for it.
+    fn has_no_place(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
+        let (numbers, slot) = (run.window.front()..run.window.end(), |n| run.window.get(n));
+        let slack = if run.disorder > 0 { horizon(cx) } else { 0 };
+        let inside = run.first_order < waiting.order
+            && (!(run.joined || run.follows || run.resumed) || run.born + slack <= waiting.time);
+        // Its place can be no later than the first packet to come well after it and be unlike it.
+        let came_by = |slot: &Slot| {
+            matches!(slot.state, State::Received { .. }) && slot.time <= waiting.time + cx.grace()
+        };
+        let is_anchor = |number: &Number| {
+            let order = slot(*number).and_then(|slot| self.order_of(slot));
+            order.is_some_and(|order| order > waiting.order)
+        };
+        let last = numbers.clone().rfind(|&number| slot(number).is_some_and(came_by));
+        let mut later =
+            (last.map_or(numbers.start, |last| last + 1)..numbers.end).filter(is_anchor);
+        let end = match run.disorder {
+            0 => later.next().or_else(|| numbers.clone().rfind(is_anchor).map(|_| numbers.end)),
+            // Any one of them may only have been delayed.
+            _ => later.nth(WITNESSES / 2),
+        };
+        let lacks = |number| match waiting.is_stuffing() {
+            true => number >= run.next && self.may_lack_stuffing(run, number),
+            false => slot(number).is_some_and(Slot::is_missing),
+        };
+        inside && end.is_some_and(|end| !(numbers.start..end).any(lacks))
+    }
+}
+
+fn twins<'a>(waiting: &'a Waiting, runs: Runs<'a>) -> impl Iterator<Item = &'a Slot> {
+    let payload = waiting.column.as_ref().map(|column| column.packet().payload);
+    let slots = runs.into_iter().flatten().flat_map(|run| run.window.iter().rev());
+    slots.filter(move |slot| payload.is_some_and(|own| slot.has_plain(waiting.check, own)))
+}
+
+/// Whether one slot has the same packet, which is not of a kind that repeats.
+pub(super) fn is_copy(waiting: &Waiting, runs: Runs) -> bool {
+    !waiting.is_stuffing() && twins(waiting, runs).take(2).count() == 1
+}
+
+/// The same, if that one arrived too.
+fn shows_copying(waiting: &Waiting, runs: Runs) -> bool {
+    is_copy(waiting, runs)
+        && twins(waiting, runs).any(|slot| matches!(slot.state, State::Received { .. }))
+}
