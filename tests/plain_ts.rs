@@ -1,18 +1,23 @@
 //! MPEG-TS straight in UDP, which has no numbers.
 
-use fecwire_codec::Output;
+use fecwire::stage::{Job, Settings};
+use fecwire_codec::{Output, Repair};
 
 use crate::support::{
-    MS,
+    MS, Timed,
     blocks::check_value,
     frames::Shape,
     path::Path,
-    scenario::{Scenario, code},
+    scenario::{Scenario, code, through},
     stream::Stream,
 };
 
 fn plain() -> Stream {
     Stream::plain(Shape::default())
+}
+
+fn settings(job: Job) -> Settings {
+    Settings::new(job, &["239.1.1.1:5000".parse().unwrap()])
 }
 
 #[test]
@@ -142,4 +147,53 @@ fn packets_whose_list_is_lost_leave_in_their_place() {
             assert_eq!(scenario.run().missing(), 0);
         }
     }
+}
+
+#[test]
+fn a_stream_that_repeats_itself_comes_out_whole() {
+    let source = plain().with(|s| s.sizes = 1..=1).send(3000).timed();
+
+    let payloads =
+        |frames: &Timed| frames.iter().map(|(_, frame)| frame[42..].to_vec()).collect::<Vec<_>>();
+    for (period, loses_lists) in
+        [1, 2, 7, 20, 30, 150, 300, 700, 950].into_iter().flat_map(|p| [(p, false), (p, true)])
+    {
+        let looped =
+            source.iter().enumerate().map(|(i, (time, _))| (*time, source[i % period].1.clone()));
+        let sent: Timed = looped.collect();
+        let (mut frames, _) = through(&settings(Job::Encode(code(20, 32))), &sent);
+        // A block loses either some media or all its parity.
+        let (mut media, mut parity) = (0.., 0..);
+        let has_parity = |block: usize| !loses_lists || block % 9 != 5;
+        frames.retain(|(_, frame)| match frame[42] {
+            0x47 => media.next().is_some_and(|i| i % 13 != 6 || !has_parity(i / 20)),
+            _ => parity.next().is_some_and(|i| has_parity(i / 12)),
+        });
+        for output in [Output::Ordered, Output::Paced] {
+            let (out, _) =
+                through(&settings(Job::Decode(Repair::default().output(output))), &frames);
+            let case = format!("{period} {loses_lists} {output:?}: {} came out", out.len());
+            // With no list, one round of a short loop cannot be told from the next.
+            if loses_lists && period < 700 {
+                assert!(
+                    out.len() >= frames.iter().filter(|(_, frame)| frame[42] == 0x47).count(),
+                    "{case}"
+                );
+            } else {
+                assert!(payloads(&out) == payloads(&sent), "{case}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_copy_is_dropped_even_when_it_comes_much_later() {
+    let sent = plain().send(1000).timed();
+    let (mut frames, _) = through(&settings(Job::Encode(code(20, 32))), &sent);
+    frames.extend(
+        [(100, 200), (300, 400)].map(|(i, late)| (sent[i].0 + late * MS, sent[i].1.clone())),
+    );
+    frames.sort_by_key(|frame| frame.0);
+    let (out, snapshot) = through(&settings(Job::Decode(Repair::default())), &frames);
+    assert_eq!((out.len(), snapshot.totals().duplicates), (1000, 2));
 }

@@ -144,7 +144,7 @@ impl Streams {
             // Nothing of it has arrived, and it lies behind what its encoder has sent since.
             _ if ahead.is_some() && !resumes => return None,
             Some((index, (base, claim))) if claim.plausible => (index, base),
-            // It fits a run, yet could begin another, or be forged. Its media or its stream will tell.
+            // It fits a run, yet could begin another, or be forged. What comes next will tell.
             Some(_) if !resumes => return None,
             _ => {
                 let alone = self.runs.iter().all(|run| run.source != header.source);

@@ -22,6 +22,45 @@ fn horizon(cx: &Context) -> Nanos {
 /// Packets that are looked at, for a sign that the path makes copies or that a place is past.
 const WITNESSES: usize = 16;
 
+/// What the packets in the window say about one that waits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Likeness {
+    /// None is like it.
+    Unique,
+    /// One is, which arrived or was rebuilt at about the same time.
+    Copy { of_arrival: bool },
+    /// One is, from some time ago. The stream may repeat itself.
+    Echo,
+    /// Several are.
+    Common,
+    /// Some are, and it is all null packets.
+    Null,
+}
+
+impl Likeness {
+    pub fn of(waiting: &Waiting, runs: Runs, cx: &Context) -> Self {
+        let Some(payload) = waiting.column.as_ref().map(|column| column.packet().payload) else {
+            return Self::Unique;
+        };
+        let slots = runs.into_iter().flatten().flat_map(|run| run.window.iter().rev());
+        let mut twins = slots.filter(|slot| slot.has_plain(waiting.check, payload));
+        match twins.next() {
+            None => Self::Unique,
+            Some(_) if waiting.is_stuffing() => Self::Null,
+            Some(_) if twins.next().is_some() => Self::Common,
+            // A stream that repeated itself this soon would have more twins in the window.
+            Some(twin) if twin.time.abs_diff(waiting.time) <= cx.history() / 4 => {
+                Self::Copy { of_arrival: matches!(twin.state, State::Received { .. }) }
+            }
+            Some(_) => Self::Echo,
+        }
+    }
+
+    pub fn is_copy(self) -> bool {
+        matches!(self, Self::Copy { .. })
+    }
+}
+
 /// Counts events, each for between one span of time and two.
 #[derive(Debug, Default)]
 struct Tally {
@@ -83,18 +122,14 @@ impl Unnamed {
 
     /// Whether the next packet to leave is to be dropped.
     ///
-    /// A packet with a twin in the window is a copy if the lists have gone past it. At the end of
-    /// a flow they cannot: there, it is a copy if parity was still coming.
+    /// A copy goes if the lists have gone past it. At the end of a flow they cannot: there, it goes
+    /// if parity was still coming.
     pub fn drops_next(&mut self, runs: Runs, cx: &Context) -> bool {
         let waiting = &self.queue[self.sent];
-        let had_its_list =
-            waiting.order < self.claimed || waiting.time <= cx.path.last_parity + cx.grace();
-        if is_copy(waiting, runs) {
-            let dropped = waiting.repaired || had_its_list;
-            self.ledger.path_copies |= dropped && shows_copying(waiting, runs);
-            return dropped;
-        }
-        if waiting.is_stuffing() {
+        let passed = waiting.order < self.claimed;
+        let had_its_list = passed || waiting.time <= cx.path.last_parity + cx.grace();
+        let likeness = Likeness::of(waiting, runs, cx);
+        if likeness == Likeness::Null {
             let Ledger { vacancies, stand_ins, .. } = &mut self.ledger;
             let disordered = runs.into_iter().flatten().any(|run| run.disorder > 0);
             let mut stood_in = || had_its_list && stand_ins.take(cx.now, cx.history());
@@ -106,16 +141,30 @@ impl Unnamed {
                 return true;
             }
         }
-        // An encoder may have let it pass unlisted, so the path must be known to make copies.
-        let others = self.queue.iter().skip(self.sent).take_while(|w| w.order < self.claimed);
-        let mut witnesses = others.filter(|other| !other.is_stuffing()).take(WITNESSES);
-        waiting.order < self.claimed
-            && twins(waiting, runs).next().is_some()
-            && (self.ledger.path_copies || witnesses.any(|other| shows_copying(other, runs)))
-            && runs.into_iter().flatten().any(|run| self.has_no_place(waiting, run, cx))
+        let has_no_place =
+            || passed && runs.into_iter().flatten().any(|run| self.has_no_place(waiting, run, cx));
+        let drops = match likeness {
+            Likeness::Unique => false,
+            Likeness::Copy { .. } => waiting.repaired || had_its_list,
+            Likeness::Echo => has_no_place(),
+            // An encoder may have let it pass unlisted, so the path must be known to make copies.
+            Likeness::Null | Likeness::Common => {
+                passed && self.path_copies(runs, cx) && has_no_place()
+            }
+        };
+        self.ledger.path_copies |= drops && likeness == Likeness::Copy { of_arrival: true };
+        drops
     }
 
-    /// Whether one of many alike came well within a run, which has no slot left for it.
+    fn path_copies(&self, runs: Runs, cx: &Context) -> bool {
+        let passed = self.queue.iter().skip(self.sent).take_while(|w| w.order < self.claimed);
+        let mut witnesses = passed.filter(|waiting| !waiting.is_stuffing()).take(WITNESSES);
+        let came_twice =
+            |waiting| Likeness::of(waiting, runs, cx) == Likeness::Copy { of_arrival: true };
+        self.ledger.path_copies || witnesses.any(came_twice)
+    }
+
+    /// Whether a packet came well within a run, which has no slot left for it.
     fn has_no_place(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
         let (numbers, slot) = (run.window.front()..run.window.end(), |n| run.window.get(n));
         let slack = if run.disorder > 0 { horizon(cx) } else { 0 };
@@ -143,21 +192,4 @@ impl Unnamed {
         };
         inside && end.is_some_and(|end| !(numbers.start..end).any(lacks))
     }
-}
-
-fn twins<'a>(waiting: &'a Waiting, runs: Runs<'a>) -> impl Iterator<Item = &'a Slot> {
-    let payload = waiting.column.as_ref().map(|column| column.packet().payload);
-    let slots = runs.into_iter().flatten().flat_map(|run| run.window.iter().rev());
-    slots.filter(move |slot| payload.is_some_and(|own| slot.has_plain(waiting.check, own)))
-}
-
-/// Whether one slot has the same packet, which is not of a kind that repeats.
-pub(super) fn is_copy(waiting: &Waiting, runs: Runs) -> bool {
-    !waiting.is_stuffing() && twins(waiting, runs).take(2).count() == 1
-}
-
-/// The same, if that one arrived too.
-fn shows_copying(waiting: &Waiting, runs: Runs) -> bool {
-    is_copy(waiting, runs)
-        && twins(waiting, runs).any(|slot| matches!(slot.state, State::Received { .. }))
 }

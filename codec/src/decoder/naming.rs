@@ -3,10 +3,13 @@
 //! Identical packets are common: null packets come in runs. So packets that are unique on both
 //! sides are matched first, and those *anchors* say which of the identical ones go where.
 
+use std::slice;
+
 use super::{
     Output,
     block::{Block, Progress},
     context::Context,
+    copies::Likeness,
     run::{Phase, Run},
     unnamed::{Unnamed, Waiting},
     window::{Slot, State},
@@ -50,15 +53,19 @@ impl Unnamed {
     /// For each column of a block, the index of its packet in the queue.
     fn match_list(&self, block: &Block, run: &Run, cx: &Context) -> Columns<Option<usize>> {
         let (prints, queue, whole) = (&block.lists.prints[..], &self.queue, block.mask == u32::MAX);
-        // What came well before the block is left over. Null packets would bring it their deadline,
-        // and others could match half a check value by chance.
+        // What came well before the block is left over. A twin would bring the block its deadline,
+        // and any other could match half a check value by chance.
         let mut earlier = (block.base - NEAR..block.base).rev().filter_map(|n| run.window.get(n));
         let floor = earlier.find(|slot| self.order_of(slot).is_some()).map_or(0, |slot| slot.time);
+        let is_unlike_all = |waiting: &Waiting| {
+            !waiting.is_stuffing()
+                && Likeness::of(waiting, [slice::from_ref(run), &[]], cx) == Likeness::Unique
+        };
         let fits = |j: usize, at: &usize| {
             let waiting = &queue[*at];
             waiting.check & block.mask == prints[j]
                 && (whole || !waiting.repaired)
-                && (waiting.time + cx.grace() >= floor || whole && !waiting.is_stuffing())
+                && (waiting.time + cx.grace() >= floor || whole && is_unlike_all(waiting))
         };
         let mut anchors: Columns<Option<usize>> = (0..prints.len())
             .map(|j| {
@@ -101,9 +108,12 @@ impl Unnamed {
         }
         // Twins are interchangeable: the path, or another lane's list, may have taken this one's.
         let last = last.max(queue.partition_point(|waiting| waiting.order <= run.listed_arrivals));
-        for j in (0..prints.len()).filter(|_| run.is_disordered(cx) || block.header.stride > 1) {
-            if found[j].is_none() {
-                let sure = |at: &usize| fits(j, at) && (whole || queue[*at].is_stuffing());
+        let shuffled = run.is_disordered(cx) || block.header.stride > 1;
+        for j in 0..prints.len() {
+            if found[j].is_none() && (shuffled || whole && !is_unique(prints, j)) {
+                let sure = |at: &usize| {
+                    fits(j, at) && if queue[*at].is_stuffing() { shuffled } else { whole }
+                };
                 found[j] =
                     (self.sent..last).rev().find(|at| sure(at) && !found.contains(&Some(*at)));
             }
@@ -244,24 +254,25 @@ impl Run {
         while self.awaited.pop_front_if(|awaited| awaited.number < self.window.front()).is_some() {}
         let overtaken = self.is_overtaken(cx);
         let alike = self.awaited.iter().enumerate().filter(|(_, awaited)| awaited.fits(check));
+        // In a stream that repeats itself, it is more likely the next round's.
+        let twins = || self.window.iter().filter(|slot| slot.has_plain(check, payload)).count();
         let claims = alike.filter_map(|(at, &Awaited { number, unique, mask, .. })| {
             let (slot, is_next) = (self.window.get(number)?, number > self.highest);
             let near = number + NEAR > self.highest || cx.now <= slot.time + cx.grace();
-            let (claim, sure) = match slot.state {
-                State::Missing { .. } if unique && mask == u32::MAX => (Claim::Empty(number), true),
+            let (is_due, whole) = (is_next || overtaken && near, mask == u32::MAX);
+            match slot.state {
                 State::Missing { .. }
-                    if unique && (is_next || overtaken && near) || is_next && overtaken =>
+                    if unique && (is_due || whole && twins() == 0) || is_next && overtaken =>
                 {
-                    (Claim::Empty(number), false)
+                    Some((at, Claim::Empty(number), whole))
                 }
                 State::Repaired { original_came: false, .. }
-                    if unique && slot.has_plain(check, payload) =>
+                    if unique && slot.has_plain(check, payload) && twins() == 1 =>
                 {
-                    (Claim::Repaired { number, sent: slot.sent }, true)
+                    Some((at, Claim::Repaired { number, sent: slot.sent }, true))
                 }
-                _ => return None,
-            };
-            Some((at, claim, sure))
+                _ => None,
+            }
         });
         let (at, claim, _) = claims.min_by_key(|&(.., sure)| !sure)?;
         self.awaited.remove(at);

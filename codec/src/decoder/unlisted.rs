@@ -2,7 +2,7 @@
 
 use super::{
     context::Context,
-    copies::{Runs, is_copy},
+    copies::{Likeness, Runs},
     run::Run,
     unnamed::{MAX_SENT, Unnamed, Waiting},
     window::{Slot, State},
@@ -74,10 +74,10 @@ impl Unnamed {
         let (from, gap) = (run.last_order.unwrap_or(0) + 1, self.gap(run, cx));
         let fits = |at: &usize| {
             let waiting = &self.queue[*at];
-            // A list may have taken the null packet that came in this slot's place, and left its own.
+            // A list may have taken this slot's null packet, and left a later one.
             let within =
                 waiting.order < gap.before || waiting.order < gap.anchor && waiting.is_stuffing();
-            from <= waiting.order && within && !is_copy(waiting, runs)
+            from <= waiting.order && within && !Likeness::of(waiting, runs, cx).is_copy()
         };
         let mut candidates = (self.sent..self.queue.len()).filter(fits);
         let first = candidates.next()?;

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use super::{
     Event, Output,
     context::Context,
-    copies::{Ledger, Runs, is_copy},
+    copies::{Ledger, Likeness, Runs},
     naming::Claim,
     run::Run,
     window::{Slot, State},
@@ -141,9 +141,9 @@ impl Unnamed {
     fn hurry_repairs(&mut self, runs: &mut [Run], cx: &mut Context) {
         for index in 0..runs.len() {
             let (run, due) = (&runs[index], self.queue.iter().skip(self.sent));
-            let copies = due
-                .take_while(|w| cx.now >= w.time + cx.latency())
-                .filter(|w| is_copy(w, [runs, &[]]));
+            let copies = due.take_while(|w| cx.now >= w.time + cx.latency()).filter(|w| {
+                matches!(Likeness::of(w, [runs, &[]], cx), Likeness::Copy { .. } | Likeness::Echo)
+            });
             let repair = |waiting: &Waiting| {
                 let is_it = |slot: &Slot| {
                     matches!(slot.state, State::Repaired { .. }) && slot.check == waiting.check
