@@ -197,3 +197,12 @@ fn a_copy_is_dropped_even_when_it_comes_much_later() {
     let (out, snapshot) = through(&settings(Job::Decode(Repair::default())), &frames);
     assert_eq!((out.len(), snapshot.totals().duplicates), (1000, 2));
 }
+
+#[test]
+fn copies_are_dropped_from_a_long_run_of_null_packets_that_ends_the_stream() {
+    let path = Path { duplicate: 0.3, ..Path::default() };
+    for seed in 0..5 {
+        let scenario = Scenario::new([plain().send(100).nulls(1510)], path.clone());
+        Scenario { seed, ..scenario }.run();
+    }
+}

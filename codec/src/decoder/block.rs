@@ -57,6 +57,8 @@ pub(super) struct Block {
     pub arrivals: u64,
     /// When that was.
     pub opened: Nanos,
+    /// Whether that parity had index 0, which is sent as the block closes.
+    pub punctual: bool,
     pub lists: Lists,
 }
 
@@ -112,6 +114,20 @@ impl Blocks {
 
     pub fn lanes(&self) -> usize {
         self.passed.len()
+    }
+
+    /// The number before which a plain arrival belongs, if the path keeps the order. That is known
+    /// once each lane has closed a block since.
+    pub fn end_after(&self, order: u64) -> Option<Number> {
+        let is_since = |block: &&Block| {
+            block.punctual && block.arrivals >= order && block.progress != Progress::Unnamed
+        };
+        let (mut lanes, mut end) = (0u64, Number::MIN);
+        self.list.iter().filter(is_since).find_map(|block| {
+            lanes |= 1 << block.base.rem_euclid(block.header.stride.into());
+            end = end.max(block.last + 1);
+            (lanes.count_ones() as usize >= self.lanes()).then_some(end)
+        })
     }
 
     /// The packet with this number has been counted as lost.
@@ -183,6 +199,7 @@ impl Run {
             mask: 0,
             arrivals,
             opened: cx.now,
+            punctual: parity.index == 0,
             lists,
         };
 

@@ -126,8 +126,8 @@ impl Unnamed {
     /// if parity was still coming.
     pub fn drops_next(&mut self, runs: Runs, cx: &Context) -> bool {
         let waiting = &self.queue[self.sent];
-        let passed = waiting.order < self.claimed;
-        let had_its_list = passed || waiting.time <= cx.path.last_parity + cx.grace();
+        let had_its_list =
+            waiting.order < self.claimed || waiting.time <= cx.path.last_parity + cx.grace();
         let likeness = Likeness::of(waiting, runs, cx);
         if likeness == Likeness::Null {
             let Ledger { vacancies, stand_ins, .. } = &mut self.ledger;
@@ -142,14 +142,14 @@ impl Unnamed {
             }
         }
         let has_no_place =
-            || passed && runs.into_iter().flatten().any(|run| self.has_no_place(waiting, run, cx));
+            || runs.into_iter().flatten().any(|run| self.has_no_place(waiting, run, cx));
         let drops = match likeness {
             Likeness::Unique => false,
             Likeness::Copy { .. } => waiting.repaired || had_its_list,
             Likeness::Echo => has_no_place(),
             // An encoder may have let it pass unlisted, so the path must be known to make copies.
             Likeness::Null | Likeness::Common => {
-                passed && self.path_copies(runs, cx) && has_no_place()
+                had_its_list && self.path_copies(runs, cx) && has_no_place()
             }
         };
         self.ledger.path_copies |= drops && likeness == Likeness::Copy { of_arrival: true };
@@ -182,7 +182,10 @@ impl Unnamed {
         let mut later =
             (last.map_or(numbers.start, |last| last + 1)..numbers.end).filter(is_anchor);
         let end = match run.disorder {
-            0 => later.next().or_else(|| numbers.clone().rfind(is_anchor).map(|_| numbers.end)),
+            0 => later
+                .next()
+                .or_else(|| run.blocks.end_after(waiting.order))
+                .or_else(|| numbers.clone().rfind(is_anchor).map(|_| numbers.end)),
             // Any one of them may only have been delayed.
             _ => later.nth(WITNESSES / 2),
         };
