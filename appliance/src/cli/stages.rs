@@ -1,7 +1,5 @@
 //! The flags of `encode`, `decode`, `impair` and `relay`, and the setups that they make.
 
-use std::sync::Arc;
-
 use clap::{Args, Subcommand};
 
 use super::{
@@ -121,14 +119,6 @@ pub enum Relay {
     Decode(RelayArgs<Decode>),
 }
 
-fn channels(flows: &[Selector], profile: Profile) -> Vec<Channel> {
-    let profile = Arc::new(profile);
-    flows
-        .iter()
-        .map(|flow| Channel { name: None, selector: flow.clone(), profile: profile.clone() })
-        .collect()
-}
-
 fn one_way(
     channels: Vec<Channel>,
     role: Option<Role>,
@@ -143,7 +133,7 @@ impl<E: End> BoxArgs<E> {
     pub fn setup(&self, files: Files) -> Result<Setup, String> {
         let (profile, role) = self.end.prepare(&self.general, self.ports.read.is_some(), files)?;
         one_way(
-            channels(&self.flow, profile),
+            Channel::sharing(&self.flow, profile),
             role,
             Ports::inline(&self.ports, &self.general)?,
             &self.general,
@@ -157,7 +147,7 @@ impl<E: End> RelayArgs<E> {
             return Err("give one --to for each --flow, or one address with no port for all".into());
         }
         let (profile, role) = self.end.prepare(&self.general, false, files)?;
-        let mut channels = channels(&self.flow, profile);
+        let mut channels = Channel::sharing(&self.flow, profile);
         let routes = channels
             .iter_mut()
             .zip(self.to.iter().cycle())
@@ -251,7 +241,8 @@ impl ImpairArgs {
             (self.scheme.scheme(), self.scheme.parity_port(self.parity_port)?);
         let profile = Profile { scheme, parity_port, ..Profile::new(Job::Impair(impairment)) };
         let all = [Selector::any()];
-        let channels = channels(if self.flow.is_empty() { &all } else { &self.flow }, profile);
+        let channels =
+            Channel::sharing(if self.flow.is_empty() { &all } else { &self.flow }, profile);
         one_way(channels, None, Ports::inline(&self.ports, &self.general)?, &self.general)
     }
 }

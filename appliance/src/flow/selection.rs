@@ -25,6 +25,16 @@ pub struct Channel {
     pub profile: Arc<Profile>,
 }
 
+impl Channel {
+    /// One for each flow, with no name and the same profile.
+    pub fn sharing(flows: &[Selector], profile: Profile) -> Vec<Self> {
+        let profile = Arc::new(profile);
+        let channel =
+            |flow: &Selector| Self { name: None, selector: flow.clone(), profile: profile.clone() };
+        flows.iter().map(channel).collect()
+    }
+}
+
 #[derive(Debug)]
 struct Rule {
     source: Prefix,

@@ -32,6 +32,16 @@ pub trait Picture {
     }
 }
 
+/// Draws the labels of a chart's series, in a box.
+pub fn legend<'a, B: DrawingBackend<ErrorType: 'static> + 'a, C: CoordTranslate>(
+    chart: &mut ChartContext<'a, B, C>,
+    position: SeriesLabelPosition,
+) -> Result<()> {
+    let mut labels = chart.configure_series_labels();
+    labels.position(position).label_font((FONT, 14));
+    Ok(labels.background_style(WHITE.mix(0.9)).border_style(BLACK.mix(0.3)).draw()?)
+}
+
 fn paint<B: DrawingBackend<ErrorType: 'static>>(
     picture: &(impl Picture + ?Sized),
     backend: B,

@@ -112,13 +112,7 @@ impl Settings {
 
     /// The defaults, with one profile for all flows.
     pub fn of(profile: &Profile, flows: &[Selector]) -> Self {
-        let shared = Arc::new(profile.clone());
-        let channel = |flow: &Selector| Channel {
-            name: None,
-            selector: flow.clone(),
-            profile: shared.clone(),
-        };
-        Self::with_channels(profile.job, flows.iter().map(channel).collect())
+        Self::with_channels(profile.job, Channel::sharing(flows, profile.clone()))
     }
 
     pub fn with_channels(job: Job, channels: Vec<Channel>) -> Self {

@@ -1,7 +1,7 @@
 //! The codec's speeds as a picture.
 
 use anyhow::Result;
-use fecwire::lab::plot::{COLOURS, FONT, Picture};
+use fecwire::lab::plot::{COLOURS, FONT, Picture, legend};
 use plotters::{coord::Shift, prelude::*};
 
 use super::{Row, SHAPES};
@@ -67,9 +67,7 @@ impl Picture for Chart<'_> {
                         PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
                     });
             }
-            let mut legend = chart.configure_series_labels();
-            legend.position(SeriesLabelPosition::LowerLeft).label_font((FONT, 14));
-            legend.background_style(WHITE.mix(0.9)).border_style(BLACK.mix(0.3)).draw()?;
+            legend(&mut chart, SeriesLabelPosition::LowerLeft)?;
         }
         Ok(())
     }

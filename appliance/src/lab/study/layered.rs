@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     cli::print,
-    lab::plot::{COLOURS, FONT, Picture},
+    lab::plot::{COLOURS, FONT, Picture, legend},
     layers::{
         Sizes,
         allocation::{self, Allocation, Source},
@@ -195,12 +195,6 @@ impl Picture for Chart<'_> {
             .draw_series(None::<Circle<(f64, f64), i32>>)?
             .label("measured, through the real stages")
             .legend(|(x, y)| Circle::new((x + 9, y), 4, BLACK.filled()));
-        let mut legend = chart.configure_series_labels();
-        Ok(legend
-            .position(SeriesLabelPosition::UpperLeft)
-            .label_font((FONT, 14))
-            .background_style(WHITE.mix(0.9))
-            .border_style(BLACK.mix(0.3))
-            .draw()?)
+        legend(&mut chart, SeriesLabelPosition::UpperLeft)
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     cli::{print, stage_of},
     lab::{
         network::Leg,
-        plot::{COLOURS, FONT, Picture},
+        plot::{COLOURS, FONT, Picture, legend},
         traffic::CHANNEL,
     },
     report::table,
@@ -166,14 +166,8 @@ impl Picture for Chart<'_> {
                 .draw_series(None::<Circle<(f64, f64), i32>>)?
                 .label("none lost")
                 .legend(|(x, y)| Circle::new((x + 9, y), 4, BLACK));
-            let mut legend = chart.configure_series_labels();
             if path == PATHS[1] {
-                legend
-                    .position(SeriesLabelPosition::LowerLeft)
-                    .label_font((FONT, 14))
-                    .background_style(WHITE.mix(0.9))
-                    .border_style(BLACK.mix(0.3))
-                    .draw()?;
+                legend(&mut chart, SeriesLabelPosition::LowerLeft)?;
             }
         }
         Ok(())

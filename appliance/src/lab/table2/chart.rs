@@ -5,7 +5,7 @@ use plotters::{coord::Shift, prelude::*};
 
 use super::{LOSS, Row};
 use crate::lab::{
-    plot::{COLOURS, FONT, Picture},
+    plot::{COLOURS, FONT, Picture, legend},
     theory,
 };
 
@@ -97,8 +97,6 @@ impl Chart<'_> {
                 .label("the paper")
                 .legend(|(x, y)| Cross::new((x + 9, y), 6, BLACK));
         }
-        let mut legend = chart.configure_series_labels();
-        legend.position(SeriesLabelPosition::UpperRight).label_font((FONT, 14));
-        Ok(legend.background_style(WHITE.mix(0.9)).border_style(BLACK.mix(0.3)).draw()?)
+        legend(&mut chart, SeriesLabelPosition::UpperRight)
     }
 }
