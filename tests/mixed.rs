@@ -175,7 +175,11 @@ impl Dice {
 /// Each of these once broke a promise, in the long mode.
 #[test]
 fn the_promises_hold_in_the_rarest_mixtures() {
-    for seed in [1208, 6541, 12_099, 13_885, 18_733, 22_833, 47_807, 169_153, 217_659, 460_503] {
+    let seeds = [
+        1208, 6541, 12_099, 13_885, 18_733, 22_833, 31_345, 47_807, 169_153, 186_761, 217_659,
+        460_503,
+    ];
+    for seed in seeds {
         Scenario { exact: false, ..Dice(Random::seed_from_u64(seed)).scenario(seed) }.run();
     }
 }

@@ -57,7 +57,7 @@ pub(super) struct Block {
     pub arrivals: u64,
     /// When that was.
     pub opened: Nanos,
-    /// Whether that parity had index 0, which is sent as the block closes.
+    /// Whether that parity came as the block closed: it had index 0, and no later block's had come.
     pub punctual: bool,
     pub lists: Lists,
 }
@@ -164,6 +164,7 @@ impl Run {
             self.reach(last, cx)?;
         }
         let stride = usize::from(header.stride);
+        let punctual = parity.index == 0 && last + stride as Number >= self.window.end();
         if cx.pool.outgrows_cache() {
             (base..=last).step_by(stride).filter_map(|n| self.window.get(n)).for_each(prefetch);
         }
@@ -199,7 +200,7 @@ impl Run {
             mask: 0,
             arrivals,
             opened: cx.now,
-            punctual: parity.index == 0,
+            punctual,
             lists,
         };
 

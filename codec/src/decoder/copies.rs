@@ -105,6 +105,12 @@ impl Unnamed {
         self.ledger.stand_ins.add(cx.now, cx.history());
     }
 
+    /// Notes that a list has claimed a datagram of null packets that had left. It may have been
+    /// another slot's, so this slot's own is still to leave.
+    pub fn note_spent_claim(&mut self, cx: &Context) {
+        self.ledger.vacancies.add(cx.now, horizon(cx));
+    }
+
     /// Notes that the run's next slot is having its turn. If it has no list and the path reorders,
     /// whatever it holds may not be its own.
     pub fn note_turn(&mut self, run: &Run, cx: &Context) {

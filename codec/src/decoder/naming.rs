@@ -50,13 +50,20 @@ fn is_unique(prints: &[u32], j: usize) -> bool {
 }
 
 impl Unnamed {
+    /// When the last anchor before a block came, or with none near, the earliest packet that is.
+    fn time_before(&self, block: &Block, run: &Run) -> Option<Nanos> {
+        let near = (block.base - NEAR..block.base).rev().filter_map(|n| run.window.get(n));
+        let anchor = near.clone().find(|slot| self.order_of(slot).is_some());
+        let received = near.filter(|slot| matches!(slot.state, State::Received { .. }));
+        anchor.or_else(|| received.min_by_key(|slot| slot.time)).map(|slot| slot.time)
+    }
+
     /// For each column of a block, the index of its packet in the queue.
     fn match_list(&self, block: &Block, run: &Run, cx: &Context) -> Columns<Option<usize>> {
         let (prints, queue, whole) = (&block.lists.prints[..], &self.queue, block.mask == u32::MAX);
         // What came well before the block is left over. A twin would bring the block its deadline,
         // and any other could match half a check value by chance.
-        let mut earlier = (block.base - NEAR..block.base).rev().filter_map(|n| run.window.get(n));
-        let floor = earlier.find(|slot| self.order_of(slot).is_some()).map_or(0, |slot| slot.time);
+        let floor = self.time_before(block, run).unwrap_or(0);
         let is_unlike_all = |waiting: &Waiting| {
             !waiting.is_stuffing()
                 && Likeness::of(waiting, [slice::from_ref(run), &[]], cx) == Likeness::Unique
@@ -146,6 +153,9 @@ impl Unnamed {
             }
             cx.counters.received += u64::from(!sent);
             run.fill(number, (time, order), check, column.take(), sent, cx);
+            if sent && stuffing && number >= run.next {
+                self.note_spent_claim(cx);
+            }
             (run.highest, run.last_media) = (run.highest.max(number), run.last_media.max(time));
             self.claimed = self.claimed.max(order);
             run.first_order = run.first_order.min(order);
