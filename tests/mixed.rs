@@ -26,7 +26,20 @@ use crate::support::{
     stream::Stream,
 };
 
-struct Dice(Random);
+#[derive(Clone, Copy, PartialEq)]
+enum Mix {
+    Any,
+    /// Plain media only, with many null packets, copies and restarts: where most is open to doubt.
+    Nulls,
+}
+
+impl Mix {
+    fn scenario(self, seed: u64) -> Scenario {
+        Dice(Random::seed_from_u64(seed), self).scenario(seed)
+    }
+}
+
+struct Dice(Random, Mix);
 
 impl Dice {
     fn one_of<T: Clone>(&mut self, choices: &[T]) -> T {
@@ -44,8 +57,8 @@ impl Dice {
 
     fn stream(&mut self, shape: Shape, path: &Path, wild: bool) -> Stream {
         let disordered = path.reorder.0 > 0.0 || path.parity_lead > 0;
-
-        let plain = self.maybe(4, true);
+        let nulls = self.1 == Mix::Nulls;
+        let plain = nulls || self.maybe(4, true);
         let mut stream = if plain { Stream::plain(shape) } else { Stream::rtp(shape) };
         stream.time += self.upto(5000) as Nanos * US;
         stream.interval = self.one_of(&[20 * US, 300 * US, MS, MS, 2 * MS, 9 * MS, 250 * MS]);
@@ -60,7 +73,8 @@ impl Dice {
         // Packets since the last restart or gap.
         let mut steady = 0;
         for _ in 0..self.upto(12) {
-            let count = self.upto(400) + if wild { 0 } else { 8 };
+            let most = if nulls { self.one_of(&[5, 60, 400]) } else { 400 };
+            let count = self.upto(most) + if wild { 0 } else { 8 };
             stream = stream.send(count);
             steady += count;
             let (ssrc, sequence) = (stream.ssrc, stream.sequence);
@@ -75,7 +89,9 @@ impl Dice {
                     // Far from any other packet, a copy of null packets cannot be told from a new one.
                     let is_limited = !wild && path.duplicate > 0.0;
                     let most = if is_limited { (250 * MS / stream.interval) as usize } else { 100 };
-                    stream.nulls(self.one_of(&[1, 2, 9, 100]).min(most))
+                    let counts: &[usize] =
+                        if nulls { &[1, 2, 9, 100, 100] } else { &[1, 2, 9, 100] };
+                    stream.nulls(self.one_of(counts).min(most))
                 }
                 (true, _) => stream,
                 (_, 2) => {
@@ -124,7 +140,8 @@ impl Dice {
 
     /// In a wild scenario the faults go past what the latency covers.
     fn scenario(&mut self, seed: u64) -> Scenario {
-        let wild = self.maybe(3, true);
+        let nulls = self.1 == Mix::Nulls;
+        let wild = if nulls { !self.maybe(4, true) } else { self.maybe(3, true) };
         let scale = if wild { self.one_of(&[1, 10, 100]) } else { 1 };
         let (outage, reorder) = (self.upto(3000) as Nanos * MS, self.one_of(&[0.01, 0.2]));
         let outage = outage..outage + self.one_of(&[30, 400, 6000]) * MS;
@@ -135,7 +152,11 @@ impl Dice {
             delay_steps: self.maybe(5, Some((400 * MS, 60 * MS * scale))),
             parity_lead: self.maybe(5, 8 * MS * scale),
             reorder: self.maybe(3, (reorder, 8 * MS * scale)),
-            duplicate: self.maybe(4, 0.03),
+            duplicate: if nulls {
+                self.one_of(&[0.0, 0.03, 0.03, 0.03, 0.2])
+            } else {
+                self.maybe(4, 0.03)
+            },
             damage: self.maybe(4, 0.03),
             future: self.maybe(6, 0.02),
             stale: self.maybe(4, 0.03),
@@ -149,7 +170,7 @@ impl Dice {
         };
         let streams: Vec<Stream> = (0..1 + seed % 2).map(stream).collect();
         let mut encoders = vec![(0, Some(self.protection()))];
-        if self.maybe(4, true) {
+        if self.maybe(if nulls { 2 } else { 4 }, true) {
             let none = wild && self.maybe(2, true);
             encoders
                 .push((self.upto(2000) as Nanos * MS, Some(self.protection()).filter(|_| !none)));
@@ -175,12 +196,17 @@ impl Dice {
 /// Each of these once broke a promise, in the long mode.
 #[test]
 fn the_promises_hold_in_the_rarest_mixtures() {
-    let seeds = [
+    let any = [
         1208, 6541, 12_099, 13_885, 18_733, 22_833, 31_345, 47_807, 169_153, 186_761, 217_659,
         460_503,
     ];
-    for seed in seeds {
-        Scenario { exact: false, ..Dice(Random::seed_from_u64(seed)).scenario(seed) }.run();
+    let nulls = [
+        115_843, 163_141, 173_281, 173_825, 180_763, 186_481, 204_174, 215_708, 229_017, 237_259,
+        260_225,
+    ];
+    let scenarios = any.map(|seed| Mix::Any.scenario(seed)).into_iter();
+    for scenario in scenarios.chain(nulls.map(|seed| Mix::Nulls.scenario(seed))) {
+        Scenario { exact: false, ..scenario }.run();
     }
 }
 
@@ -196,8 +222,8 @@ struct Tally {
 }
 
 impl Tally {
-    fn run(tally: &Mutex<Self>, seed: u64) {
-        let mut scenario = Dice(Random::seed_from_u64(seed)).scenario(seed);
+    fn run(tally: &Mutex<Self>, mix: Mix, seed: u64) {
+        let mut scenario = mix.scenario(seed);
         let is_covered = scenario.exact;
         scenario.exact &= std::env::var_os("FECWIRE_MIXED_EXACT").is_some();
         let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| scenario.run()));
@@ -223,11 +249,11 @@ impl Tally {
     }
 }
 
-#[test]
-fn the_promises_hold_in_any_mixture() {
+/// Runs scenarios for this many packets, or those of the long mode. None may break a promise.
+fn keep_promises(mix: Mix, packets: u64) -> Tally {
     let setting =
         |name: &str| std::env::var(name).ok().map(|text| text.parse::<f64>().unwrap() as u64);
-    let goal = setting("FECWIRE_MIXED_PACKETS").unwrap_or(2_000_000);
+    let goal = setting("FECWIRE_MIXED_PACKETS").unwrap_or(packets);
     let seeds = AtomicU64::new(setting("FECWIRE_MIXED_SEED").unwrap_or(0));
     let tally = Mutex::<Tally>::default();
     let is_long = goal > 100_000_000;
@@ -235,13 +261,13 @@ fn the_promises_hold_in_any_mixture() {
         for _ in 0..if is_long { thread::available_parallelism().unwrap().get() } else { 1 } {
             scope.spawn(|| {
                 while tally.lock().unwrap().packets < goal {
-                    Tally::run(&tally, seeds.fetch_add(1, Ordering::Relaxed));
+                    Tally::run(&tally, mix, seeds.fetch_add(1, Ordering::Relaxed));
                 }
             });
         }
     });
-    let Tally { packets, repaired, scenarios, covered, flawed, failed } =
-        tally.into_inner().unwrap();
+    let tally = tally.into_inner().unwrap();
+    let Tally { packets, repaired, scenarios, covered, flawed, failed } = &tally;
     eprintln!("{packets} packets in {scenarios} scenarios, {repaired} of them repaired");
     eprintln!("{} of {covered} covered scenarios fell short of the ideal", flawed.len());
     assert!(
@@ -250,5 +276,16 @@ fn the_promises_hold_in_any_mixture() {
         failed.len(),
         &failed[..failed.len().min(20)]
     );
+    tally
+}
+
+#[test]
+fn the_promises_hold_in_any_mixture() {
+    let Tally { covered, flawed, .. } = keep_promises(Mix::Any, 2_000_000);
     assert!(flawed.len() <= 1 + covered / 100, "seeds {:?}", &flawed[..flawed.len().min(20)]);
+}
+
+#[test]
+fn the_promises_hold_among_null_packets() {
+    keep_promises(Mix::Nulls, 500_000);
 }

@@ -9,7 +9,10 @@ use super::{
     unnamed::{Unnamed, Waiting},
     window::{Slot, State},
 };
-use crate::{MILLISECOND, Nanos, sequence::Number};
+use crate::{
+    MILLISECOND, Nanos,
+    sequence::{Number, STRAGGLE},
+};
 
 /// A flow's runs, in two slices because one of them is often borrowed apart.
 pub(super) type Runs<'a> = [&'a [Run]; 2];
@@ -99,22 +102,44 @@ pub(super) struct Ledger {
     path_copies: bool,
 }
 
+/// A packet that a list claims.
+pub(super) struct Arrival {
+    pub time: Nanos,
+    pub order: u64,
+    pub is_stuffing: bool,
+    /// Whether it has left already.
+    pub sent: bool,
+}
+
 impl Unnamed {
     /// Notes that a datagram of null packets has been rebuilt.
     pub fn note_stand_in(&mut self, cx: &Context) {
         self.ledger.stand_ins.add(cx.now, cx.history());
     }
 
-    /// Notes that a list has claimed a datagram of null packets that had left. It may have been
-    /// another slot's, so this slot's own is still to leave.
-    pub fn note_spent_claim(&mut self, cx: &Context) {
-        self.ledger.vacancies.add(cx.now, horizon(cx));
+    /// Notes that a list has claimed a packet for the slot with this number.
+    ///
+    /// A slot may have been given another's null packet, so that its own is still to leave: if
+    /// that one had left, or if it came before the run's first anchor and lies after it.
+    pub fn note_claim(&mut self, run: &mut Run, number: Number, arrival: Arrival, cx: &Context) {
+        let Arrival { time, order, is_stuffing, sent } = arrival;
+        self.claimed = self.claimed.max(order);
+        run.first_order = run.first_order.min(order);
+        let mut doubtful = usize::from(is_stuffing && sent && number >= run.next);
+        if !is_stuffing {
+            if run.first_anchor == u64::MAX {
+                let later = (number + 1..).map_while(|number| run.window.get(number));
+                doubtful = later.filter(|slot| slot.check().is_some() && slot.time < time).count();
+            }
+            run.first_anchor = run.first_anchor.min(order);
+        }
+        (0..doubtful).for_each(|_| self.ledger.vacancies.add(cx.now, horizon(cx)));
     }
 
-    /// Notes that the run's next slot is having its turn. If it has no list and the path reorders,
-    /// whatever it holds may not be its own.
+    /// Notes that the run's next slot is having its turn. If it has no list, whatever it holds may
+    /// not be its own.
     pub fn note_turn(&mut self, run: &Run, cx: &Context) {
-        let guessed = run.disorder > 0 && run.window.get(run.next).is_some_and(|slot| !slot.listed);
+        let guessed = run.window.get(run.next).is_some_and(|slot| !slot.listed);
         if guessed || self.may_lack_stuffing(run, run.next) {
             self.ledger.vacancies.add(cx.now, horizon(cx));
         }
@@ -136,9 +161,11 @@ impl Unnamed {
             waiting.order < self.claimed || waiting.time <= cx.path.last_parity + cx.grace();
         let likeness = Likeness::of(waiting, runs, cx);
         if likeness == Likeness::Null {
-            let Ledger { vacancies, stand_ins, .. } = &mut self.ledger;
             let disordered = runs.into_iter().flatten().any(|run| run.disorder > 0);
-            let mut stood_in = || had_its_list && stand_ins.take(cx.now, cx.history());
+            let may_be_rebuilt = had_its_list
+                && runs.into_iter().flatten().any(|run| self.has_stand_in(waiting, run, cx));
+            let Ledger { vacancies, stand_ins, .. } = &mut self.ledger;
+            let mut stood_in = || may_be_rebuilt && stand_ins.take(cx.now, cx.history());
             if disordered && stood_in() {
                 return true;
             } else if vacancies.take(cx.now, horizon(cx)) {
@@ -170,13 +197,10 @@ impl Unnamed {
         self.ledger.path_copies || witnesses.any(came_twice)
     }
 
-    /// Whether a packet came well within a run, which has no slot left for it.
-    fn has_no_place(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
+    /// The number before which a packet's place must be, if the run shows one.
+    fn bound(&self, waiting: &Waiting, run: &Run, cx: &Context) -> Option<Number> {
         let (numbers, slot) = (run.window.front()..run.window.end(), |n| run.window.get(n));
-        let slack = if run.disorder > 0 { horizon(cx) } else { 0 };
-        let inside = run.first_order < waiting.order
-            && (!(run.joined || run.follows || run.resumed) || run.born + slack <= waiting.time);
-        // Its place can be no later than the first packet to come well after it and be unlike it.
+        // It can be no later than the first packet to come well after it and be unlike it.
         let came_by = |slot: &Slot| {
             matches!(slot.state, State::Received { .. }) && slot.time <= waiting.time + cx.grace()
         };
@@ -187,18 +211,39 @@ impl Unnamed {
         let last = numbers.clone().rfind(|&number| slot(number).is_some_and(came_by));
         let mut later =
             (last.map_or(numbers.start, |last| last + 1)..numbers.end).filter(is_anchor);
-        let end = match run.disorder {
+        match run.disorder {
             0 => later
                 .next()
                 .or_else(|| run.blocks.end_after(waiting.order))
                 .or_else(|| numbers.clone().rfind(is_anchor).map(|_| numbers.end)),
             // Any one of them may only have been delayed.
             _ => later.nth(WITNESSES / 2),
+        }
+    }
+
+    /// Whether the run has rebuilt a twin of this packet, in a place that can be its own.
+    fn has_stand_in(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
+        let is_stand_in = |slot: &Slot| {
+            matches!(slot.state, State::Repaired { .. }) && slot.check == waiting.check
+        };
+        run.window.iter().position(is_stand_in).is_some_and(|at| {
+            self.bound(waiting, run, cx).is_none_or(|end| run.window.front() + (at as Number) < end)
+        })
+    }
+
+    /// Whether a packet came well within a run, which has no slot left for it.
+    fn has_no_place(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
+        // Up to the first anchor, twins from before the run may have taken the slots of its own.
+        let slack = if run.disorder > 0 { horizon(cx) } else { STRAGGLE };
+        let inside = match run.joined || run.follows || run.resumed {
+            true => run.first_anchor < waiting.order && run.born + slack <= waiting.time,
+            false => run.first_order < waiting.order,
         };
         let lacks = |number| match waiting.is_stuffing() {
             true => number >= run.next && self.may_lack_stuffing(run, number),
-            false => slot(number).is_some_and(Slot::is_missing),
+            false => run.window.get(number).is_some_and(Slot::is_missing),
         };
-        inside && end.is_some_and(|end| !(numbers.start..end).any(lacks))
+        let is_full = |end| !(run.window.front()..end).any(lacks);
+        inside && self.bound(waiting, run, cx).is_some_and(is_full)
     }
 }

@@ -9,7 +9,7 @@ use super::{
     Output,
     block::{Block, Progress},
     context::Context,
-    copies::Likeness,
+    copies::{Arrival, Likeness},
     run::{Phase, Run},
     unnamed::{Unnamed, Waiting},
     window::{Slot, State},
@@ -153,12 +153,8 @@ impl Unnamed {
             }
             cx.counters.received += u64::from(!sent);
             run.fill(number, (time, order), check, column.take(), sent, cx);
-            if sent && stuffing && number >= run.next {
-                self.note_spent_claim(cx);
-            }
             (run.highest, run.last_media) = (run.highest.max(number), run.last_media.max(time));
-            self.claimed = self.claimed.max(order);
-            run.first_order = run.first_order.min(order);
+            self.note_claim(run, number, Arrival { time, order, is_stuffing: stuffing, sent }, cx);
             if !stuffing && std::mem::replace(&mut previous, order) > order {
                 run.disorder = cx.now;
             }
@@ -230,6 +226,13 @@ impl Run {
         self.name_blocks(|block| now >= block.opened + patience, unnamed, cx);
         let waiting = self.blocks.list.iter().find(|block| block.progress == Progress::Unnamed);
         waiting.map_or(NEVER, |block| block.opened + patience)
+    }
+
+    /// The slot that has a rebuilt packet with this check value, and has yet to have its turn.
+    pub fn repair_of(&self, check: u32) -> Option<Number> {
+        let is_it =
+            |slot: &Slot| matches!(slot.state, State::Repaired { .. }) && slot.check == check;
+        (self.next..self.window.end()).find(|&number| self.window.get(number).is_some_and(is_it))
     }
 
     fn look_out_for(&mut self, number: Number, (print, mask): (u32, u32), unique: bool) {

@@ -90,6 +90,8 @@ pub(super) struct Run {
     /// For plain media: the first arrival that its lists have claimed, and how many lists have.
     pub first_order: u64,
     pub lists: usize,
+    /// The first of those arrivals that is not all null packets.
+    pub first_anchor: u64,
     /// For plain media: how many packets had come when the latest list did.
     pub listed_arrivals: u64,
     /// For plain media: the check values of listed packets that have not come, and their numbers.
@@ -129,6 +131,7 @@ impl Run {
             outage: 0,
             first_order: u64::MAX,
             lists: 0,
+            first_anchor: u64::MAX,
             listed_arrivals: 0,
             awaited: VecDeque::new(),
             burst: 0,

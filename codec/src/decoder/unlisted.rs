@@ -24,9 +24,8 @@ impl Unnamed {
     /// run began, or the one that belongs in a slot whose list was lost.
     pub fn release_unlisted(&mut self, older: &[Run], run: &mut Run, cx: &mut Context) {
         let Some(slot) = run.window.get(run.next) else { return };
-        let runs = [older, std::slice::from_ref(run)];
         if slot.is_unlisted() {
-            let at = self.candidate(run, runs, cx);
+            let at = self.candidate(run, [older, std::slice::from_ref(run)], cx);
             if let Some(Waiting { time, order, check, column, .. }) =
                 at.and_then(|at| self.queue.remove(at))
             {
@@ -35,11 +34,24 @@ impl Unnamed {
             }
         } else if run.last_order.is_none() {
             let first = self.first_of(run);
+            self.pass_on_deadlines(first, run);
+            let runs = [older, std::slice::from_ref(run)];
             self.send_while(|waiting| waiting.order < first, runs, cx);
             run.last_order = Some(first - 1);
         }
         if let Some(order) = run.window.get(run.next).and_then(|slot| self.order_of(slot)) {
             run.last_order = Some(order);
+        }
+    }
+
+    /// A packet from before this arrival is dropped if it has been rebuilt. The rebuilt one must
+    /// then leave by its deadline.
+    fn pass_on_deadlines(&self, before: u64, run: &mut Run) {
+        let early = self.queue.iter().skip(self.sent).take_while(|waiting| waiting.order < before);
+        for waiting in early.filter(|waiting| !waiting.is_stuffing()) {
+            if let Some(number) = run.repair_of(waiting.check) {
+                run.hold(waiting.time, number);
+            }
         }
     }
 

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use super::{
     Event, Output,
     context::Context,
-    copies::{Ledger, Likeness, Runs},
+    copies::{Arrival, Ledger, Likeness, Runs},
     naming::Claim,
     run::Run,
     window::{Slot, State},
@@ -77,8 +77,9 @@ impl Unnamed {
             };
             match claim {
                 Some(Claim::Empty(number)) => {
-                    self.claimed = self.arrivals;
-                    run.first_order = run.first_order.min(self.arrivals);
+                    let (time, order) = (cx.now, self.arrivals);
+                    let arrival = Arrival { time, order, is_stuffing: stuffing, sent: false };
+                    self.note_claim(run, number, arrival, cx);
                     return run.media(number, packet, check, self, cx);
                 }
                 Some(Claim::Repaired { number, sent }) if !sent || !holds => {
@@ -144,14 +145,7 @@ impl Unnamed {
             let copies = due.take_while(|w| cx.now >= w.time + cx.latency()).filter(|w| {
                 matches!(Likeness::of(w, [runs, &[]], cx), Likeness::Copy { .. } | Likeness::Echo)
             });
-            let repair = |waiting: &Waiting| {
-                let is_it = |slot: &Slot| {
-                    matches!(slot.state, State::Repaired { .. }) && slot.check == waiting.check
-                };
-                (run.next..run.window.end())
-                    .find(|&number| run.window.get(number).is_some_and(is_it))
-            };
-            if let Some(last) = copies.filter_map(repair).max() {
+            if let Some(last) = copies.filter_map(|w| run.repair_of(w.check)).max() {
                 runs[index].release_before(last + 1, self, cx);
             }
         }
