@@ -206,3 +206,13 @@ fn copies_are_dropped_from_a_long_run_of_null_packets_that_ends_the_stream() {
         Scenario { seed, ..scenario }.run();
     }
 }
+
+#[test]
+fn a_lost_list_costs_no_null_packet_however_long_they_go_on() {
+    for (depth, seed) in [(1, 0), (2, 1), (2, 2), (5, 3), (5, 4)] {
+        let path = Path { duplicate: 0.001, lose_blocks: vec![160, 161], ..Path::default() };
+        let scenario = Scenario::new([plain().send(3000).nulls(9000).send(100)], path);
+        let scenario = scenario.coded(code(20, 24).depth(depth).unwrap());
+        assert_eq!(Scenario { seed, exact: false, ..scenario }.run().missing(), 0);
+    }
+}

@@ -85,6 +85,12 @@ impl Tally {
         self.counts[1] = self.counts[1].saturating_add(1);
     }
 
+    /// Gives what is counted at least another span.
+    fn prolong(&mut self, now: Nanos, span: Nanos) {
+        self.age(now, span);
+        self.since = now;
+    }
+
     fn take(&mut self, now: Nanos, span: Nanos) -> bool {
         self.age(now, span);
         self.counts.iter_mut().find(|count| **count > 0).map(|count| *count -= 1).is_some()
@@ -100,6 +106,8 @@ pub(super) struct Ledger {
     stand_ins: Tally,
     /// Whether any packet has been seen to arrive twice.
     path_copies: bool,
+    /// When a list last claimed a packet that is not all null packets.
+    last_anchor: Nanos,
 }
 
 /// A packet that a list claims.
@@ -132,6 +140,10 @@ impl Unnamed {
                 doubtful = later.filter(|slot| slot.check().is_some() && slot.time < time).count();
             }
             run.first_anchor = run.first_anchor.min(order);
+            self.ledger.last_anchor = cx.now;
+        } else if cx.now > self.ledger.last_anchor + horizon(cx) / 4 {
+            // Each list takes the earliest, so one with no slot is left over only when they end.
+            self.ledger.vacancies.prolong(cx.now, horizon(cx));
         }
         (0..doubtful).for_each(|_| self.ledger.vacancies.add(cx.now, horizon(cx)));
     }
