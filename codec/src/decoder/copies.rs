@@ -235,10 +235,7 @@ impl Unnamed {
 
     /// Whether the run has rebuilt a twin of this packet, in a place that can be its own.
     fn has_stand_in(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
-        let is_stand_in = |slot: &Slot| {
-            matches!(slot.state, State::Repaired { .. }) && slot.check == waiting.check
-        };
-        run.window.iter().position(is_stand_in).is_some_and(|at| {
+        run.window.iter().position(|slot| slot.is_repair_of(waiting.check)).is_some_and(|at| {
             self.bound(waiting, run, cx).is_none_or(|end| run.window.front() + (at as Number) < end)
         })
     }

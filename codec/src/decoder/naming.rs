@@ -230,8 +230,7 @@ impl Run {
 
     /// The slot that has a rebuilt packet with this check value, and has yet to have its turn.
     pub fn repair_of(&self, check: u32) -> Option<Number> {
-        let is_it =
-            |slot: &Slot| matches!(slot.state, State::Repaired { .. }) && slot.check == check;
+        let is_it = |slot: &Slot| slot.is_repair_of(check);
         (self.next..self.window.end()).find(|&number| self.window.get(number).is_some_and(is_it))
     }
 

@@ -79,6 +79,11 @@ impl Slot {
         }
     }
 
+    /// Whether it has a rebuilt packet with this check value.
+    pub fn is_repair_of(&self, check: u32) -> bool {
+        matches!(self.state, State::Repaired { .. }) && self.check == check
+    }
+
     /// The check value of its packet, if it has one.
     #[inline]
     pub fn check(&self) -> Option<u32> {
