@@ -4,8 +4,8 @@
 RUST_VERSION=1.95
 BUILD_PACKAGES=(build-essential ca-certificates clang curl libelf-dev m4 pkg-config zlib1g-dev)
 # shellcheck disable=SC2034 # for the scripts that read this one
-TEST_PACKAGES=(adduser autoconf automake chromium ffmpeg gstreamer1.0-plugins-base
-    gstreamer1.0-plugins-good gstreamer1.0-tools iproute2 libtool nasm nftables prometheus srt-tools
+TEST_PACKAGES=(adduser autoconf automake chromium ethtool ffmpeg gstreamer1.0-plugins-base
+    gstreamer1.0-plugins-good gstreamer1.0-tools iproute2 iptables libtool nasm nftables prometheus srt-tools
     systemd tcpdump tshark)
 # shellcheck disable=SC2034
 XDP_PACKAGES=(cargo-web libpolly-22-dev llvm-22-dev rust-web-clippy rust-web-src rustc-web)

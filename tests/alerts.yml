@@ -24,6 +24,10 @@ tests:
       - { series: 'fecwire_flow_active{instance="f"}', values: 0+0x30 }
       - { series: 'fecwire_frames_dropped_total{instance="g",reason="rx_overrun"}', values: 0+5x30 }
       - { series: 'fecwire_reload_failed{instance="h"}', values: 1+0x30 }
+      - { series: 'fecwire_frames_passed_total{instance="i",reason="unreadable"}', values: 0+5x30 }
+      - { series: 'fecwire_frames_dropped_total{instance="j",reason="stale"}', values: 0+5x30 }
+      - { series: 'fecwire_frames_dropped_total{instance="k",reason="nic_overrun"}', values: 0+5x30 }
+      - { series: 'fecwire_frames_passed_total{instance="l",reason="ring_full"}', values: 0+5x30 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 12m
@@ -36,3 +40,7 @@ tests:
           - { labels: '{alertname="FecwireChannelSilent",instance="f"}', value: 1 }
           - { labels: '{alertname="FecwireOverloaded",instance="g"}', value: 1 }
           - { labels: '{alertname="FecwireReloadRefused",instance="h"}', value: 1 }
+          - { labels: '{alertname="FecwireUnreadableFrames",instance="i"}', value: 1 }
+          - { labels: '{alertname="FecwireHung",instance="j"}', value: 1 }
+          - { labels: '{alertname="FecwireOverloaded",instance="k"}', value: 1 }
+          - { labels: '{alertname="FecwireOverloaded",instance="l"}', value: 1 }

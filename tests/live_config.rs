@@ -143,7 +143,7 @@ fn the_service_notifies_and_feeds_the_watchdog_with_least_capabilities() {
     };
     ["READY=1", "WATCHDOG=1"].into_iter().for_each(expect);
     assert!(
-        running.said.contains("native XDP") && !running.said.contains("warning"),
+        running.ready_line().contains("native XDP") && !running.said.contains("warning"),
         "{}",
         running.said
     );

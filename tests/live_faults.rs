@@ -21,10 +21,12 @@ use fecwire::{
 use nix::sys::signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP};
 
 use crate::support::{
+    frames::Shape,
     have_program,
-    process::{FECWIRE, command, run},
+    process::{FECWIRE, Running, command, run},
     rig::{FLOW, Rig, assert_numbers, exec},
     scenario::code,
+    stream::Stream,
 };
 
 const PROMISE: Duration = Duration::from_millis(200);
@@ -37,32 +39,33 @@ fn a_killed_box_is_a_wire_and_restarts_at_once() {
     for _ in 0..3 {
         decoder.signal(SIGKILL);
         decoder = rig.fecwire(0, &format!("decode {FLOW}"));
-        assert!(decoder.said.contains("native"), "{}", decoder.said);
+        assert!(decoder.ready_line().contains("native"), "{}", decoder.said);
     }
     channel.assert_carries(0..100, 5000);
     decoder.signal(SIGKILL);
     sleep(PROMISE);
     channel.assert_carries(100..200, 5000);
     decoder.wait();
-    assert!(!exec(&rig.boxes[0], "ip", "link show in").contains("xdp"));
 }
 
 #[test]
-fn a_hung_box_is_a_wire_and_resumes_with_nothing_lost_or_repeated() {
+fn a_hung_box_is_a_wire_and_resumes_within_the_latency_with_nothing_lost_or_repeated() {
     let Some(rig) = Rig::new(3, Cable::default()) else { return };
     let channel = rig.channel(CHANNEL);
-    let boxes =
-        [rig.fecwire(0, &format!("encode {FLOW}")), rig.fecwire(2, &format!("decode {FLOW}"))];
+    let boxes = [
+        rig.fecwire(0, &format!("encode {FLOW}")),
+        rig.fecwire(2, &format!("decode {FLOW} --latency 2s")),
+    ];
     let _path = rig.fecwire(1, "impair");
-    for (hung, from) in boxes.iter().zip([0, 2000]) {
+    // An encoder's hang must stay under 500 ms, and this decoder's under 2 s.
+    for (hung, from, count) in [(&boxes[0], 0, 500), (&boxes[1], 2000, 1000)] {
+        let resumed = from + 500 + count;
         channel.send(from..from + 500, 2000);
         hung.signal(SIGSTOP);
-        channel.send(from + 500..from + 1500, 2000);
-        let mut got = channel.receive(300);
-        assert!((from + 900..from + 1500).all(|number| got.contains(&number)));
+        channel.send(from + 500..resumed, 2000);
         hung.signal(SIGCONT);
-        channel.send(from + 1500..from + 2000, 2000);
-        got.extend(channel.receive(800));
+        channel.send(resumed..from + 2000, 2000);
+        let mut got = channel.receive(800);
         got.sort();
         assert_numbers(&got, from..from + 2000);
     }
@@ -72,7 +75,79 @@ fn a_hung_box_is_a_wire_and_resumes_with_nothing_lost_or_repeated() {
                 && report["passed"]["bypassed"].as_u64() > Some(0)
         );
         assert!(report["totals"]["received"].as_u64() > Some(2500));
+        assert_eq!(report["dropped"]["stale"], 0);
     }
+}
+
+#[test]
+fn after_a_long_hang_what_waited_in_the_box_is_dropped_and_counted() {
+    // The paced decoder also holds packets of its own when it is stopped.
+    for stage in ["encode", "decode", "decode --output paced --latency 300ms"] {
+        let Some(rig) = Rig::new(1, Cable { queues: 2, mtu: 1500 }) else { return };
+        let channel = rig.channel(CHANNEL);
+        let hung = rig.fecwire(0, &format!("{stage} {FLOW}"));
+        channel.send(0..500, 2000);
+        hung.signal(SIGSTOP);
+        channel.send(500..1500, 2000);
+        let got = channel.receive(300);
+        assert!((900..1500).all(|number| got.contains(&number)), "{stage}");
+        hung.signal(SIGCONT);
+        assert_eq!(channel.receive(500).len(), 0, "{stage}");
+        channel.assert_carries(1500..2000, 2000);
+        let status = rig.status(0);
+        assert_eq!(status["flows"][0]["recent"]["state"], "losing", "{stage}");
+        // The parity of the encoder's open block is dropped too.
+        let missing = 1500 - got.len() as u64;
+        let most = missing + if stage == "encode" { 28 } else { 0 };
+        let stale = hung.stop()["dropped"]["stale"].as_u64().unwrap();
+        assert!(missing > 0 && (missing..=most).contains(&stale), "{stage}: {missing}, {stale}");
+    }
+}
+
+#[test]
+fn frames_take_the_bridge_before_a_hung_boxs_rings_are_full() {
+    let Some(rig) = Rig::new(1, Cable::default()).filter(|_| have_program("prlimit")) else {
+        return;
+    };
+    let channel = rig.channel(CHANNEL);
+    // With so little locked memory the rings are small, and fill long before the heartbeat lapses.
+    let small = "--memlock=2000000 setpriv --bounding-set -ipc_lock";
+    let arguments = format!(
+        "{small} {FECWIRE} decode {FLOW} --latency 5s --output immediate --in in --out out --report -"
+    );
+    let hung = rig.boxes[0].run(|| Running::start(&mut command("prlimit", &arguments), "ready"));
+    assert!(hung.said.contains("only 256 frames"), "{}", hung.said);
+    hung.signal(SIGSTOP);
+    channel.send(0..2000, u32::MAX);
+    let mut got = channel.receive(300);
+    assert!(got.len() >= 2000 - 256, "{}", got.len());
+    hung.signal(SIGCONT);
+    got.extend(channel.receive(300));
+    got.sort();
+    assert_numbers(&got, 0..2000);
+    channel.assert_carries(2000..2100, 1000);
+    let report = hung.stop();
+    assert!(report["passed"]["ring_full"].as_u64() > Some(0), "{}", report["passed"]);
+    assert_eq!(report["dropped"]["rx_overrun"], 0);
+    assert!(report["totals"]["received"].as_u64() > Some(100));
+}
+
+#[test]
+fn frames_that_were_cut_on_the_wire_pass_and_are_counted_and_repair_goes_on() {
+    let Some(rig) = Rig::new(1, Cable::default()) else { return };
+    let channel = rig.channel(CHANNEL);
+    let encoder = rig.fecwire(0, &format!("encode {FLOW}"));
+    channel.assert_carries(0..100, 5000);
+    assert_eq!(rig.status(0)["flows"][0]["recent"]["state"], "clean");
+    let sender = rig.raw_sender();
+    for (_, frame) in Stream::rtp(Shape::default()).send(100).timed() {
+        sender.send(&frame[..1024]).unwrap();
+    }
+    channel.assert_carries(100..2100, 2000);
+    assert_eq!(rig.status(0)["flows"][0]["recent"]["state"], "losing");
+    let report = encoder.stop();
+    assert_eq!(report["passed"]["unreadable"], 100);
+    assert_eq!(report["totals"]["received"], 2100);
 }
 
 #[test]
@@ -224,7 +299,7 @@ fn a_box_whose_worker_panics_is_a_wire() {
 }
 
 #[test]
-fn under_overload_parity_is_shed_and_an_empty_fill_ring_is_recovered_from() {
+fn under_overload_parity_is_shed_and_what_the_rings_cannot_take_goes_round_the_box() {
     let Some(rig) = Rig::new(1, Cable::default()) else { return };
     let channel = rig.channel(CHANNEL);
     let mut live = troubled(&rig, || {
@@ -232,11 +307,15 @@ fn under_overload_parity_is_shed_and_an_empty_fill_ring_is_recovered_from() {
         while start.elapsed() < Duration::from_micros(100) {}
     });
     channel.send(0..25_000, u32::MAX);
-    let got = channel.receive(500).len() as u64;
+    let mut got = channel.receive(500);
+    got.sort();
+    assert_numbers(&got, 0..25_000);
     channel.assert_carries(25_000..25_200, 1000);
-    let Meters { dropped, events, .. } = live.stop().unwrap().meters;
-    assert!(dropped.shed_parity > 0 && dropped.rx_overrun > 0, "{dropped:?}");
-    assert_eq!((got + dropped.rx_overrun, events.leaked_frames), (25_000, 0), "{dropped:?}");
+    let snapshot = live.stop().unwrap();
+    let Meters { dropped, passed, events, .. } = &snapshot.meters;
+    assert!(dropped.shed_parity > 0 && passed.ring_full > 0, "{dropped:?} {passed:?}");
+    assert_eq!((dropped.rx_overrun, events.leaked_frames), (0, 0), "{dropped:?}");
+    assert_eq!(snapshot.totals().received + passed.ring_full + passed.bypassed, 25_200);
 }
 
 #[test]

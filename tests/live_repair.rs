@@ -35,7 +35,7 @@ fn twenty_thousand_packets(queues: u32) {
     rig.drop_with_nftables(1, TEN_PERCENT);
     let encoder = rig.fecwire(0, &format!("encode {FLOW} -k 40 -n 60"));
     let decoder = rig.fecwire(2, &format!("decode {FLOW}"));
-    assert!(decoder.said.contains("native XDP"), "{}", decoder.said);
+    assert!(decoder.ready_line().contains("native XDP"), "{}", decoder.said);
     rig.channel(CHANNEL).assert_carries(0..20_000, 10_000);
     let (encoder, decoder) = (encoder.stop(), decoder.stop());
     assert_eq!(encoder["totals"]["received"], 20_000);
@@ -186,6 +186,7 @@ fn fragments_and_jumbo_frames_pass_and_are_counted() {
     let (sender, receiver) = (rig.sender().unwrap(), rig.receiver(CHANNEL).unwrap());
     receiver.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
     let encoder = rig.fecwire(0, &format!("encode {FLOW}"));
+    assert!(encoder.ready_line().contains("native XDP"), "{}", encoder.said);
     for size in [1316, 3700, 8000, 20_000] {
         let sent = Stream::rtp(Shape::default()).with(|s| s.sizes = size..=size).send(1);
         sender.send_to(sent.payload(0), CHANNEL).unwrap();

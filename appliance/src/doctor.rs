@@ -2,30 +2,30 @@
 
 use anyhow::{Result, ensure};
 use caps::{CapSet, Capability};
-use nix::sys::{
-    resource::{Resource, getrlimit},
-    utsname::uname,
-};
+use nix::sys::resource::{Resource, getrlimit};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::{
     cli::print,
-    live::{BRIDGE_PREFIX, find_port},
+    live::{
+        bridge::{Bridge, Hindrance},
+        claim, find_port,
+        hook::Occupant,
+    },
     os::{
-        ethtool,
-        netlink::{Interface, Netlink},
+        self, ethtool,
+        interface::{Hook, Interface},
+        netlink::Netlink,
         privileges,
         xdp::Support,
+        xsk::Layout,
     },
     report::{printable, word},
 };
 
-/// The largest MTU whose frames fit a socket's.
-const MAX_MTU: usize = 3818;
-
-/// The frames of one queue, in MiB: 12,288 of 2 KiB.
-const MIB_FOR_A_QUEUE: u64 = 24;
+/// The frames of one queue.
+const FRAMES_FOR_A_QUEUE: usize = 12_288;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -71,21 +71,16 @@ impl Findings {
     }
 
     fn machine(&mut self) -> Result<()> {
-        let release = uname()?.release().to_string_lossy().into_owned();
-        let numbers: Vec<u32> = release
-            .split(|c: char| !c.is_ascii_digit())
-            .map_while(|part| part.parse().ok())
-            .take(2)
-            .collect();
+        let (release, version) = os::kernel()?;
         let upgrade = "apt-get install linux-image-generic && reboot".into();
-        match &numbers[..] {
-            old if old < &[5, 11][..] => self.flag(
+        match version {
+            old if old < [5, 11] => self.flag(
                 Level::Fail,
                 "kernel",
                 format!("Linux {release} is older than 5.11"),
                 upgrade,
             ),
-            old if old < &[5, 19][..] => self.flag(
+            old if old < [5, 19] => self.flag(
                 Level::Warn,
                 "kernel",
                 format!("Linux {release} may refuse a reload: that needs 5.19"),
@@ -134,20 +129,7 @@ impl Findings {
                 );
             }
         }
-        match support.attached_program {
-            None => self.ok("XDP programs", format!("{name} has none")),
-            Some(id) => {
-                let fix = format!(
-                    "ip link set dev {quoted} xdp off; ip link set dev {quoted} xdpgeneric off  # or stop the process that holds it"
-                );
-                self.flag(
-                    if is_in { Level::Fail } else { Level::Warn },
-                    "XDP programs",
-                    format!("{name} has program {id}"),
-                    fix,
-                );
-            }
-        }
+        self.program(port, is_in);
         if ethtool::merges_frames(name) {
             self.flag(
                 Level::Warn,
@@ -165,11 +147,17 @@ impl Findings {
         } else {
             self.ok("offloads", format!("{name} has none that is in the way"));
         }
-        if port.mtu > MAX_MTU {
-            let finding = format!(
-                "{name} has an MTU of {}: frames over {MAX_MTU} pass unprotected, and drivers may refuse native XDP",
-                port.mtu
-            );
+        let (limit, effect) = match port.mtu {
+            mtu if mtu > Layout::MAX_MTU => {
+                (Layout::MAX_MTU, "longer packets pass unprotected, and there is no zero-copy")
+            }
+            _ if support.zero_copy == Some(true) => {
+                (Layout::MAX_ZERO_COPY_MTU, "there is no zero-copy")
+            }
+            _ => (usize::MAX, ""),
+        };
+        if port.mtu > limit {
+            let finding = format!("{name} has an MTU of {}: above {limit}, {effect}", port.mtu);
             self.flag(Level::Warn, "MTU", finding, format!("ip link set dev {quoted} mtu 1500"));
         }
         let is_v4 = |own: &nix::ifaddrs::InterfaceAddress| {
@@ -184,7 +172,34 @@ impl Findings {
         Ok(())
     }
 
-    fn pair(&mut self, from: &Interface, to: &Interface, netlink: &Netlink) -> Result<()> {
+    fn program(&mut self, port: &Interface, is_in: bool) {
+        const TOPIC: &str = "XDP programs";
+        let name = &port.name;
+        match (Occupant::of(port), claim::claimant(port)) {
+            (Occupant::None, None) => self.ok(TOPIC, format!("{name} has none")),
+            (Occupant::Ours(id, _), None) => self.ok(
+                TOPIC,
+                format!("{name} has program {id}, fecwire's own: it passes everything until a box replaces it"),
+            ),
+            (Occupant::Ours(id, _), Some(process)) => {
+                self.ok(TOPIC, format!("{name} has program {id}, of the box that is running as process {process}"));
+            }
+            (_, Some(process)) => {
+                self.ok(TOPIC, format!("{name} is a port of the box that is running as process {process}"));
+            }
+            (Occupant::Foreign(id, hook), None) => {
+                let mode = if hook == Hook::Generic { "xdpgeneric" } else { "xdp" };
+                self.flag(
+                    if is_in { Level::Fail } else { Level::Warn },
+                    TOPIC,
+                    format!("{name} has program {id}, which is not fecwire's"),
+                    format!("ip link set dev {} {mode} off  # or stop the process that holds it", word(name)),
+                );
+            }
+        }
+    }
+
+    fn pair(&mut self, from: &Interface, to: &Interface) -> Result<()> {
         let (cores, (rx, _), (_, tx)) = (
             core_affinity::get_core_ids().map_or(1, |cores| cores.len()),
             ethtool::queues(&from.name),
@@ -228,10 +243,10 @@ impl Findings {
         } else {
             self.ok("MTU", format!("{} in, {} out", from.mtu, to.mtu));
         }
-        let (needed, limit) = (
-            MIB_FOR_A_QUEUE * rx as u64 * if from.mtu.max(to.mtu) > 1770 { 2 } else { 1 },
-            getrlimit(Resource::RLIMIT_MEMLOCK)?.0 >> 20,
-        );
+        let zero_copy = Support::of(from.index)?.zero_copy != Some(false) && !from.is_veth;
+        let frame_size = Layout::frame_size_for(from.mtu.max(to.mtu), zero_copy);
+        let needed = (FRAMES_FOR_A_QUEUE * frame_size * rx) as u64 >> 20;
+        let limit = getrlimit(Resource::RLIMIT_MEMLOCK)?.0 >> 20;
         if limit >= needed || caps::has_cap(None, CapSet::Effective, Capability::CAP_IPC_LOCK)? {
             self.ok("locked memory", format!("the {needed} MiB that the rings need may be locked"));
         } else {
@@ -242,30 +257,31 @@ impl Findings {
                 format!("ulimit -l {}", needed << 10),
             );
         }
-        let bridge =
-            from.controller.or(to.controller).map(|index| netlink.by_index(index)).transpose()?;
-        let is_usable = |bridge: &Interface| {
-            let own = |port: &Interface| {
-                port.controller
-                    .map_or(bridge.name.starts_with(BRIDGE_PREFIX), |index| index == bridge.index)
-            };
-            bridge.is_bridge && own(from) && own(to)
+        Ok(())
+    }
+
+    fn bridge(&mut self, netlink: &Netlink, ports: [&Interface; 2]) -> Result<()> {
+        let Some(bridge) = Bridge::of(netlink, ports)? else {
+            let taken = ports.into_iter().filter(|port| port.controller.is_some());
+            let free = taken.map(|port| format!("ip link set dev {} nomaster", word(&port.name)));
+            let finding = "the ports are not in one bridge, and one is taken".into();
+            self.flag(Level::Fail, "bridge", finding, free.collect::<Vec<String>>().join("; "));
+            return Ok(());
         };
-        match bridge {
-            None => self.ok("bridge", "there is none, and a box will make one".into()),
-            Some(bridge) if is_usable(&bridge) => self.ok("bridge", bridge.name),
-            Some(_) => {
-                let free = [from, to]
-                    .into_iter()
-                    .filter(|port| port.controller.is_some())
-                    .map(|port| format!("ip link set dev {} nomaster", word(&port.name)));
-                self.flag(
-                    Level::Fail,
-                    "bridge",
-                    "the ports are not in one bridge, and one is taken".into(),
-                    free.collect::<Vec<String>>().join("; "),
-                );
+        match &bridge {
+            Bridge::New(_) => self.ok("bridge", "there is none, and a box will make one".into()),
+            _ => self.ok("bridge", bridge.name().into()),
+        }
+        for Hindrance { cause, fix } in bridge.hindrances(ports) {
+            self.flag(Level::Warn, "bridge", cause, fix);
+        }
+        // Without privileges the rules cannot be read, and that is a failure of its own.
+        match bridge.firewall() {
+            Some(Hindrance { cause, fix }) => self.flag(Level::Fail, "firewall", cause, fix),
+            None if privileges::missing()?.is_empty() => {
+                self.ok("firewall", "no chain drops bridged traffic by default".into());
             }
+            None => {}
         }
         Ok(())
     }
@@ -290,10 +306,15 @@ pub fn run(args: &Args) -> Result<()> {
             "a box needs two ports".into(),
             "ip -brief link".into(),
         ),
-        [from, to] => findings.pair(from, to, &netlink)?,
+        [from, to] => {
+            findings.pair(from, to)?;
+            findings.bridge(&netlink, [from, to])?;
+        }
         _ => {}
     }
     let failures = findings.0.iter().filter(|finding| finding.level == Level::Fail).count();
+    let is_running = ports.iter().any(|port| claim::claimant(port).is_some());
+    let verdict = if is_running { "A box is running here.\n" } else { "A box can run here.\n" };
     let line = |Finding { level, topic, finding, fix }: &Finding| {
         let level = ["ok", "WARN", "FAIL"][*level as usize];
         let fix =
@@ -301,13 +322,13 @@ pub fn run(args: &Args) -> Result<()> {
         format!("{level:6}{topic:15}{}\n{fix}", printable(finding))
     };
     print(&match args.json {
-        true => format!("{:#}\n", json!({ "ready": failures == 0, "findings": findings.0 })),
-        false => findings
-            .0
-            .iter()
-            .map(line)
-            .chain((failures == 0).then(|| "A box can run here.\n".into()))
-            .collect(),
+        true => format!(
+            "{:#}\n",
+            json!({ "ready": failures == 0, "running": is_running, "findings": findings.0 })
+        ),
+        false => {
+            findings.0.iter().map(line).chain((failures == 0).then(|| verdict.into())).collect()
+        }
     })?;
     ensure!(failures == 0, "a box cannot start here: fix what failed");
     Ok(())

@@ -13,7 +13,17 @@ groups:
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} has a port down, or a worker that hangs. /healthz says which."
+          summary: "{{ $labels.instance }} has a port down, a worker that hangs, or a driver that cuts frames. /healthz says which."
+      - alert: FecwireUnreadableFrames
+        expr: increase(fecwire_frames_passed_total{reason="unreadable"}[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Selected frames reach {{ $labels.instance }} cut short. Check the path's MTU, and try --xdp-mode native."
+      - alert: FecwireHung
+        expr: increase(fecwire_frames_dropped_total{reason="stale"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} stood still for longer than its latency, and dropped what it held."
       - alert: FecwireLosingPackets
         expr: increase(fecwire_packets_lost_total{mode="decode"}[5m]) > 0
         labels: { severity: critical }
@@ -42,8 +52,8 @@ groups:
           summary: "No media of {{ $labels.name }} reaches {{ $labels.instance }}."
       - alert: FecwireOverloaded
         expr: >-
-          sum by (instance) (increase(fecwire_frames_dropped_total{reason=~"rx_overrun|tx_full|shed_parity"}[5m])) > 0
-          or sum by (instance) (increase(fecwire_frames_passed_total{reason=~"flow_limit|handover_full"}[5m])) > 0
+          sum by (instance) (increase(fecwire_frames_dropped_total{reason=~"rx_overrun|nic_overrun|tx_full|shed_parity"}[5m])) > 0
+          or sum by (instance) (increase(fecwire_frames_passed_total{reason=~"flow_limit|handover_full|ring_full"}[5m])) > 0
           or sum by (instance) (increase(fecwire_packets_unprotected_total[5m])) > 0
         labels: { severity: warning }
         annotations:

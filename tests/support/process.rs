@@ -101,6 +101,11 @@ impl Running {
         }
     }
 
+    /// The line in which a box names its ports and its mode.
+    pub fn ready_line(&self) -> &str {
+        self.said.lines().find(|line| line.starts_with("ready")).unwrap()
+    }
+
     pub fn id(&self) -> u32 {
         self.child.as_ref().unwrap().id()
     }

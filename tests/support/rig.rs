@@ -1,6 +1,7 @@
 //! Live boxes in namespaces that have no link to the outside, and go when the test does.
 
 use std::{
+    io::Read,
     net::{SocketAddrV4, UdpSocket},
     ops::{Deref, Range},
     os::fd::AsRawFd,
@@ -18,7 +19,7 @@ use fecwire::{
         netlink::{Cable, Netlink},
         netns::Namespace,
         privileges,
-        sockets::enlarge,
+        sockets::{enlarge, tap},
     },
 };
 use nix::{ifaddrs::getifaddrs, sys::socket::bind};
@@ -27,7 +28,7 @@ use tempfile::NamedTempFile;
 
 use super::{
     have,
-    process::{FECWIRE, Running, command, run},
+    process::{Ended, FECWIRE, Running, command, fecwire, run},
 };
 
 pub const FLOW: &str = "--flow 239.1.1.1:5000";
@@ -57,6 +58,37 @@ pub fn exec(namespace: &Namespace, program: &str, arguments: &str) -> String {
     String::from_utf8(namespace.run(|| run(&mut command(program, arguments), &[])).ok()).unwrap()
 }
 
+/// Runs shell commands inside.
+pub fn shell(namespace: &Namespace, script: &str) -> String {
+    String::from_utf8(namespace.run(|| run(command("sh", "-ec").arg(script), &[])).ok()).unwrap()
+}
+
+/// Waits for at most ten seconds.
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(10), "never: {what}");
+        sleep(Duration::from_millis(20));
+    }
+}
+
+/// Every frame on an interface, without its outermost VLAN tag.
+pub struct Tap(Socket);
+
+impl Tap {
+    pub fn open(namespace: &Namespace, port: &str) -> Self {
+        Self(namespace.run(|| tap(Netlink::open()?.by_name(port)?.index)).unwrap())
+    }
+
+    /// Those that have come, until it is quiet for this long.
+    pub fn frames(&self, quiet_ms: u64) -> Vec<Vec<u8>> {
+        self.0.set_read_timeout(Some(Duration::from_millis(quiet_ms))).unwrap();
+        let mut buffer = [0; 10_000];
+        let next = || (&self.0).read(&mut buffer).ok().map(|len| buffer[..len].to_vec());
+        std::iter::from_fn(next).collect()
+    }
+}
+
 impl Rig {
     pub fn new(boxes: usize, cable: Cable) -> Option<Self> {
         live_turn().map(|_turn| Self { testbed: Testbed::new(boxes, cable).unwrap(), _turn })
@@ -66,6 +98,15 @@ impl Rig {
     pub fn fecwire(&self, index: usize, arguments: &str) -> Running {
         let arguments = format!("{arguments} --in in --out out --report -");
         self.boxes[index].run(|| Running::start(&mut command(FECWIRE, &arguments), "ready"))
+    }
+
+    /// Runs the binary in a box, to its end.
+    pub fn attempt(&self, index: usize, arguments: &str) -> Ended {
+        self.boxes[index].run(|| fecwire(arguments))
+    }
+
+    pub fn status(&self, index: usize) -> serde_json::Value {
+        self.attempt(index, "status --json").json()
     }
 
     /// Makes a box a plain bridge, on which nftables drops the UDP that matches.
@@ -189,6 +230,18 @@ impl Channel {
         let next =
             || self.receiver.recv(&mut buffer).ok().map(|len| self.pattern.verify(&buffer[..len]));
         std::iter::from_fn(next).map(|number| number.expect("a wrong packet")).collect()
+    }
+
+    /// Sends these packets while something else happens. Gives what arrived, in order of number.
+    pub fn carry_during(&self, numbers: Range<u32>, rate: u32, event: impl FnOnce()) -> Vec<u32> {
+        std::thread::scope(|scope| {
+            scope.spawn(|| self.send(numbers, rate));
+            sleep(Duration::from_millis(300));
+            event();
+        });
+        let mut got = self.receive(700);
+        got.sort();
+        got
     }
 
     /// Sends packets, which must all arrive, once and in order.

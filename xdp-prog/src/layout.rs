@@ -25,6 +25,24 @@ pub const ALIVE_UNTIL: usize = 0;
 pub const OPEN: usize = 1;
 /// The word with the length of the longest frame that the sockets can take.
 pub const MAX_FRAME: usize = 2;
+/// The word that is nonzero if the sockets can take a frame that lies in several buffers.
+pub const TAKES_MULTI_BUFFER: usize = 3;
+
+/// The first of a queue's words. Each queue has a cache line of its own.
+const fn queue_words(queue: usize) -> usize {
+    8 * (1 + queue % MAX_QUEUES)
+}
+
+/// The word that counts the frames which were steered from a queue.
+pub const fn steered(queue: usize) -> usize {
+    queue_words(queue) + 6
+}
+
+/// The word with the count of [`steered`] frames at which a queue's rings would be full. The
+/// program stops there, so the NIC keeps frames to receive into however long a worker hangs.
+pub const fn steering_limit(queue: usize) -> usize {
+    queue_words(queue) + 7
+}
 
 /// Why a frame went to the bridge.
 #[derive(Debug, Clone, Copy)]
@@ -37,12 +55,14 @@ pub enum Pass {
     TooLarge,
     /// The workers are not running, a port is closed, or the frame's queue has no socket.
     Bypass,
+    /// Its queue has reached its [`steering_limit`].
+    RingFull,
 }
 
 impl Pass {
-    /// The word of [`State`] that counts such frames. Each queue has a cache line of its own.
+    /// The word of [`State`] that counts such frames.
     pub const fn counter(self, queue: usize) -> usize {
-        8 * (1 + queue % MAX_QUEUES) + self as usize
+        queue_words(queue) + self as usize
     }
 }
 

@@ -33,6 +33,9 @@ pub struct Inline {
     /// Write a pcap file (- is standard output)
     #[arg(long, value_name = "FILE", requires = "read", conflicts_with_all = ["from", "out"])]
     pub write: Option<PathBuf>,
+    /// Switch one port off while the other has no carrier, so that both sides see the failure
+    #[arg(long, conflicts_with = "read")]
+    propagate_link_loss: bool,
     /// Pin workers to these cores, such as 2,3
     #[arg(long, help_heading = "Tuning", value_parser = live::parse_cores)]
     cores: Option<Cores>,
@@ -128,6 +131,7 @@ impl Inline {
             busy_poll: self.busy_poll,
             huge_pages: self.huge_pages,
             numa_local: self.numa_local,
+            propagate_link_loss: self.propagate_link_loss,
             drop_privileges: true,
         }
     }

@@ -278,6 +278,7 @@ impl Decoding {
         let job =
             Job::Decode(repair.scheme(shared.scheme.scheme()).kernel(shared.kernel(setting)?));
         let mut profile = shared.profile(job, setting)?;
+        profile.latency = self.latency.as_nanos() as Nanos;
         if let Some(layers) = &profile.layers {
             let targets =
                 Targets::new(shared.k(), &self.in_time(layers), self.target, self.leave_latency);

@@ -22,7 +22,7 @@ use stages::{BoxArgs, Decode, Encode, ImpairArgs, Relay};
 use crate::{
     config, doctor, inspect,
     lab::{demo, study, table2},
-    plan,
+    live, plan,
     watch::status,
 };
 
@@ -59,6 +59,8 @@ enum Command {
     Plan(plan::Args),
     /// Check that this machine and two ports are ready, and say what to fix
     Doctor(doctor::Args),
+    /// Take fecwire's XDP program off these ports, where a box leaves it when it ends
+    Detach(live::DetachArgs),
     /// List the flows in a capture or on a port, with their loss and FEC
     Inspect(inspect::Args),
     /// Be a lossy path, for testing
@@ -76,6 +78,9 @@ enum Command {
     /// Read a config's files for the box that started this
     #[command(hide = true)]
     ReadConfig { file: PathBuf },
+    /// Switch ports off and on for the box that started this
+    #[command(hide = true)]
+    FollowLinks { from: String, to: String },
 }
 
 const BAD_USAGE: u8 = 2;
@@ -116,6 +121,8 @@ pub fn main() -> ExitCode {
         Command::Plan(args) => args.check().map(|()| plan::run(args)),
         Command::Status(args) => Ok(status::run(args)),
         Command::Doctor(args) => Ok(doctor::run(args)),
+        Command::Detach(args) => Ok(live::detach(args)),
+        Command::FollowLinks { from, to } => Ok(live::follow_links(from, to)),
         Command::Inspect(args) => Ok(inspect::run(args)),
         Command::Demo(args) => Ok(demo::run(args)),
         Command::Table2(args) => Ok(table2::run(args)),

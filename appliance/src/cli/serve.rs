@@ -14,7 +14,7 @@ use super::{
 use crate::{
     frame::Link,
     host::Engine,
-    live::LiveBox,
+    live::{LinkLossHelper, LiveBox},
     relay::Relay,
     report::{Mode, Snapshot},
     watch::{Board, Doors},
@@ -90,8 +90,17 @@ pub fn serve(setup: Setup, mut reloader: Option<Reloader>, stop: &Stop) -> Resul
     reloader
         .iter_mut()
         .try_for_each(|reloader| reloader.begin(matches!(setup.ports, Ports::Inline(_))))?;
+    let mut link_loss = match &setup.ports {
+        Ports::Inline(options) if options.propagate_link_loss => {
+            Some(LinkLossHelper::spawn(&options.from, &options.to)?)
+        }
+        _ => None,
+    };
     let doors = Doors::open(name, setup.socket.as_deref(), setup.http)?;
     let mut running = Running::start(&setup)?;
+    if let Some(helper) = &mut link_loss {
+        helper.begin()?;
+    }
     let board = Arc::new(Board::new(&setup.ways, &running.engines()));
     let _doors = doors.serve(&board)?;
     let description = board.describe();

@@ -59,6 +59,12 @@ pub fn fold(sum: u64) -> [u8; 2] {
     ((half.wrapping_add(half.rotate_left(16)) >> 16) as u16).to_ne_bytes()
 }
 
+/// The checksum field for `bytes`, in which that field is zero. Of bytes whose field is right, it
+/// is zero.
+pub fn internet_checksum(bytes: &[u8]) -> [u8; 2] {
+    fold(sum(bytes)).map(|byte| !byte)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

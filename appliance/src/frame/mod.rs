@@ -11,6 +11,7 @@ mod link;
 
 use std::net::{IpAddr, Ipv6Addr};
 
+pub use checksum::internet_checksum;
 use fecwire_codec::Packet;
 use fecwire_xdp::{MAX_EXTENSIONS, MAX_TAGS};
 pub use link::Link;
@@ -44,6 +45,11 @@ impl From<Address> for IpAddr {
 pub struct Tags(pub u64);
 
 impl Tags {
+    /// From VLAN ids, outermost first.
+    pub fn of_vlans(ids: impl Iterator<Item = u16>) -> Self {
+        Self(ids.take(MAX_TAGS).enumerate().map(|(i, id)| u64::from(id + 1) << (16 * i)).sum())
+    }
+
     pub fn vlans(self) -> impl Iterator<Item = u16> {
         (0..MAX_TAGS).map_while(move |i| ((self.0 >> (16 * i)) as u16).checked_sub(1))
     }

@@ -1,4 +1,4 @@
-//! Multicast memberships. The kernel speaks IGMP and MLD for them, and leaves when the process ends.
+//! A relay's groups. The kernel speaks IGMP and MLD for them, and leaves when the process ends.
 
 use std::{
     collections::HashMap,
@@ -51,7 +51,7 @@ impl Groups {
         result
     }
 
-    fn join(&mut self, Membership { group, source }: Membership) -> io::Result<usize> {
+    fn join(&mut self, Membership { group, source, .. }: Membership) -> io::Result<usize> {
         let has_room =
             |&(_, v4, groups): &(Socket, bool, usize)| v4 == group.is_ipv4() && groups < PER_SOCKET;
         let index = self.sockets.iter().position(has_room).unwrap_or(self.sockets.len());

@@ -4,13 +4,17 @@
 //! epochs are sent late, so that joining one is like asking for a repair.
 
 pub mod allocation;
+mod igmp;
 pub mod policy;
 mod programme;
+mod reporter;
 mod strategy;
 
 use std::str::FromStr;
 
+pub use igmp::Host;
 pub use programme::{Member, Programme};
+pub use reporter::Reporter;
 pub use strategy::{Strategy, Subscriber, Targets};
 
 use crate::{Nanos, frame::Address};

@@ -1,7 +1,7 @@
 //! Flows that are layers of one programme: which to take under a rate limit, and how to protect
 //! each. The first is the base layer, whose loss stands for the link's.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::{
     Layers, Strategy,
@@ -12,6 +12,7 @@ use super::{
 use crate::{
     Nanos, SECOND,
     flow::Selection,
+    frame::Tags,
     lab::traffic::TS_PAYLOAD,
     stage::{Membership, Outbox},
 };
@@ -36,6 +37,8 @@ pub struct Programme {
     rows: Vec<Vec<Option<Policy>>>,
     /// The row in force, which all workers go by.
     current: AtomicUsize,
+    /// The [`Tags`] that its groups are joined with. A config does not say which those are.
+    tags: AtomicU64,
 }
 
 /// No group is joined.
@@ -77,6 +80,7 @@ impl Programme {
             groups: members.iter().map(|member| member.membership).collect(),
             rows,
             current: OFF.into(),
+            tags: 0.into(),
         }
     }
 
@@ -93,11 +97,25 @@ impl Programme {
 
     /// Joins and leaves media groups for a change of row.
     fn announce(&self, from: usize, to: usize, outbox: &mut Outbox) {
+        self.announce_in(Tags(self.tags.load(Relaxed)), from, to, outbox);
+    }
+
+    fn announce_in(&self, tags: Tags, from: usize, to: usize, outbox: &mut Outbox) {
         for (member, &group) in self.groups.iter().enumerate() {
             let is_taken = self.taken(to, member).is_some();
             if is_taken != self.taken(from, member).is_some() {
-                outbox.set_member(group, is_taken);
+                outbox.set_member(group.in_vlans_of(tags), is_taken);
             }
+        }
+    }
+
+    /// Moves the joins to the VLAN of the first member that arrives in one.
+    pub(super) fn follow_vlans(&self, tags: Tags, outbox: &mut Outbox) {
+        let is_news = tags.0 != 0 && self.tags.load(Relaxed) == 0;
+        if is_news && self.tags.compare_exchange(0, tags.0, Relaxed, Relaxed).is_ok() {
+            let row = self.current.load(Relaxed);
+            self.announce_in(Tags::default(), row, OFF, outbox);
+            self.announce_in(tags, OFF, row, outbox);
         }
     }
 
@@ -109,6 +127,7 @@ impl Programme {
     pub fn succeed(&self, old: Option<&Self>, outbox: &mut Outbox) {
         let row = old.map_or(PROBING, |old| old.current.load(Relaxed).min(PROBING));
         if self.current.compare_exchange(OFF, row, Relaxed, Relaxed).is_ok() {
+            self.tags.store(old.map_or(0, |old| old.tags.load(Relaxed)), Relaxed);
             self.announce(OFF, row, outbox);
         }
     }

@@ -70,6 +70,7 @@ impl Strategy {
     pub fn choose<'a>(
         &'a self,
         layers: &'a Layers,
+        key: &FlowKey,
         meter: &LossMeter,
         is_plain: bool,
         outbox: &mut Outbox,
@@ -88,6 +89,7 @@ impl Strategy {
                 (Some(policy), if row.is_some() { policy.first } else { usize::MAX })
             }
             Self::Programme(programme, member) => {
+                programme.follow_vlans(key.tags, outbox);
                 let policy = programme.policy(*member, row, outbox);
                 (policy, policy.map_or(0, |policy| policy.first))
             }
@@ -143,7 +145,8 @@ impl Subscriber {
             .filter(|layer| changed >> layer & 1 == 1)
         {
             let membership =
-                Membership::new(layers.group(key.destination, layer), Some(key.source));
+                Membership::new(layers.group(key.destination, layer), Some(key.source))
+                    .in_vlans_of(key.tags);
             outbox.set_member(membership, wanted >> layer & 1 == 1);
         }
     }

@@ -1,8 +1,10 @@
-//! Attaches the program and binds the sockets, in the fastest mode that both ports support.
+//! Puts the program on the ports and binds the sockets, in the fastest mode that they support.
+//!
+//! The program is placed once. Only the sockets are tried in one mode after another.
 
 use std::{fmt, thread, time::Duration};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, ensure};
 use core_affinity::CoreId;
 use fecwire_xdp::MAX_QUEUES;
 use log::{debug, info, warn};
@@ -12,20 +14,21 @@ use nix::{
     unistd::Pid,
 };
 
-use super::{Options, ports::Ports};
+use super::{
+    Options,
+    hook::{Occupant, Placement},
+};
 use crate::{
     SECOND,
     flow::Steering,
     os::{
         self, ethtool,
-        netlink::Interface,
-        xdp::{Program, Support},
+        interface::{Hook, Interface},
+        netlink::Netlink,
+        xdp::{Maps, Support},
         xsk::{Layout, Sockets},
     },
 };
-
-/// An Ethernet header, and two tags, which a port's MTU does not count.
-const LINK_OVERHEAD: usize = 22;
 
 /// RX ring sizes, from 80 ms of a gigabit down to what fits in 8 MiB of locked memory.
 const RINGS: [usize; 4] = [8192, 2048, 1024, 256];
@@ -53,10 +56,7 @@ impl fmt::Display for XdpMode {
 /// What one direction has.
 pub struct Attachment {
     pub mode: XdpMode,
-    pub program: Program,
-    /// Drivers send in zero-copy mode only while they have a program, so an out port with none
-    /// gets one that steers nothing.
-    _out_program: Option<Program>,
+    pub maps: Maps,
     pub layout: Layout,
     /// Each worker's core and sockets.
     pub workers: Vec<(usize, Sockets)>,
@@ -64,123 +64,204 @@ pub struct Attachment {
 
 /// `steerings` has one entry for the way from in to out, and may have one for the way back.
 pub fn attach(
-    ports: &Ports,
+    ports: [&Interface; 2],
     steerings: &[Steering],
     cores: &[usize],
     options: &Options,
 ) -> Result<Vec<Attachment>> {
-    let all = [XdpMode::ZeroCopy, XdpMode::Native, XdpMode::Generic];
-    let modes = options.mode.as_ref().map_or(&all[..], std::slice::from_ref);
-    let (mut mode, mut ring) = (0, 0);
-    // A process that has just ended can hold the queues, and locked memory, a little longer.
-    let patience = os::now() + 3 * SECOND;
+    let netlink = Netlink::open()?;
+    let mut zero_copy = options.mode.is_none_or(|mode| mode == XdpMode::ZeroCopy);
+    if zero_copy && let Err(reason) = check_zero_copy(ports) {
+        fall_back(XdpMode::ZeroCopy, reason, options)?;
+        zero_copy = false;
+    }
+    let maps: Vec<Maps> = steerings.iter().map(Maps::new).collect::<Result<_>>()?;
+    let mut placements = Vec::new();
+    for (port, maps) in ports.into_iter().zip(&maps) {
+        placements.push(place(&netlink, port, maps, options)?);
+    }
+    if placements.len() == 1 && placements[0].hook() == Hook::Native {
+        placements.extend(place_idle(&netlink, ports[1]));
+    }
+    if zero_copy && let Err(reason) = check_native(&netlink, ports) {
+        fall_back(XdpMode::ZeroCopy, reason, options)?;
+        zero_copy = false;
+    }
+
+    let bind = |zero_copy| bind_in_mode(ports, steerings.len(), zero_copy, cores, options);
+    let (layout, workers) = match bind(zero_copy) {
+        Err(reason) if zero_copy && os::errno(&reason) != Some(Errno::EBUSY) => {
+            fall_back(XdpMode::ZeroCopy, explain(reason, options), options)?;
+            bind(false)
+        }
+        result => result,
+    }
+    .map_err(|error| explain(error, options))?;
+
+    let mut attachments = Vec::new();
+    for ((mut maps, workers), placement) in maps.into_iter().zip(workers).zip(&placements) {
+        for (_, sockets) in &workers {
+            for (queue, socket) in sockets.queues().zip(sockets.fds()) {
+                maps.set_socket(queue, socket)?;
+            }
+        }
+        let mode = match placement.hook() {
+            Hook::Native if layout.zero_copy => XdpMode::ZeroCopy,
+            Hook::Native => XdpMode::Native,
+            Hook::Generic => XdpMode::Generic,
+        };
+        attachments.push(Attachment { mode, maps, layout, workers });
+    }
+    placements.iter().try_for_each(|placement| placement.take_over(&netlink))?;
+    Ok(attachments)
+}
+
+/// Says why a mode cannot be used. That is an error if the flags ask for a mode.
+fn fall_back(mode: XdpMode, reason: anyhow::Error, options: &Options) -> Result<()> {
+    ensure!(options.mode.is_none(), "cannot use {mode}: {reason:#}. Leave out --xdp-mode");
+    info!("cannot use {mode}: {reason:#}");
+    Ok(())
+}
+
+/// What can be known before anything is changed.
+fn check_zero_copy(ports: [&Interface; 2]) -> Result<()> {
+    for port in ports {
+        let Interface { name, mtu, .. } = port;
+        let is_refused = port.is_veth || Support::of(port.index)?.zero_copy == Some(false);
+        ensure!(!is_refused, "the driver of {name} does not support it");
+        let limit = Layout::MAX_ZERO_COPY_MTU;
+        ensure!(*mtu <= limit, "{name} has an MTU of {mtu}, and the limit is {limit}");
+    }
+    Ok(())
+}
+
+/// Drivers work in zero-copy only while they run a program, also to send.
+fn check_native(netlink: &Netlink, ports: [&Interface; 2]) -> Result<()> {
+    for port in ports {
+        let hook = netlink.by_index(port.index)?.program.map(|(_, hook)| hook);
+        ensure!(hook == Some(Hook::Native), "the driver of {} runs no XDP program", port.name);
+    }
+    Ok(())
+}
+
+/// Places the program of a port that media comes in on: in the driver, if that takes it.
+fn place(netlink: &Netlink, port: &Interface, maps: &Maps, options: &Options) -> Result<Placement> {
+    // This comes first, because mlx5 reopens its queues for it.
+    let strips_tags = port.is_veth || !keep_tags(port);
+    let place = |hook| Placement::new(netlink, port.index, maps, hook, strips_tags);
+    let placement = match options.mode {
+        Some(XdpMode::Generic) => place(Hook::Generic)?,
+        _ => place(Hook::Native).or_else(|reason| {
+            fall_back(options.mode.unwrap_or(XdpMode::Native), reason, options)?;
+            place(Hook::Generic)
+        })?,
+    };
+    if port.is_veth && !placement.restores_tags() {
+        let name = &port.name;
+        info!("in this mode, VLAN flows need `ethtool -K PEER txvlan off` on the peer of {name}");
+    }
+    Ok(placement)
+}
+
+/// Gives an out port a program that steers nothing, in any mode, so that a later change to
+/// zero-copy or to working both ways does not reset its link. A box can do without it.
+fn place_idle(netlink: &Netlink, port: &Interface) -> Option<Placement> {
+    if let Occupant::Foreign(..) = Occupant::of(port) {
+        return None;
+    }
+    Maps::new(&Steering::default())
+        .and_then(|maps| Placement::new(netlink, port.index, &maps, Hook::Native, false))
+        .inspect_err(|error| debug!("{error:#}"))
+        .ok()
+}
+
+/// Switches VLAN stripping off, since few drivers can say which tag they stripped. False if it
+/// stays on. On veth it would have no effect: there the sender keeps a tag outside the frame.
+fn keep_tags(Interface { name, .. }: &Interface) -> bool {
+    if ethtool::strips_tags(name) {
+        if let Err(error) = ethtool::keep_tags(name) {
+            warn!("{name} strips VLAN tags ({error}): select only untagged flows");
+            return false;
+        }
+        info!("switched rxvlan off on {name}, so that VLAN tags stay in the frames");
+    }
+    true
+}
+
+/// For each direction, its workers' cores and sockets.
+type Workers = Vec<Vec<(usize, Sockets)>>;
+
+/// Binds with the largest rings that the limit on locked memory allows.
+fn bind_in_mode(
+    ports: [&Interface; 2],
+    ways: usize,
+    zero_copy: bool,
+    cores: &[usize],
+    options: &Options,
+) -> Result<(Layout, Workers)> {
+    let frame_size = Layout::frame_size_for(ports[0].mtu.max(ports[1].mtu), zero_copy);
+    let Options { huge_pages, busy_poll, .. } = *options;
+    // A process that has just ended can keep its locked memory a little longer.
+    let deadline = os::now() + SECOND / 2;
+    let mut size = 0;
     loop {
-        let programs = steerings
-            .iter()
-            .map(Program::load)
-            .collect::<Result<Vec<Program>>>()
-            .context("the kernel refuses the XDP program: fecwire needs Linux 5.11 or later")?;
-        let error = match attempt(ports, programs, (modes[mode], RINGS[ring]), cores, options) {
-            Ok(attachments) => {
-                if ring > 0 {
+        let layout = Layout { frame_size, ring: RINGS[size], zero_copy, huge_pages, busy_poll };
+        match bind(ports, ways, layout, cores) {
+            Ok(workers) => {
+                if size > 0 {
+                    let ring = layout.ring;
                     warn!(
-                        "locked memory is short, so rings hold only {} frames: raise `ulimit -l`",
-                        RINGS[ring]
+                        "locked memory is short, so rings hold only {ring} frames: raise `ulimit -l`"
                     );
                 }
-                for (attachment, port) in attachments.iter().zip([&ports.from, &ports.to]) {
-                    if !attachment.program.restores_tags || !port.is_veth {
-                        keep_tags(port);
-                    }
+                return Ok((layout, workers));
+            }
+            Err(error) => match os::errno(&error) {
+                Some(Errno::ENOBUFS | Errno::ENOMEM) if os::now() < deadline => {
+                    thread::sleep(Duration::from_millis(100));
                 }
-                return Ok(attachments);
-            }
-            Err(error) => error,
-        };
-        debug!("{}: {error:#}", modes[mode]);
-        match os::errno(&error) {
-            Some(Errno::EBUSY | Errno::EEXIST) if os::now() < patience => {
-                thread::sleep(Duration::from_millis(20))
-            }
-            Some(Errno::EBUSY | Errno::EEXIST) => {
-                bail!("{error:#}: stop the program that is using the port")
-            }
-            Some(Errno::ENOMEM) if options.huge_pages => {
-                bail!(
-                    "there are too few huge pages: reserve some with `sysctl vm.nr_hugepages=128`"
-                )
-            }
-            Some(Errno::ENOBUFS) if ring + 1 < RINGS.len() => ring += 1,
-            Some(Errno::ENOBUFS) => {
-                bail!("too little memory may be locked: raise `ulimit -l`, or grant CAP_IPC_LOCK")
-            }
-            _ if mode + 1 < modes.len() => mode += 1,
-            _ if options.mode.is_some() => {
-                bail!("cannot use {}: {error:#}. Leave out --xdp-mode", modes[mode])
-            }
-            _ => return Err(error),
+                Some(Errno::ENOBUFS) if size + 1 < RINGS.len() => size += 1,
+                _ => return Err(error),
+            },
         }
     }
 }
 
-fn attempt(
-    Ports { from, to, .. }: &Ports,
-    mut programs: Vec<Program>,
-    (mode, ring): (XdpMode, usize),
-    cores: &[usize],
-    options: &Options,
-) -> Result<Vec<Attachment>> {
-    let (zero_copy, ways) = (mode == XdpMode::ZeroCopy, programs.len());
-    for port in [from, to] {
-        let able = !zero_copy || Support::of(port.index)?.zero_copy != Some(false);
-        ensure!(able, "the driver of {} does not support it", port.name);
-    }
-    let refused = |port: &Interface| format!("cannot attach to {}", port.name);
-    for (program, port) in programs.iter_mut().zip([from, to]) {
-        if let Some(id) = Support::of(port.index)?.attached_program {
-            return Err(
-                anyhow!(Errno::EBUSY).context(format!("{} has XDP program {id}", port.name))
-            );
+fn explain(error: anyhow::Error, options: &Options) -> anyhow::Error {
+    anyhow::Error::msg(match os::errno(&error) {
+        Some(Errno::EBUSY) => format!("{error:#}: stop the program that is using the port"),
+        Some(Errno::ENOMEM) if options.huge_pages => {
+            "there are too few huge pages: reserve some with `sysctl vm.nr_hugepages=128`".into()
         }
-        program.attach(port.index, mode != XdpMode::Generic).with_context(|| refused(port))?;
-    }
-    let mut out_program = None;
-    if zero_copy && Support::of(to.index)?.attached_program.is_none() {
-        let idle = out_program.insert(Program::load(&Steering::default())?);
-        idle.attach(to.index, true).with_context(|| refused(to))?;
-    }
+        Some(Errno::ENOBUFS) => {
+            "too little memory may be locked: raise `ulimit -l`, or grant CAP_IPC_LOCK".into()
+        }
+        _ => return error,
+    })
+}
 
-    // Attaching can change the number of queues.
+fn bind(
+    [from, to]: [&Interface; 2],
+    ways: usize,
+    layout: Layout,
+    cores: &[usize],
+) -> Result<Workers> {
+    // These are read now, because a first program can change the number of queues.
     let [(in_rx, in_tx), (out_rx, out_tx)] = [from, to].map(|port| ethtool::queues(&port.name));
     let most = if ways == 1 { in_rx.min(out_tx) } else { in_rx.min(in_tx).min(out_rx).min(out_tx) };
     let count = most.min((cores.len() / ways).max(1)).min(MAX_QUEUES).min(super::MAX_WORKERS);
-    let frame_size = if from.mtu.max(to.mtu) + LINK_OVERHEAD <= 1792 { 2048 } else { 4096 };
-    let Options { huge_pages, busy_poll, .. } = *options;
-    let layout = Layout { frame_size, ring, zero_copy, huge_pages, busy_poll };
-    let attachment = |program| Attachment {
-        mode,
-        program,
-        _out_program: out_program.take(),
-        layout,
-        workers: Vec::new(),
-    };
-    let mut attachments: Vec<Attachment> = programs.into_iter().map(attachment).collect();
+    let mut workers: Workers = (0..ways).map(|_| Vec::new()).collect();
     for worker in 0..count {
         let share =
             |all: usize| -> Vec<usize> { (worker..all.min(MAX_QUEUES)).step_by(count).collect() };
         let queues = [share(in_rx), if ways == 1 { vec![worker] } else { share(out_rx) }];
         let bind =
             || Sockets::bind_ways([(&from.name, &queues[0]), (&to.name, &queues[1])], ways, layout);
-        let bound = on_core(cores[worker], bind)?
-            .with_context(|| format!("cannot bind to {} and {}", from.name, to.name))?;
-        for (way, sockets) in bound.into_iter().enumerate() {
-            for (&queue, socket) in queues[way].iter().zip(sockets.fds()) {
-                attachments[way].program.set_socket(queue, socket)?;
-            }
-            attachments[way].workers.push((cores[(way * count + worker) % cores.len()], sockets));
+        for (way, sockets) in on_core(cores[worker], bind)??.into_iter().enumerate() {
+            workers[way].push((cores[(way * count + worker) % cores.len()], sockets));
         }
     }
-    Ok(attachments)
+    Ok(workers)
 }
 
 /// The kernel takes a UMEM's pages from the NUMA node of the thread that registers it.
@@ -190,18 +271,4 @@ fn on_core<T>(core: usize, work: impl FnOnce() -> T) -> Result<T> {
     let result = work();
     sched_setaffinity(Pid::from_raw(0), &before)?;
     Ok(result)
-}
-
-/// Few drivers can say which tag they stripped, so stripping is switched off. On veth that has no
-/// effect: there it is the sender that keeps a tag outside the frame.
-fn keep_tags(port: &Interface) {
-    let name = &port.name;
-    if port.is_veth {
-        info!("in this mode, VLAN flows need `ethtool -K PEER txvlan off` on the peer of {name}");
-    } else if ethtool::strips_tags(name) {
-        match ethtool::keep_tags(name) {
-            Ok(()) => info!("switched rxvlan off on {name}, so that VLAN tags stay in the frames"),
-            Err(error) => warn!("{name} strips VLAN tags ({error}): select only untagged flows"),
-        }
-    }
 }

@@ -1,34 +1,47 @@
 //! A live box: two bridged ports, the XDP program, and workers that run a stage on AF_XDP.
 
 mod attach;
+pub mod bridge;
+pub mod claim;
 mod cores;
+mod cut_frames;
+mod firewall;
+pub mod hook;
+mod joins;
+mod link_loss;
+mod nic_drops;
 mod ports;
 mod shared;
 mod worker;
 
 use std::{
-    io,
     sync::{Arc, atomic::Ordering::SeqCst},
     thread::{self, JoinHandle},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use attach::Attachment;
 pub use attach::XdpMode;
+use claim::Claim;
 pub use cores::parse_list as parse_cores;
-use fecwire_xdp::MAX_FRAME;
-use log::{info, warn};
-use ports::Ports;
-pub use ports::{BRIDGE_PREFIX, find as find_port};
-use shared::{MAX_WORKERS, Shared};
-use worker::Worker;
+use fecwire_xdp::{MAX_FRAME, TAKES_MULTI_BUFFER};
+use hook::Occupant;
+pub use hook::{DetachArgs, detach};
+use joins::Joins;
+pub use link_loss::{LinkLossHelper, follow_links};
+use log::{error, info, warn};
+use nic_drops::NicDrops;
+pub use ports::find as find_port;
+use ports::{Obstacle, Ports};
+use shared::{DriverFault, HEARTBEAT_LIFE, MAX_WORKERS, Shared};
+use worker::Assignment;
 
 use crate::{
-    SECOND,
+    Nanos, SECOND,
     flow::Steering,
     frame::Link,
-    host::{self, Clerk, Crew, Engine, Groups},
-    os::{self, privileges},
+    host::{self, Clerk, Crew, Engine},
+    os::{self, interface::Interface, netlink::Netlink, privileges, xsk::Layout},
     report::{Mode, Snapshot},
     stage::{Settings, Stage},
 };
@@ -46,6 +59,8 @@ pub struct Options {
     pub busy_poll: bool,
     pub huge_pages: bool,
     pub numa_local: bool,
+    /// For whoever starts the box: it needs a [`LinkLossHelper`].
+    pub propagate_link_loss: bool,
     /// This changes the whole process's user, so it is only for a process that is one box.
     pub drop_privileges: bool,
 }
@@ -58,11 +73,47 @@ pub struct LiveBox {
     threads: Vec<JoinHandle<Snapshot>>,
     cores: Vec<usize>,
     attachment: Attachment,
+    joins: Option<JoinHandle<()>>,
+    /// For the in port and, unless the other direction has it, the out port.
+    nic_drops: Vec<NicDrops>,
+    /// When the ports are next read, if nothing changes.
+    next_reading: Nanos,
+    has_reported_fault: bool,
+    /// Whether `br_netfilter` was loaded when the ports were last read.
+    has_bridge_netfilter: bool,
+    /// The box's hold on both ports, which ends after its sockets do.
+    _claims: Arc<[Claim; 2]>,
 }
 
 /// An encoder has no use for parity, so that takes the bridge.
 fn steering(settings: &Settings) -> Steering {
     settings.selection.steering(settings.mode() != Mode::Encode)
+}
+
+/// The shortest latency of any flow. While the heartbeat lasts, nothing overtakes what waits in
+/// the box, so that is worth sending however short the latency is.
+fn max_age(settings: &Settings) -> Nanos {
+    let latencies = settings.selection.channels.iter().map(|channel| channel.profile.latency);
+    latencies.min().unwrap_or(0).max(HEARTBEAT_LIFE)
+}
+
+/// Refuses ports that another box or program has, before anything about them is changed.
+fn claim_ports(ports: &Ports, ways: usize) -> Result<[Claim; 2]> {
+    claim::ensure_unserved(&ports.from)?;
+    claim::ensure_unserved(&ports.to)?;
+    // Version 0.1.0 attaches by a link, which the kernel removes a moment after the process ends.
+    let deadline = os::now() + SECOND;
+    let foreign = |port: &Interface| match Occupant::of(port) {
+        Occupant::Foreign(id, _) => Some(hook::foreign(port, id)),
+        _ => None,
+    };
+    while let Some(message) = ports.read()?.iter().take(ways).find_map(foreign) {
+        if os::now() > deadline {
+            bail!(message);
+        }
+        ports.wait(20);
+    }
+    Ok([Claim::new(&ports.from)?, Claim::new(&ports.to)?])
 }
 
 impl LiveBox {
@@ -86,19 +137,28 @@ impl LiveBox {
             .map(|(from, to)| Ports::find(from, to))
             .collect::<Result<_>>()?;
         let cores = cores::choose(options)?;
-        let bridge = ports[0].bridge()?;
+        let claims = Arc::new(claim_ports(&ports[0], ways.len())?);
+        let [from, to] = &ports[0].read()?;
+        let bridge = bridge::set_up(&Netlink::open()?, [from, to])?;
         let steerings: Vec<Steering> = ways.iter().map(steering).collect();
-        let attachments = attach::attach(&ports[0], &steerings, &cores, options)?;
+        let attachments = attach::attach([from, to], &steerings, &cores, options)?;
+        let driver_fault = DriverFault::default();
         let mut parts = Vec::new();
+        let mut joins = Vec::new();
         for ((ports, attachment), settings) in ports.into_iter().zip(attachments).zip(ways) {
             let sockets = host::repair_sockets(settings.role.as_ref(), attachment.workers.len())?;
-            parts.push((Self::new(ports, attachment)?, sockets));
+            joins.push(Joins::open(&ports.from, &bridge, settings.mode() == Mode::Decode));
+            let mut live = Self::new(ports, attachment, &driver_fault, &claims)?;
+            live.nic_drops.truncate(2 / ways.len());
+            parts.push((live, sockets));
         }
         if options.drop_privileges {
             privileges::drop_all()?;
         }
-        let groups = Groups::new(bridge).spawn()?;
-        for ((live, sockets), settings) in parts.iter_mut().zip(ways) {
+        for (((live, sockets), settings), joins) in parts.iter_mut().zip(ways).zip(joins) {
+            let (groups, thread) = joins.spawn(live.shared.clone())?;
+            live.joins = Some(thread);
+            live.shared.max_age.store(max_age(settings), SeqCst);
             let mtu = options.mtu.unwrap_or(usize::MAX).min(live.ports.to.mtu);
             let settings = Settings {
                 mtu: mtu.min(live.attachment.layout.max_frame() - 18),
@@ -117,15 +177,41 @@ impl LiveBox {
         parts.into_iter().map(|(mut live, _)| live.wait_until_forwarding().map(|()| live)).collect()
     }
 
-    fn new(ports: Ports, attachment: Attachment) -> Result<Self> {
+    fn new(
+        ports: Ports,
+        attachment: Attachment,
+        driver_fault: &DriverFault,
+        claims: &Arc<[Claim; 2]>,
+    ) -> Result<Self> {
         let cores: Vec<usize> = attachment.workers.iter().map(|(core, _)| *core).collect();
         let max_frame = attachment.layout.max_frame();
-        let shared = Arc::new(Shared::new(attachment.program.state()?, cores.len(), max_frame));
+        let shared = Arc::new(Shared::new(
+            attachment.maps.state()?,
+            cores.len(),
+            max_frame,
+            driver_fault.clone(),
+        ));
         // Less four bytes, for a tag that is put back.
         shared.state.word(MAX_FRAME).store(max_frame as u64 - 4, SeqCst);
+        // Before Linux 6.6 a socket drops a frame that lies in several buffers.
+        let takes_multi_buffer = !attachment.layout.zero_copy && os::kernel()?.1 >= [6, 6];
+        shared.state.word(TAKES_MULTI_BUFFER).store(takes_multi_buffer.into(), SeqCst);
         let counts = shared.clone();
         let crew = Crew::new(cores.len(), Box::new(move |meters| counts.add_counts(meters)))?;
-        Ok(Self { ports, shared, crew, threads: Vec::new(), cores, attachment })
+        Ok(Self {
+            nic_drops: ports.read()?.iter().map(NicDrops::new).collect(),
+            ports,
+            shared,
+            crew,
+            threads: Vec::new(),
+            cores,
+            attachment,
+            joins: None,
+            next_reading: 0,
+            has_reported_fault: false,
+            has_bridge_netfilter: firewall::sees_bridges().is_some(),
+            _claims: claims.clone(),
+        })
     }
 
     fn spawn(
@@ -136,35 +222,40 @@ impl LiveBox {
         mode: Mode,
     ) -> Result<()> {
         let (core, sockets) = self.attachment.workers.remove(0);
-        let mut wakers: Vec<_> =
-            sockets.fds().map(|fd| fd.try_clone_to_owned()).collect::<io::Result<_>>()?;
-        wakers.extend(clerk.wakers()?);
-        let (crew, shared, consumes_parity) =
-            (self.crew.clone(), self.shared.clone(), mode == Mode::Decode);
-        let worker =
-            Worker { index, core, sockets, wakers, stage, clerk, crew, consumes_parity, shared };
-        self.threads
-            .push(thread::Builder::new().name(format!("worker-{index}")).spawn(|| worker.run())?);
+        let assignment = Assignment {
+            index,
+            core,
+            sockets,
+            layout: self.attachment.layout,
+            stage,
+            clerk,
+            crew: self.crew.clone(),
+            consumes_parity: mode == Mode::Decode,
+            shared: self.shared.clone(),
+        };
+        let thread = thread::Builder::new().name(format!("worker-{index}"));
+        self.threads.push(thread.spawn(assignment.prepare()?)?);
         Ok(())
     }
 
     /// Checks that the program can take another selection. Nothing changes yet.
     pub fn prepare(&mut self, settings: &Settings) -> Result<()> {
-        self.attachment.program.prepare(&steering(settings))
+        self.attachment.maps.prepare(&steering(settings))
     }
 
     /// Workers come first: they then know each flow that is steered to them, and have let go of
     /// each that the bridge takes over.
     pub fn commit(&mut self, settings: &Settings) -> Result<()> {
         self.crew.reconfigure(&settings.selection);
-        self.attachment.program.commit(&steering(settings))
+        self.shared.max_age.store(max_age(settings), SeqCst);
+        self.attachment.maps.commit(&steering(settings))
     }
 
     /// A port that has just come up takes a moment to forward. One with no cable never does, and
     /// the box then waits for it as it would later.
     fn wait_until_forwarding(&mut self) -> Result<()> {
         let patience = os::now() + 2 * SECOND;
-        while (!self.shared.is_steering() || self.ports.obstacle()?.is_some())
+        while (!self.shared.is_steering() || Obstacle::between(&self.ports.read()?).is_some())
             && os::now() < patience
         {
             self.ports.wait(2);
@@ -177,10 +268,15 @@ impl LiveBox {
 
     /// Steered frames skip the bridge, so the box must itself stop for a port that is blocked.
     fn follow_ports(&mut self, was_open: bool) -> Result<()> {
-        let obstacle = self.ports.obstacle()?;
+        let ports = self.ports.read()?;
+        self.next_reading = os::now() + SECOND / 2;
+        self.check_drivers(&ports);
+        self.check_firewall();
+        let obstacle = Obstacle::between(&ports);
         self.shared.may_send.store(obstacle.as_ref().is_none_or(|o| !o.at_out), SeqCst);
         self.shared.set_open(obstacle.is_none());
-        self.crew.set_obstacle(obstacle.as_ref().map(|obstacle| obstacle.cause.clone()));
+        let cause = obstacle.as_ref().map(|obstacle| obstacle.cause.clone());
+        self.crew.set_obstacle(cause.or_else(|| self.driver_fault()));
         match (obstacle, was_open) {
             (Some(obstacle), true) => {
                 self.shared.port_closures.fetch_add(1, SeqCst);
@@ -190,6 +286,39 @@ impl LiveBox {
             _ => {}
         }
         Ok(())
+    }
+
+    fn check_drivers(&mut self, ports: &[Interface; 2]) {
+        for (drops, port) in self.nic_drops.iter_mut().zip(ports) {
+            self.shared.nic_drops.fetch_add(drops.since_last(port), SeqCst);
+        }
+        let limit = Layout::MAX_ZERO_COPY_MTU;
+        let too_large = |port: &&Interface| self.attachment.layout.zero_copy && port.mtu > limit;
+        if let Some(Interface { name, .. }) = ports.iter().find(too_large) {
+            self.shared.driver_fault.get_or_init(|| format!("the MTU of {name} is over {limit}"));
+        }
+        if let Some(fault) = self.driver_fault().filter(|_| !self.has_reported_fault) {
+            error!("{fault}");
+            self.has_reported_fault = true;
+        }
+    }
+
+    fn driver_fault(&self) -> Option<String> {
+        self.shared.driver_fault.get().map(|fault| {
+            format!(
+                "{fault} in zero-copy, so the box has left all traffic to the bridge: start it \
+                 again with --xdp-mode native"
+            )
+        })
+    }
+
+    /// A box that has given up its privileges cannot read the firewall's rules.
+    fn check_firewall(&mut self) {
+        let is_loaded = firewall::sees_bridges().is_some();
+        if is_loaded && !self.has_bridge_netfilter {
+            warn!("br_netfilter was loaded, so a firewall may cut the wire: run `fecwire doctor`");
+        }
+        self.has_bridge_netfilter = is_loaded;
     }
 
     pub fn mode(&self) -> XdpMode {
@@ -203,7 +332,10 @@ impl LiveBox {
     fn join(&mut self) -> Vec<Option<Snapshot>> {
         self.shared.stop.store(true, SeqCst);
         self.crew.desks.iter().for_each(|desk| desk.ring());
-        self.threads.drain(..).map(|thread| thread.join().ok()).collect()
+        let snapshots = self.threads.drain(..).map(|thread| thread.join().ok()).collect();
+        // With the workers gone, it leaves its groups and ends.
+        self.joins.take().map(JoinHandle::join);
+        snapshots
     }
 }
 
@@ -224,13 +356,16 @@ impl Engine for LiveBox {
     }
 
     fn watch(&mut self, milliseconds: u16) -> Result<bool> {
-        if self.ports.wait(milliseconds) {
+        if self.ports.wait(milliseconds) || os::now() >= self.next_reading {
             self.follow_ports(self.shared.is_open())?;
         }
         Ok(!self.shared.stop.load(SeqCst))
     }
 
     fn stop(&mut self) -> Result<Snapshot> {
+        if let Ok(ports) = self.ports.read() {
+            self.check_drivers(&ports);
+        }
         let snapshots: Option<Vec<Snapshot>> = self.join().into_iter().collect();
         Ok(self.crew.conclude(
             snapshots.context("a worker failed, and the box is now a wire: start it again")?,

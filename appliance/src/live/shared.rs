@@ -2,9 +2,12 @@
 
 use std::{
     hash::BuildHasher,
-    sync::atomic::{
-        AtomicBool, AtomicU8, AtomicU64,
-        Ordering::{Relaxed, SeqCst},
+    sync::{
+        Arc, OnceLock,
+        atomic::{
+            AtomicBool, AtomicU8, AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
 };
 
@@ -16,7 +19,7 @@ use foldhash::fast::RandomState;
 use crate::{MILLISECOND, Nanos, flow::FlowKey, os::xdp::State, report::Meters};
 
 /// The program passes everything once the heartbeat is this old.
-const HEARTBEAT_LIFE: Nanos = 100 * MILLISECOND;
+pub const HEARTBEAT_LIFE: Nanos = 100 * MILLISECOND;
 
 const NO_OWNER: u8 = u8::MAX;
 pub const MAX_WORKERS: usize = NO_OWNER as usize;
@@ -32,7 +35,15 @@ pub struct Mailbox {
     pub beat: AtomicU64,
 }
 
+/// Why zero-copy harms the traffic, once it does. Both directions of a box then close their
+/// sockets for good: while one is open, the NIC receives all of that queue's traffic into it.
+pub type DriverFault = Arc<OnceLock<String>>;
+
 pub struct Shared {
+    pub driver_fault: DriverFault,
+    /// After a hang of this long, what waited in the box is dropped.
+    pub max_age: AtomicU64,
+    pub nic_drops: AtomicU64,
     pub state: State,
     pub mailboxes: Vec<CachePadded<Mailbox>>,
     pub stop: AtomicBool,
@@ -47,7 +58,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(state: State, workers: usize, max_frame: usize) -> Self {
+    pub fn new(state: State, workers: usize, max_frame: usize, driver_fault: DriverFault) -> Self {
         let mailbox = |_| {
             let (inbox, spare) = (ArrayQueue::new(INBOX), ArrayQueue::new(INBOX));
             while workers > 1 && spare.push(Vec::with_capacity(max_frame)).is_ok() {}
@@ -55,8 +66,19 @@ impl Shared {
         };
         let mailboxes = (0..workers).map(mailbox).collect();
         let owners = (0..1 << 16).map(|_| AtomicU8::new(NO_OWNER)).collect();
-        let (stop, may_send, lapses, port_closures, hasher) = Default::default();
-        Self { state, mailboxes, stop, may_send, lapses, port_closures, owners, hasher }
+        Self {
+            driver_fault,
+            max_age: HEARTBEAT_LIFE.into(),
+            nic_drops: 0.into(),
+            state,
+            mailboxes,
+            stop: false.into(),
+            may_send: false.into(),
+            lapses: 0.into(),
+            port_closures: 0.into(),
+            owners,
+            hasher: RandomState::default(),
+        }
     }
 
     #[inline]
@@ -83,11 +105,13 @@ impl Shared {
     }
 
     /// Adds what the program and the main thread have counted.
-    pub fn add_counts(&self, Meters { passed, events, .. }: &mut Meters) {
+    pub fn add_counts(&self, Meters { passed, dropped, events, .. }: &mut Meters) {
         passed.other += self.state.passed(Pass::Other);
         passed.fragments += self.state.passed(Pass::Fragment);
         passed.too_large += self.state.passed(Pass::TooLarge);
         passed.bypassed += self.state.passed(Pass::Bypass);
+        passed.ring_full += self.state.passed(Pass::RingFull);
+        dropped.nic_overrun = self.nic_drops.load(Relaxed);
         events.port_closures = self.port_closures.load(Relaxed);
     }
 

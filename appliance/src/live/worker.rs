@@ -1,6 +1,7 @@
 //! A worker: one pinned thread that takes frames from its queues through a stage to the out port.
 
 use std::{
+    io,
     os::fd::{AsFd, OwnedFd},
     sync::{
         Arc,
@@ -10,19 +11,23 @@ use std::{
 };
 
 use core_affinity::CoreId;
+use fecwire_xdp::{Pass, steered, steering_limit};
 use nix::{
     poll::{PollFd, PollFlags},
     sys::prctl,
 };
 
-use super::shared::{Mailbox, Shared};
+use super::{
+    cut_frames::CutFrames,
+    shared::{Mailbox, Shared},
+};
 use crate::{
     MICROSECOND, MILLISECOND, Nanos,
     frame::{Frame, Link},
     host::{Clerk, Crew},
     os::{
         self,
-        xsk::{BATCH, Sockets, Transmitter},
+        xsk::{BATCH, Layout, Sockets, Transmitter},
     },
     report::{Meters, Snapshot},
     stage::{Output, Priority, Stage},
@@ -39,18 +44,51 @@ const YIELD: Nanos = 20 * MICROSECOND;
 /// How long frames that were steered before the end may take to arrive.
 const LINGER: Nanos = 20 * MILLISECOND;
 
-pub struct Worker {
+/// A busy worker raises the program's limits each time that it has taken this share of a ring.
+const LIMIT_STEP: usize = 16;
+
+/// What a worker is started with.
+pub struct Assignment {
     pub index: usize,
     pub core: usize,
     pub sockets: Sockets,
-    /// Copies of the receiving sockets' descriptors and then the clerk's, to sleep on.
-    pub wakers: Vec<OwnedFd>,
+    pub layout: Layout,
     pub stage: Box<dyn Stage>,
     pub clerk: Clerk,
     pub crew: Arc<Crew>,
     /// Whether parity that comes in is dropped under overload: it is, where it would end anyway.
     pub consumes_parity: bool,
     pub shared: Arc<Shared>,
+}
+
+struct Worker {
+    index: usize,
+    sockets: Sockets,
+    layout: Layout,
+    stage: Box<dyn Stage>,
+    clerk: Clerk,
+    crew: Arc<Crew>,
+    consumes_parity: bool,
+    shared: Arc<Shared>,
+    cut_frames: CutFrames,
+    /// Frames that have been taken since the program's limits were last raised.
+    taken: usize,
+    /// Frames that had found this worker's rings full by then.
+    overflows: u64,
+}
+
+/// Counts what a stage sends, and sends none of it.
+#[derive(Default)]
+struct Discarding(u64);
+
+impl Output for Discarding {
+    fn forward(&mut self) {
+        self.0 += 1;
+    }
+
+    fn send(&mut self, _: usize, _: Priority, _: &mut dyn FnMut(&mut [u8])) {
+        self.0 += 1;
+    }
 }
 
 /// The output for a frame that was handed over: it is not in this worker's UMEM.
@@ -76,43 +114,90 @@ impl Drop for EndOfBeats<'_> {
     }
 }
 
+impl Assignment {
+    /// Gives the work of the worker's thread.
+    pub fn prepare(self) -> io::Result<impl FnOnce() -> Snapshot> {
+        let Self { index, core, sockets, layout, stage, clerk, crew, consumes_parity, shared } =
+            self;
+        // Copies of the descriptors, because the worker sleeps on them while it holds their owners.
+        let mut wakers: Vec<OwnedFd> =
+            sockets.fds().map(|fd| fd.try_clone_to_owned()).collect::<io::Result<_>>()?;
+        wakers.extend(clerk.wakers()?);
+        let worker = Worker {
+            index,
+            sockets,
+            layout,
+            stage,
+            clerk,
+            crew,
+            consumes_parity,
+            shared,
+            cut_frames: CutFrames::default(),
+            taken: 0,
+            overflows: 0,
+        };
+        Ok(move || {
+            core_affinity::set_for_current(CoreId { id: core });
+            prctl::set_timerslack(MICROSECOND as _).ok();
+            worker.run(wakers)
+        })
+    }
+}
+
+fn readable(wakers: &[OwnedFd]) -> Vec<PollFd<'_>> {
+    wakers.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect()
+}
+
 impl Worker {
-    pub fn run(mut self) -> Snapshot {
-        core_affinity::set_for_current(CoreId { id: self.core });
-        prctl::set_timerslack(MICROSECOND as _).ok();
+    fn run(mut self, mut wakers: Vec<OwnedFd>) -> Snapshot {
         let shared = self.shared.clone();
-        let end = EndOfBeats(&shared, self.index);
-        self.serve(&shared);
+        let _end = EndOfBeats(&shared, self.index);
+        self.serve(&shared, &wakers);
         // What is held leaves before the bridge takes over, so that it is not overtaken.
+        self.drop_if_stale(os::now());
+        self.sockets.out.expiry = Nanos::MAX;
         self.start_afresh();
-        drop(end);
+        shared.beat(self.index, 0);
         self.linger();
-        let mut snapshot = self.stage.snapshot();
-        add_counts(&self.sockets, &mut snapshot.meters);
-        debug_assert_eq!(snapshot.meters.events.leaked_frames, 0);
-        snapshot
+        let Self { sockets, mut stage, mut clerk, .. } = self;
+        add_counts(&sockets, stage.meters());
+        debug_assert_eq!(stage.meters().events.leaked_frames, 0);
+        wakers.drain(..sockets.queues().count());
+        drop(sockets);
+        // After a driver's fault the box is a wire, but it still answers for its status.
+        while !shared.stop.load(SeqCst) {
+            clerk.attend(os::now(), &mut *stage, &mut Discarding::default());
+            clerk.conclude(&mut *stage, |_| {});
+            clerk.sleep(&mut readable(&wakers), BEAT_INTERVAL, || !shared.stop.load(SeqCst));
+        }
+        stage.snapshot()
     }
 
-    fn serve(&mut self, shared: &Shared) {
-        let (mailbox, wakers) = (&shared.mailboxes[self.index], std::mem::take(&mut self.wakers));
-        let mut fds: Vec<PollFd> =
-            wakers.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect();
+    fn serve(&mut self, shared: &Shared, wakers: &[OwnedFd]) {
+        let mailbox = &shared.mailboxes[self.index];
+        let mut fds = readable(wakers);
         // Until now, frames have gone round the box.
         self.stage.finish(os::now(), &mut self.sockets.out);
         let (mut next_beat, mut lapses, mut last_work, mut spins) = (0, 0, 0, false);
         while !shared.stop.load(Relaxed) {
             let now = os::now();
             if now >= next_beat {
-                shared.beat(self.index, now);
+                if !self.beat(now) {
+                    return;
+                }
                 next_beat = now + BEAT_INTERVAL;
             }
-
             if std::mem::replace(&mut lapses, shared.lapses.load(Relaxed)) != lapses {
                 self.stage.meters().events.resumptions += 1;
                 self.start_afresh();
                 continue;
             }
-            if self.turn(now) > 0 {
+            let taken = self.turn(now);
+            self.taken += taken;
+            if self.taken >= self.layout.ring / LIMIT_STEP {
+                self.raise_limits(now, taken < BATCH);
+            }
+            if taken > 0 {
                 (spins, last_work) = (now - last_work < SPIN, now);
             } else if !spins || now - last_work >= SPIN {
                 let retry = self.sockets.is_sending().then_some(now + MILLISECOND / 4);
@@ -126,17 +211,86 @@ impl Worker {
         }
     }
 
+    /// Keeps the program steering. False if the sockets must be closed.
+    fn beat(&mut self, now: Nanos) -> bool {
+        if self.cut_frames.blames_driver(now) && self.layout.zero_copy {
+            self.shared.driver_fault.get_or_init(|| "frames arrive cut short".into());
+        }
+        if self.shared.driver_fault.get().is_some() {
+            return false;
+        }
+        // This comes first: once steering goes on, old frames cannot be told from new ones.
+        self.drop_if_stale(now);
+        self.sockets.out.expiry = now + self.shared.max_age.load(Relaxed);
+        self.raise_limits(now, false);
+        self.shared.beat(self.index, now);
+        true
+    }
+
+    /// After a long hang, drops what waits in the rings and what the stage holds. The bridge has
+    /// carried the stream meanwhile, and these frames would land in the middle of later ones.
+    fn drop_if_stale(&mut self, now: Nanos) {
+        if now <= self.sockets.out.expiry {
+            return;
+        }
+        let mut stale = Discarding::default();
+        while self.sockets.receive(|_, _| stale.forward()) > 0 {}
+        let Mailbox { inbox, spare, .. } = &*self.shared.mailboxes[self.index];
+        while let Some(bytes) = inbox.pop() {
+            stale.forward();
+            spare.push(bytes).ok();
+        }
+        self.stage.finish(now, &mut stale);
+        self.sockets.out.dropped.stale += stale.0;
+        self.sockets.flush();
+    }
+
+    /// Lets the program steer as many frames as the rings have room for. Once it has reached a
+    /// limit, frames take the bridge until the rings are `empty`: if only some of a flow's frames
+    /// went round the box, they would all arrive out of order.
+    fn raise_limits(&mut self, now: Nanos, empty: bool) {
+        let state = &self.shared.state;
+        let overflows = |queue| state.word(Pass::RingFull.counter(queue)).load(Relaxed);
+        let overflows = self.sockets.queues().map(overflows).sum();
+        if overflows != self.overflows {
+            if !empty {
+                // So that each turn asks again.
+                self.taken = self.layout.ring;
+                return;
+            }
+            self.overflows = overflows;
+            self.stage.meters().events.resumptions += 1;
+            self.stage.finish(now, &mut self.sockets.out);
+            self.sockets.flush();
+        }
+        self.taken = 0;
+        for queue in self.sockets.queues_mut() {
+            // The count is read first, so a frame that comes in between lowers the limit.
+            let count = state.word(steered(queue.number())).load(SeqCst);
+            state.word(steering_limit(queue.number())).store(count + queue.room() as u64, SeqCst);
+        }
+    }
+
     /// Takes a batch through the stage, and does what is due. Gives a measure of the frames taken.
     #[inline]
     fn turn(&mut self, now: Nanos) -> usize {
-        let Self { index, sockets, stage, shared, clerk, crew, consumes_parity, .. } = self;
+        let Self {
+            index, sockets, stage, shared, clerk, crew, consumes_parity, cut_frames, ..
+        } = self;
         let alone = shared.mailboxes.len() == 1;
         sockets.out.open = shared.may_send.load(Relaxed);
         let received = sockets.receive_for(&mut **stage, Stage::anticipate, |stage, bytes, out| {
             let frame = Frame::receive(Link::Ethernet, bytes);
-            let Some(datagram) = frame.datagram().filter(|_| !alone || out.overloaded) else {
-                return stage.handle(now, &frame, out);
+            let datagram = frame.datagram();
+            cut_frames.note(frame.bytes.len(), datagram.is_some());
+            // The program steers only UDP, so anything else is damaged. A cable would carry it on.
+            let Some(datagram) = datagram else {
+                stage.meters().passed.unreadable += 1;
+                return out.forward();
             };
+            if alone && !out.overloaded {
+                return stage.handle(now, &frame, out);
+            }
             let (key, is_parity) = clerk.selection.route(&datagram);
             let (owner, may_shed) = (shared.owner(&key, *index), is_parity && *consumes_parity);
             if may_shed && out.overloaded {

@@ -2,8 +2,11 @@
 #![allow(unsafe_code)]
 
 pub mod ethtool;
+pub mod firewall;
+pub mod interface;
 pub mod netlink;
 pub mod netns;
+pub mod packet;
 pub mod privileges;
 pub mod sockets;
 pub mod xdp;
@@ -31,4 +34,12 @@ pub fn errno(error: &anyhow::Error) -> Option<Errno> {
         Some(cause) => cause.raw_os_error().map(Errno::from_raw),
         None => cause.downcast_ref::<Errno>().copied(),
     })
+}
+
+/// The running kernel's release, such as "6.1.0-40-amd64", and its first two numbers.
+pub fn kernel() -> nix::Result<(String, [u32; 2])> {
+    let release = nix::sys::utsname::uname()?.release().to_string_lossy().into_owned();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse);
+    let version = [(); 2].map(|()| numbers.next().and_then(Result::ok).unwrap_or(0));
+    Ok((release, version))
 }

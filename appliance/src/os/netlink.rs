@@ -1,41 +1,65 @@
-//! Network interfaces, through rtnetlink.
+//! Reading and changing network interfaces, through rtnetlink.
 
 use std::{
-    io,
+    fmt, io,
     net::{IpAddr, Ipv4Addr},
-    os::fd::{AsFd, AsRawFd, BorrowedFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd},
 };
 
+use libbpf_rs::XdpFlags;
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    ErrorMessage, NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST, NetlinkMessage,
+    NetlinkPayload, NlasIterator,
 };
 use netlink_packet_route::{
     RouteNetlinkMessage as Message,
     address::{AddressAttribute, AddressMessage},
     link::{
-        AfSpecInet6, AfSpecUnspec, BridgePortState, In6AddrGenMode, InfoBridge, InfoBridgePort,
-        InfoData, InfoKind, InfoPortData, InfoVeth, LinkAttribute, LinkFlags, LinkInfo,
-        LinkLayerType, LinkMessage,
+        AfSpecInet, AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InetDevConf, InfoBridge,
+        InfoBridgePort, InfoData, InfoKind, InfoPortData, InfoPortKind, InfoVeth, LinkAttribute,
+        LinkFlags, LinkInfo, LinkMessage, LinkXdp, Prop,
     },
 };
 use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
-use nix::libc::{MSG_DONTWAIT, RTMGRP_LINK};
+use nix::{
+    libc::{MSG_DONTWAIT, RTMGRP_LINK},
+    poll::{PollFd, PollFlags, poll},
+};
 
-/// What the kernel says of an interface.
-#[derive(Debug, Clone, Default)]
-pub struct Interface {
-    pub index: u32,
-    pub name: String,
-    pub mtu: usize,
-    pub is_ethernet: bool,
-    pub is_bridge: bool,
-    pub is_veth: bool,
-    pub has_link: bool,
-    pub received_frames: u64,
-    /// The bridge or bond that it is a port of.
-    pub controller: Option<u32>,
-    /// Whether it is a bridge's port, in the forwarding state.
-    pub forwards: bool,
+use super::interface::{Hook, Interface};
+
+/// Every link-local group but the first two. A bridge that runs no STP forwards the first anyway,
+/// and the kernel never forwards the second, which is for pause frames.
+pub const LINK_LOCAL_GROUPS: u16 = 0xfffc;
+
+/// The kernel's own words for why it refused a request.
+#[derive(Debug)]
+struct Refusal(String, io::Error);
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Refusal {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&self.1)
+    }
+}
+
+/// The error, with the message that may follow the copy of the request's header.
+fn explain(error: &ErrorMessage) -> io::Error {
+    const REQUEST_HEADER: usize = 16;
+    const MESSAGE: u16 = 1;
+    let attributes = NlasIterator::new(error.header.get(REQUEST_HEADER..).unwrap_or_default());
+    match attributes.map_while(Result::ok).find(|attribute| attribute.kind() == MESSAGE) {
+        Some(message) => {
+            let words = String::from_utf8_lossy(message.value()).trim_end_matches('\0').into();
+            io::Error::new(error.to_io().kind(), Refusal(words, error.to_io()))
+        }
+        None => error.to_io(),
+    }
 }
 
 /// How to make both ends of a veth pair.
@@ -60,10 +84,16 @@ fn link(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
     message
 }
 
+fn with_alternative_name(index: u32, name: &str) -> LinkMessage {
+    link(index, vec![LinkAttribute::PropList(vec![Prop::AltIfName(name.into())])])
+}
+
 impl Netlink {
     pub fn open() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
+        socket.set_cap_ack(true)?;
+        socket.set_ext_ack(true)?;
         Ok(Self(socket))
     }
 
@@ -76,7 +106,7 @@ impl Netlink {
         self.0.send(&bytes, 0)?;
         let (reply, _) = self.0.recv_from_full()?;
         match NetlinkMessage::<Message>::deserialize(&reply).map_err(io::Error::other)?.payload {
-            NetlinkPayload::Error(error) if error.code.is_some() => Err(error.to_io()),
+            NetlinkPayload::Error(error) if error.code.is_some() => Err(explain(&error)),
             NetlinkPayload::InnerMessage(message) => Ok(Some(message)),
             _ => Ok(None),
         }
@@ -100,45 +130,77 @@ impl Netlink {
         else {
             return Err(io::Error::other("the kernel did not describe the interface"));
         };
-        let mut found = Interface {
-            index,
-            is_ethernet: link.header.link_layer_type == LinkLayerType::Ether,
-            has_link: link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
-            ..Interface::default()
-        };
-        for attribute in link.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => found.name = name,
-                LinkAttribute::Stats64(stats) => found.received_frames = stats.rx_packets,
-                LinkAttribute::Mtu(mtu) => found.mtu = mtu as usize,
-                LinkAttribute::Controller(index) => found.controller = Some(index),
-                LinkAttribute::LinkInfo(infos) => {
-                    let forwarding = InfoBridgePort::State(BridgePortState::Forwarding);
-                    found.is_bridge = infos.contains(&LinkInfo::Kind(InfoKind::Bridge));
-                    found.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
-                    found.forwards = infos.iter().any(|info| {
-                        matches!(info, LinkInfo::PortData(InfoPortData::BridgePort(port))
-                            if port.contains(&forwarding))
-                    });
-                }
-                _ => {}
-            }
-        }
-        Ok(found)
+        Ok(Interface::read(link))
     }
 
-    /// Makes a bridge that is as much like a wire as Linux allows, and says nothing of its own.
+    /// Makes a bridge that does not snoop multicast, and answers no ARP for the addresses of the
+    /// host's other interfaces.
     pub fn add_bridge(&self, name: &str) -> io::Result<Interface> {
-        // The kernel refuses to forward the first three link-local groups: STP, pause and LACP.
-        // It forwards STP all the same while the bridge takes no part in it.
-        let settings = vec![InfoBridge::MulticastSnooping(false), InfoBridge::GroupFwdMask(0xfff8)];
+        let settings = vec![InfoBridge::MulticastSnooping(false)];
         let info =
             vec![LinkInfo::Kind(InfoKind::Bridge), LinkInfo::Data(InfoData::Bridge(settings))];
         let attributes = vec![LinkAttribute::IfName(name.into()), LinkAttribute::LinkInfo(info)];
         self.create(Message::NewLink(link(0, attributes)))?;
         let bridge = self.by_name(name)?;
+        let mut ipv4 = InetDevConf::default();
+        ipv4.arp_ignore = 1;
+        let ipv4 = AfSpecUnspec::Inet(vec![AfSpecInet::DevConfRequest(ipv4)]);
+        self.change(link(bridge.index, vec![LinkAttribute::AfSpecUnspec(vec![ipv4])]))?;
         self.silence(bridge.index);
         Ok(bridge)
+    }
+
+    /// Makes a bridge's port forward all that a cable would: link-local groups too, and frames for
+    /// any address, wherever that was last seen.
+    pub fn forward_everything(&self, port: u32) -> io::Result<()> {
+        let options = vec![
+            InfoBridgePort::GroupFwdMask(LINK_LOCAL_GROUPS),
+            InfoBridgePort::Learning(false),
+            InfoBridgePort::Flush,
+        ];
+        let info = vec![
+            LinkInfo::PortKind(InfoPortKind::Bridge),
+            LinkInfo::PortData(InfoPortData::BridgePort(options)),
+        ];
+        let message = Message::NewLink(link(port, vec![LinkAttribute::LinkInfo(info)]));
+        self.request(message, NLM_F_ACK).map(drop)
+    }
+
+    /// Puts an XDP program on a port, where it stays when this process ends. Unless it `replaces`
+    /// one, the kernel refuses if the port has a program.
+    pub fn attach(
+        &self,
+        port: u32,
+        program: BorrowedFd,
+        hook: Hook,
+        replaces: bool,
+    ) -> io::Result<()> {
+        let guard = if replaces { XdpFlags::NONE } else { XdpFlags::UPDATE_IF_NOEXIST };
+        self.set_program(port, program.as_raw_fd(), hook, guard)
+    }
+
+    pub fn detach(&self, port: u32, hook: Hook) -> io::Result<()> {
+        self.set_program(port, -1, hook, XdpFlags::NONE)
+    }
+
+    fn set_program(
+        &self,
+        port: u32,
+        program: RawFd,
+        hook: Hook,
+        flags: XdpFlags,
+    ) -> io::Result<()> {
+        let mode = if hook == Hook::Native { XdpFlags::DRV_MODE } else { XdpFlags::SKB_MODE };
+        let xdp = vec![LinkXdp::Fd(program), LinkXdp::Flags((mode | flags).bits())];
+        self.change(link(port, vec![LinkAttribute::Xdp(xdp)]))
+    }
+
+    pub fn add_alternative_name(&self, index: u32, name: &str) -> io::Result<()> {
+        self.create(Message::NewLinkProp(with_alternative_name(index, name)))
+    }
+
+    pub fn remove_alternative_name(&self, index: u32, name: &str) -> io::Result<()> {
+        self.request(Message::DelLinkProp(with_alternative_name(index, name)), NLM_F_ACK).map(drop)
     }
 
     /// Keeps an interface from giving itself an IPv6 address. A kernel without IPv6 refuses,
@@ -183,7 +245,7 @@ impl Netlink {
     }
 }
 
-/// Becomes readable when any interface changes.
+/// Tells when any interface changes.
 pub struct LinkWatch(Socket);
 
 impl LinkWatch {
@@ -193,14 +255,11 @@ impl LinkWatch {
         Ok(Self(socket))
     }
 
-    /// Discards the news: the caller asks afresh, so it does not matter if some was missed.
-    pub fn clear(&self) {
+    /// Waits until an interface changes or a signal comes, at most for this long. True on a change.
+    /// The news is discarded: the caller asks afresh, so it does not matter if some was missed.
+    pub fn wait(&self, milliseconds: u16) -> bool {
+        let changed = poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], milliseconds);
         while self.0.recv(&mut &mut [0; 16][..], MSG_DONTWAIT).is_ok() {}
-    }
-}
-
-impl AsFd for LinkWatch {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        changed == Ok(1)
     }
 }

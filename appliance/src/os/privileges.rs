@@ -1,7 +1,7 @@
 //! What a live box needs to set itself up, and giving it up afterwards.
 
 use anyhow::{Context, Result, ensure};
-use caps::{CapSet, Capability};
+use caps::{CapSet, Capability, CapsHashSet};
 use nix::{
     sys::prctl,
     unistd::{Gid, Uid, setgid, setgroups, setuid},
@@ -34,6 +34,16 @@ pub fn check() -> Result<()> {
 /// Gives up root and all capabilities. Capabilities belong to a thread, so this comes before any
 /// other thread is started.
 pub fn drop_all() -> Result<()> {
+    drop_all_but(&CapsHashSet::new())
+}
+
+/// The same for a process that goes on switching ports on and off.
+pub fn drop_all_but_net_admin() -> Result<()> {
+    prctl::set_keepcaps(true)?;
+    drop_all_but(&[Capability::CAP_NET_ADMIN].into())
+}
+
+fn drop_all_but(kept: &CapsHashSet) -> Result<()> {
     prctl::set_no_new_privs()?;
     // These need capabilities or ids that a container may not have. Those below are what counts.
     caps::clear(None, CapSet::Bounding).ok();
@@ -44,8 +54,9 @@ pub fn drop_all() -> Result<()> {
         // A change of user resets this.
         prctl::set_pdeathsig(parent_death)?;
     }
-    [CapSet::Ambient, CapSet::Inheritable, CapSet::Effective, CapSet::Permitted]
-        .into_iter()
-        .try_for_each(|set| caps::clear(None, set))
+    caps::clear(None, CapSet::Ambient)
+        .and_then(|()| caps::clear(None, CapSet::Inheritable))
+        .and_then(|()| caps::set(None, CapSet::Effective, kept))
+        .and_then(|()| caps::set(None, CapSet::Permitted, kept))
         .context("cannot drop capabilities")
 }

@@ -87,10 +87,8 @@ pub fn drops(socket: impl AsFd) -> u64 {
     words[libc::SK_MEMINFO_DROPS as usize].into()
 }
 
-/// A socket that gets a copy of every frame on an interface, which is promiscuous while it lives.
-pub fn tap(interface: u32) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-    enlarge(&socket, 64 << 20)?;
+/// Makes a packet socket send by an interface, and hear every protocol on it.
+pub(super) fn bind_to_port(socket: &Socket, interface: u32) -> io::Result<()> {
     let address = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
         sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
@@ -103,6 +101,14 @@ pub fn tap(interface: u32) -> io::Result<Socket> {
     let (start, len) = (ptr::from_ref(&address).cast(), size_of_val(&address) as libc::socklen_t);
     // SAFETY: the address is this long, and outlives the call.
     Errno::result(unsafe { libc::bind(socket.as_raw_fd(), start, len) })?;
+    Ok(())
+}
+
+/// A socket that gets a copy of every frame on an interface, which is promiscuous while it lives.
+pub fn tap(interface: u32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+    enlarge(&socket, 64 << 20)?;
+    bind_to_port(&socket, interface)?;
     let mr_type = libc::PACKET_MR_PROMISC as u16;
     let request = libc::packet_mreq {
         mr_ifindex: interface as c_int,

@@ -1,4 +1,4 @@
-//! Loads the XDP program, attaches it to a port, and shares its state.
+//! Loads the XDP program, and shares its maps and its state.
 
 use std::{
     collections::HashSet,
@@ -13,10 +13,12 @@ use anyhow::{Context, Result, bail, ensure};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Array, LpmTrie, Map, MapData, XskMap, lpm_trie::Key},
-    programs::Xdp,
 };
-use aya_obj::btf::{Btf, BtfKind};
-use fecwire_xdp::{Address, MAX_QUEUES, Pass, PortSet};
+use aya_obj::{
+    btf::{Btf, BtfKind},
+    generated::bpf_insn,
+};
+use fecwire_xdp::{Address, MAX_QUEUES, Pass, PortSet, VLAN_TAG_CALL};
 use libbpf_rs::{XdpFlags, libbpf_sys as sys};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
@@ -48,15 +50,14 @@ impl State {
 
 impl Drop for State {
     fn drop(&mut self) {
-        // SAFETY: this is the mapping that `Program::state` made, and nothing borrows from it.
+        // SAFETY: this is the mapping that `Maps::state` made, and nothing borrows from it.
         unsafe { munmap(self.0.cast(), 8 * WORDS).ok() };
     }
 }
 
-/// What is attached to a port, and what its driver can do.
+/// What a port's driver says that it can do.
 #[derive(Debug, Clone, Copy)]
 pub struct Support {
-    pub attached_program: Option<u32>,
     /// `None` on kernels before 6.3, which do not say.
     pub zero_copy: Option<bool>,
     /// Whether the driver can redirect frames. Without that, only generic XDP works.
@@ -71,22 +72,50 @@ impl Support {
         libbpf_rs::set_print(None);
         // A query makes no use of the program that libbpf-rs wants.
         let found = libbpf_rs::Xdp::new(io::stderr().as_fd()).query(port as i32, XdpFlags::NONE)?;
-        let ids = [found.prog_id, found.drv_prog_id, found.skb_prog_id, found.hw_prog_id];
         Ok(Self {
-            attached_program: ids.into_iter().find(|&id| id != 0),
             zero_copy: (found.feature_flags != 0).then_some(found.feature_flags & ZERO_COPY != 0),
             native: found.feature_flags & REDIRECT != 0,
         })
     }
 }
 
-/// The program with its maps. It steers nothing until its [`State`] says so, and leaves the port
-/// when this is dropped or the process dies.
+/// Which of the kernel's newer features a program uses.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Features {
+    /// It is marked as able to take a frame in several buffers (Linux 5.18). Drivers refuse any
+    /// other program on a port with a jumbo MTU.
+    pub multi_buffer: bool,
+    /// It asks this port's driver which VLAN tag was stripped (Linux 6.8), and runs on no other.
+    pub tags_from: Option<u32>,
+}
+
+/// The program's code in the kernel, ready to be put on a port.
 pub struct Program {
+    fd: OwnedFd,
+    id: u32,
+    features: Features,
+}
+
+impl Program {
+    /// The number by which the kernel and `ip link` name it.
+    pub fn id(&self) -> u32 {
+        self.id
+    }
+
+    pub fn features(&self) -> Features {
+        self.features
+    }
+}
+
+impl AsFd for Program {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+/// The maps of one port's program. It steers nothing until their [`State`] says so.
+pub struct Maps {
     ebpf: Ebpf,
-    attachment: Option<OwnedFd>,
-    /// Whether it can put back a VLAN tag that was stripped.
-    pub restores_tags: bool,
     /// The port sets are in two banks of this size. One is in use, and the other starts here.
     bank: u32,
     spare_bank: u32,
@@ -105,12 +134,12 @@ fn owned(result: RawFd) -> io::Result<OwnedFd> {
     Ok(unsafe { OwnedFd::from_raw_fd(result) })
 }
 
-impl Program {
-    pub fn load(steering: &Steering) -> Result<Self> {
+impl Maps {
+    pub fn new(steering: &Steering) -> Result<Self> {
         libbpf_rs::set_print(None);
         // The ELF parser wants its input aligned, which a heap copy is.
         let bank = (2 * steering.port_sets.len()).max(PORT_SETS) as u32;
-        let mut ebpf = EbpfLoader::new()
+        let ebpf = EbpfLoader::new()
             .btf(None)
             .map_max_entries(
                 "DESTINATIONS",
@@ -118,13 +147,10 @@ impl Program {
             )
             .map_max_entries("PORT_SETS", 2 * bank)
             .load(&Vec::from(fecwire_xdp::OBJECT))?;
-        let steer: &mut Xdp = ebpf.program_mut("steer").context("no program")?.try_into()?;
-        steer.load()?;
-        let (attachment, restores_tags, prefixes) = Default::default();
-        let mut program = Self { ebpf, attachment, restores_tags, bank, spare_bank: 0, prefixes };
-        program.prepare(steering)?;
-        program.commit(steering)?;
-        Ok(program)
+        let mut maps = Self { ebpf, bank, spare_bank: 0, prefixes: HashSet::new() };
+        maps.prepare(steering)?;
+        maps.commit(steering)?;
+        Ok(maps)
     }
 
     /// Writes port sets where nothing refers to them yet. If that fails, nothing has changed.
@@ -162,10 +188,6 @@ impl Program {
         Ok(())
     }
 
-    fn plain(&self) -> Result<BorrowedFd<'_>> {
-        Ok(self.ebpf.program("steer").context("no program")?.fd()?.as_fd())
-    }
-
     fn map(&self, name: &str) -> Result<&MapData> {
         match self.ebpf.map(name) {
             Some(Map::Array(map) | Map::LpmTrie(map) | Map::XskMap(map)) => Ok(map),
@@ -173,30 +195,9 @@ impl Program {
         }
     }
 
-    /// Attaches by a link, which ends with the process. aya would fall back to an attachment
-    /// that outlives it.
-    pub fn attach(&mut self, port: u32, native: bool) -> Result<()> {
-        let tagged = native.then(|| self.load_tagged(port).ok()).flatten();
-        let program = tagged.as_ref().map_or_else(|| self.plain(), |fd| Ok(fd.as_fd()))?;
-        let options = sys::bpf_link_create_opts {
-            sz: size_of::<sys::bpf_link_create_opts>() as _,
-            flags: if native { XdpFlags::DRV_MODE } else { XdpFlags::SKB_MODE }.bits(),
-            ..Default::default()
-        };
-        // SAFETY: the options outlive the call.
-        let link = unsafe {
-            sys::bpf_link_create(program.as_raw_fd(), port as i32, sys::BPF_XDP, &options)
-        };
-        (self.attachment, self.restores_tags) = (Some(owned(link)?), tagged.is_some());
-        Ok(())
-    }
-
-    /// Loads the variant that asks the driver for stripped tags (Linux 6.8 and later). It must be
-    /// bound to its port and call a kernel function, and aya can do neither.
-    fn load_tagged(&self, port: u32) -> Result<OwnedFd> {
-        const CALL: u8 = 0x85;
-        let function = Btf::from_sys_fs()?
-            .id_by_type_name_kind("bpf_xdp_metadata_rx_vlan_tag", BtfKind::Func)?;
+    /// Loads the code over these maps. aya can neither bind a program to a port nor call a kernel
+    /// function, so libbpf does this step.
+    pub fn program(&self, features: Features) -> Result<Program> {
         let mut object = aya_obj::Object::parse(&Vec::from(fecwire_xdp::OBJECT))?;
         let maps = std::mem::take(&mut object.maps);
         let fd = |name: &str| anyhow::Ok(self.map(name)?.fd().as_fd().as_raw_fd());
@@ -204,27 +205,30 @@ impl Program {
             maps.iter().map(|(name, map)| Ok((&**name, fd(name)?, map))).collect();
         let text: HashSet<usize> = object.functions.keys().map(|&(section, _)| section).collect();
         object.relocate_maps(maps?.into_iter(), &text)?;
-        let key = object.programs.get("steer_tagged").context("no program")?.function_key();
+        let key = object.programs.get("steer").context("no program")?.function_key();
         let code = &mut object.functions.get_mut(&key).context("no code")?.instructions;
-        for call in
-            code.iter_mut().filter(|i| (i.code, i.imm) == (CALL, fecwire_xdp::VLAN_TAG_CALL))
-        {
-            call.set_src_reg(sys::BPF_PSEUDO_KFUNC_CALL as u8);
-            call.imm = function as i32;
-        }
+        resolve_calls(code, features)?;
+        let flag = |is_set: bool, flag: u32| if is_set { flag } else { 0 };
         let mut options = sys::bpf_prog_load_opts {
             sz: size_of::<sys::bpf_prog_load_opts>() as _,
             expected_attach_type: sys::BPF_XDP,
-            prog_flags: sys::BPF_F_XDP_DEV_BOUND_ONLY,
-            prog_ifindex: port,
+            prog_flags: flag(features.multi_buffer, sys::BPF_F_XDP_HAS_FRAGS)
+                | flag(features.tags_from.is_some(), sys::BPF_F_XDP_DEV_BOUND_ONLY),
+            prog_ifindex: features.tags_from.unwrap_or(0),
             ..Default::default()
         };
-        let (name, license) = (c"steer_tagged".as_ptr(), object.license.as_ptr());
-        let (start, len) = (code.as_ptr().cast(), code.len() as _);
         // SAFETY: all pointers outlive the call, and both crates' instructions are the kernel's.
-        Ok(owned(unsafe {
-            sys::bpf_prog_load(sys::BPF_PROG_TYPE_XDP, name, license, start, len, &mut options)
-        })?)
+        let fd = owned(unsafe {
+            sys::bpf_prog_load(
+                sys::BPF_PROG_TYPE_XDP,
+                c"fecwire".as_ptr(),
+                object.license.as_ptr(),
+                code.as_ptr().cast(),
+                code.len() as _,
+                &mut options,
+            )
+        })?;
+        Ok(Program { id: program_id(fd.as_fd())?, fd, features })
     }
 
     /// Sends a queue's steered frames to this socket.
@@ -247,4 +251,41 @@ impl Program {
 
 fn map_mut<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Map> {
     ebpf.map_mut(name).with_context(|| format!("the XDP program has no map {name}"))
+}
+
+/// Points the calls that not every kernel has at their functions, or replaces them by a constant.
+fn resolve_calls(code: &mut [bpf_insn], features: Features) -> Result<()> {
+    const CALL: u8 = 0x85;
+    const SET_RESULT: u8 = 0xb7;
+    const FRAME_LENGTH_CALL: i32 = sys::BPF_FUNC_xdp_get_buff_len as i32;
+    for call in code.iter_mut().filter(|instruction| instruction.code == CALL) {
+        match call.imm {
+            VLAN_TAG_CALL if features.tags_from.is_some() => {
+                let function = Btf::from_sys_fs()?
+                    .id_by_type_name_kind("bpf_xdp_metadata_rx_vlan_tag", BtfKind::Func)?;
+                call.set_src_reg(sys::BPF_PSEUDO_KFUNC_CALL as u8);
+                call.imm = function as i32;
+            }
+            VLAN_TAG_CALL => {
+                call.code = SET_RESULT;
+                call.imm = -nix::libc::EOPNOTSUPP;
+            }
+            FRAME_LENGTH_CALL if !features.multi_buffer => {
+                call.code = SET_RESULT;
+                call.imm = 0;
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn program_id(program: BorrowedFd) -> io::Result<u32> {
+    let mut info = sys::bpf_prog_info::default();
+    let mut len = size_of_val(&info) as u32;
+    // SAFETY: the kernel writes at most `len` bytes, and `info` points to no further buffers.
+    match unsafe { sys::bpf_prog_get_info_by_fd(program.as_raw_fd(), &mut info, &mut len) } {
+        0 => Ok(info.id),
+        error => Err(io::Error::from_raw_os_error(-error)),
+    }
 }

@@ -63,6 +63,10 @@ counters! {
         bypassed,
         /// The worker that owns the flow could take no more.
         handover_full,
+        /// Its worker had fallen a whole ring behind, so it took the bridge.
+        ring_full,
+        /// It was steered, but reached the worker cut short or with lengths that do not agree.
+        unreadable,
     }
 }
 
@@ -89,6 +93,10 @@ counters! {
         delay_queue_full,
         /// It came to a relay from a source that `--flow` does not name.
         other_source,
+        /// The NIC had no buffer for it. This counts any traffic on the ports.
+        nic_overrun,
+        /// After a hang, it was older than `--latency`.
+        stale,
     }
 }
 
@@ -128,6 +136,13 @@ counters! {
         over_budget,
         /// Datagrams that the kernel would not send, as when there is no route.
         unsent,
+    }
+}
+
+impl Dropped {
+    /// Frames that a cable in the box's place would have carried.
+    pub fn by_the_box(&self) -> u64 {
+        self.rx_overrun + self.tx_full + self.tx_refused + self.nic_overrun + self.stale
     }
 }
 

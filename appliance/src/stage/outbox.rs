@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::frame::Address;
+use crate::frame::{Address, Tags};
 
 /// Bytes of datagrams that can wait.
 const MAX_BYTES: usize = 1 << 20;
@@ -11,6 +11,7 @@ const MAX_BYTES: usize = 1 << 20;
 pub struct Membership {
     pub group: IpAddr,
     pub source: Option<IpAddr>,
+    pub vlans: Tags,
 }
 
 impl Membership {
@@ -21,7 +22,16 @@ impl Membership {
             IpAddr::V4(group) => group.octets()[0] == 232,
             IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
         };
-        Self { group, source: source.filter(|_| is_specific).map(IpAddr::from) }
+        Self {
+            group,
+            source: source.filter(|_| is_specific).map(IpAddr::from),
+            vlans: Tags::default(),
+        }
+    }
+
+    /// The same group, in the VLANs of a flow.
+    pub fn in_vlans_of(self, flow: Tags) -> Self {
+        Self { vlans: Tags::of_vlans(flow.vlans()), ..self }
     }
 }
 

@@ -6,6 +6,7 @@ use fecwire_codec::Scheme;
 
 use super::Job;
 use crate::{
+    MILLISECOND, Nanos,
     control::Ladder,
     flow::ParityPort,
     layers::{Layers, Strategy},
@@ -14,6 +15,8 @@ use crate::{
 #[derive(Debug, Clone)]
 pub struct Profile {
     pub job: Job,
+    /// A decoder's `--latency`. After a hang, any box drops frames that are older.
+    pub latency: Nanos,
     pub scheme: Scheme,
     pub parity_port: ParityPort,
     pub ts_checks: bool,
@@ -27,10 +30,21 @@ pub struct Profile {
 
 impl Profile {
     pub const BUDGET: f64 = 0.1;
+    pub const LATENCY: Nanos = 500 * MILLISECOND;
 
     pub fn new(job: Job) -> Self {
         let (scheme, parity_port, ts_checks, layers, strategy, adapt) = Default::default();
-        Self { job, scheme, parity_port, ts_checks, layers, strategy, budget: Self::BUDGET, adapt }
+        Self {
+            job,
+            latency: Self::LATENCY,
+            scheme,
+            parity_port,
+            ts_checks,
+            layers,
+            strategy,
+            budget: Self::BUDGET,
+            adapt,
+        }
     }
 
     /// ST 2022-1 has two: for columns, and for rows.

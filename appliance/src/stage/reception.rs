@@ -171,8 +171,9 @@ impl Reception {
         let (Commons { client, outbox, .. }, decoder) = (commons, &mut self.decoder);
         meter.update(now, &decoder.counters());
         let layered = self.profile.layers.as_ref().zip(self.profile.strategy.as_ref());
-        let mut choice = layered
-            .map(|(layers, strategy)| strategy.choose(layers, meter, decoder.is_plain(), outbox));
+        let mut choice = layered.map(|(layers, strategy)| {
+            strategy.choose(layers, key, meter, decoder.is_plain(), outbox)
+        });
         let mut is_short = false;
         decoder.shortfalls(now, &mut |shortfall| {
             is_short = true;

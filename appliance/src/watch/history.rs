@@ -1,12 +1,15 @@
 //! Each flow's last two minutes, and what they say of it.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
 
 use serde::Serialize;
 
 use crate::{
     flow::FlowKey,
-    report::{Counters, Mode, Snapshot},
+    report::{Counters, Meters, Mode, Snapshot},
 };
 
 /// Seconds that are kept, and those of them that make a flow's state.
@@ -83,19 +86,46 @@ pub struct Recent {
     pub samples: Arc<[Sample]>,
 }
 
+/// Frames that the box has lost, and frames that it could not keep up with. It does not know which
+/// flows those belonged to.
+fn harm(Meters { dropped, passed, .. }: &Meters) -> [u64; 2] {
+    [dropped.by_the_box() + passed.unreadable, passed.ring_full]
+}
+
 #[derive(Default)]
-pub struct History(BTreeMap<FlowKey, (Counters, Arc<[Sample]>)>);
+pub struct History {
+    flows: BTreeMap<FlowKey, (Counters, Arc<[Sample]>)>,
+    /// The [`harm`] at each second of the window, and before it.
+    harms: VecDeque<[u64; 2]>,
+    earlier_harm: [u64; 2],
+}
 
 impl History {
     pub fn sample(&mut self, snapshot: &Snapshot) {
-        self.0.retain(|key, _| snapshot.flows.contains_key(key));
+        self.harms.push_back(harm(&snapshot.meters));
+        if self.harms.len() > WINDOW {
+            self.earlier_harm = self.harms.pop_front().unwrap_or_default();
+        }
+        self.flows.retain(|key, _| snapshot.flows.contains_key(key));
         for (key, counters) in &snapshot.flows {
-            let (last, samples) = self.0.entry(*key).or_default();
+            let (last, samples) = self.flows.entry(*key).or_default();
             let kept = &samples[samples.len().saturating_sub(KEPT - 1)..];
             (*last, *samples) = (
                 *counters,
                 kept.iter().copied().chain([Sample::between(last, counters)]).collect(),
             );
+        }
+    }
+
+    /// The best state that any flow may show, given what the box itself has done lately.
+    pub fn best_state(&self, snapshot: &Snapshot, is_at_work: bool) -> State {
+        let [lost, bypassed] = harm(&snapshot.meters);
+        if lost > self.earlier_harm[0] {
+            State::Losing
+        } else if bypassed > self.earlier_harm[1] || !is_at_work {
+            State::Unprotected
+        } else {
+            State::Clean
         }
     }
 
@@ -106,7 +136,7 @@ impl History {
         mode: Mode,
         needs_parity: bool,
     ) -> Recent {
-        let (last, samples) = self.0.get(key).cloned().unwrap_or_default();
+        let (last, samples) = self.flows.get(key).cloned().unwrap_or_default();
         // What has come since the last sample counts too, except in the rate.
         let since = Sample::between(&last, &snapshot.flows[key]);
         let over = |seconds: usize| samples.iter().rev().take(seconds).fold(since, Sample::plus);

@@ -13,7 +13,7 @@ use std::{
 };
 
 pub use doors::Doors;
-use history::{History, Recent};
+use history::{History, Recent, State as FlowState};
 
 use crate::{
     MILLISECOND, Nanos, SECOND,
@@ -69,6 +69,8 @@ impl Source {
         if samples {
             self.history.sample(&snapshot);
         }
+        let trouble = self.crew.trouble();
+        let best = self.history.best_state(&snapshot, trouble.is_none());
         let mut seen: HashSet<&Selector> = HashSet::new();
         let recent = |key: &FlowKey| {
             let channel = self.selection.channel(key);
@@ -76,7 +78,11 @@ impl Source {
             // With layers, a clean link is meant to carry no parity.
             let needs_parity = self.mode != Mode::Impair
                 && channel.is_some_and(|channel| channel.profile.strategy.is_none());
-            (*key, self.history.recent(key, &snapshot, self.mode, needs_parity))
+            let mut recent = self.history.recent(key, &snapshot, self.mode, needs_parity);
+            if recent.state != FlowState::Silent {
+                recent.state = recent.state.min(best);
+            }
+            (*key, recent)
         };
         let mut flows: Vec<(FlowKey, Recent)> = snapshot.flows.keys().map(recent).collect();
         flows.sort_by(|a, b| {
@@ -88,7 +94,7 @@ impl Source {
             .filter_map(|channel| Some((channel.name.clone()?, channel.selector.to_string())))
             .collect();
         let description = format!("{} from {}", self.mode, self.description);
-        Way { mode: self.mode, description, trouble: self.crew.trouble(), snapshot, flows, unseen }
+        Way { mode: self.mode, description, trouble, snapshot, flows, unseen }
     }
 }
 

@@ -159,6 +159,11 @@ fn way_text(way: &Value, max_rows: usize) -> String {
     lines.extend(dropped.map(|(reason, count)| {
         format!("dropped: {count} {}\n", printable(reason).replace('_', " "))
     }));
+    for reason in ["unreadable", "ring_full"] {
+        let count = way["passed"][reason].as_u64().filter(|&count| count > 0);
+        let reason = reason.replace('_', " ");
+        lines.extend(count.map(|count| format!("passed unprotected: {count} {reason}\n")));
+    }
     lines
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     hint::spin_loop,
+    os::fd::AsFd,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -18,15 +19,16 @@ use fecwire::{
     lab::traffic::{self, CHANNEL},
     live::{LiveBox, Options},
     os::{
+        interface::Hook,
         netlink::Netlink,
         netns::Namespace,
-        xdp::Program,
+        xdp::{Features, Maps},
         xsk::{Layout, Sockets},
     },
     report::{Dropped, Meters, Snapshot},
     stage::{Impairment, Job, Output, Settings, Stage},
 };
-use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN};
+use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN, steering_limit};
 
 /// As a box has it.
 pub const LAYOUT: Layout =
@@ -57,22 +59,19 @@ impl Signals {
     }
 }
 
-/// Steers all UDP on `port` into `sockets`, for as long as the result lives.
-pub fn steer_all(port: &str, sockets: &Sockets) -> Result<Program> {
-    let mut program = Program::load(
-        &Settings::new(Job::Impair(Impairment::default()), &[Selector::any()])
-            .selection
-            .steering(false),
-    )?;
-    program.attach(Netlink::open()?.by_name(port)?.index, true)?;
-    program.set_socket(0, sockets.fds().next().context("no socket")?)?;
-    let state = program.state()?;
-    for (word, value) in
-        [(ALIVE_UNTIL, u64::MAX), (OPEN, 1), (MAX_FRAME, LAYOUT.max_frame() as u64)]
-    {
-        state.word(word).store(value, SeqCst);
+/// Steers all UDP on `port` into `sockets`, for as long as those are open.
+pub fn steer_all(port: &str, sockets: &Sockets) -> Result<()> {
+    let settings = Settings::new(Job::Impair(Impairment::default()), &[Selector::any()]);
+    let mut maps = Maps::new(&settings.selection.steering(false))?;
+    maps.set_socket(0, sockets.fds().next().context("no socket")?)?;
+    let state = maps.state()?;
+    for word in [ALIVE_UNTIL, OPEN, steering_limit(0)] {
+        state.word(word).store(u64::MAX, SeqCst);
     }
-    Ok(program)
+    state.word(MAX_FRAME).store(LAYOUT.max_frame() as u64, SeqCst);
+    let netlink = Netlink::open()?;
+    let program = maps.program(Features::default())?;
+    Ok(netlink.attach(netlink.by_name(port)?.index, program.as_fd(), Hook::Native, true)?)
 }
 
 struct Counted {
@@ -132,7 +131,7 @@ impl Device {
             let Some(job) = job else {
                 let (mut sockets, signals) =
                     (Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?, signals.clone());
-                let program = steer_all("in", &sockets)?;
+                steer_all("in", &sockets)?;
                 return Ok(Kind::Bare(Some(thread::spawn(move || {
                     core_affinity::set_for_current(core);
                     while !signals.stop.load(SeqCst) {
@@ -140,7 +139,6 @@ impl Device {
                         sockets.flush();
                         signals.end_of_batch(count as u64);
                     }
-                    drop(program);
                 }))));
             };
             let options = Options {
@@ -170,6 +168,7 @@ impl Device {
         let meters = live.snapshot().meters;
         Dropped::named(&meters.dropped).map(|(_, count)| count).sum::<u64>()
             + meters.passed.bypassed
+            + meters.passed.ring_full
     }
 }
 

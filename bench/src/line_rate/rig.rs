@@ -173,9 +173,9 @@ impl<'a> Rig<'a> {
     ) -> Result<Vec<f64>> {
         let viewer = &self.testbed.viewer;
         viewer.connect("idle", viewer, "idle-peer", Cable::default())?;
-        let (_program, mut sink) = viewer.run(|| {
+        let mut sink = viewer.run(|| {
             let sink = Sockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
-            anyhow::Ok((steer_all("eth", &sink)?, sink))
+            steer_all("eth", &sink).map(|()| sink)
         })?;
         let (pattern, mut departures) = (Pattern::default(), vec![0; CYCLE as usize]);
         let interval = (SECOND as f64 / media_pps) as Nanos;

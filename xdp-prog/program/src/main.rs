@@ -8,7 +8,7 @@ mod parse;
 
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action, xdp_md},
-    helpers::{bpf_ktime_get_coarse_ns, bpf_xdp_adjust_head},
+    helpers::{bpf_ktime_get_coarse_ns, bpf_xdp_adjust_head, bpf_xdp_get_buff_len},
     macros::{map, xdp},
     maps::{Array, LpmTrie, XskMap, lpm_trie::Key},
     programs::XdpContext,
@@ -25,34 +25,27 @@ static DESTINATIONS: LpmTrie<Address, u32> = LpmTrie::with_max_entries(1, BPF_F_
 #[map]
 static PORT_SETS: Array<PortSet> = Array::with_max_entries(1, 0);
 
-/// For any kernel and driver.
+/// Two of the functions that this calls are not in every kernel. Where the loader cannot use one,
+/// it puts a constant in the call's place.
 #[xdp]
 pub fn steer(context: XdpContext) -> u32 {
-    decide(&context)
-}
-
-/// For those that can tell which VLAN tag the hardware stripped. A socket gets only a frame's
-/// bytes, so the tag is put back among them.
-#[xdp]
-pub fn steer_tagged(context: XdpContext) -> u32 {
-    let action = decide(&context);
-    if action == xdp_action::XDP_REDIRECT {
-        restore_tag(&context);
-    }
-    action
-}
-
-#[inline(always)]
-fn decide(context: &XdpContext) -> u32 {
     let Some(state) = STATE.get_ptr_mut(0) else { return xdp_action::XDP_PASS };
-    let Err(reason) = redirect(context, state) else { return xdp_action::XDP_REDIRECT };
+    let queue = context.rx_queue_index() as usize;
+    let outcome = redirect(&context, state);
+    let counter = outcome.map_or_else(|reason| reason.counter(queue), |()| steered(queue));
     // SAFETY: the map's entry outlives the call, and one CPU at a time serves a queue.
-    unsafe { (*state)[reason.counter(context.rx_queue_index() as usize)] += 1 };
-    xdp_action::XDP_PASS
+    if let Some(count) = unsafe { (*state).get_mut(counter) } {
+        *count += 1;
+    }
+    if outcome.is_err() {
+        return xdp_action::XDP_PASS;
+    }
+    restore_tag(&context);
+    xdp_action::XDP_REDIRECT
 }
 
 #[inline(always)]
-fn redirect(context: &XdpContext, state: *const State) -> Result<u32, Pass> {
+fn redirect(context: &XdpContext, state: *const State) -> Result<(), Pass> {
     let (address, port) = parse::destination(context).ok_or(Pass::Other)?;
     let set = DESTINATIONS.get(Key::new(128, address)).ok_or(Pass::Other)?;
     let port = usize::from(port.ok_or(Pass::Fragment)?);
@@ -65,13 +58,20 @@ fn redirect(context: &XdpContext, state: *const State) -> Result<u32, Pass> {
     if word(OPEN) == 0 || unsafe { bpf_ktime_get_coarse_ns() } >= word(ALIVE_UNTIL) {
         return Err(Pass::Bypass);
     }
-    #[allow(clippy::int_plus_one)] // The verifier wants to see the end of a byte that is read.
-    if context.data() + (word(MAX_FRAME) & 0x3fff) as usize + 1 <= context.data_end() {
+    let first_buffer = (context.data_end() - context.data()) as u64;
+    // SAFETY: the context is the program's own. The loader's constant for this call is zero.
+    let whole = unsafe { bpf_xdp_get_buff_len(context.ctx) }.max(first_buffer);
+    if whole > word(MAX_FRAME) || whole > first_buffer && word(TAKES_MULTI_BUFFER) == 0 {
         return Err(Pass::TooLarge);
     }
-    SOCKETS.redirect(context.rx_queue_index(), 0).map_err(|_| Pass::Bypass)
+    let queue = context.rx_queue_index();
+    if word(steered(queue as usize)) >= word(steering_limit(queue as usize)) {
+        return Err(Pass::RingFull);
+    }
+    SOCKETS.redirect(queue, 0).map(drop).map_err(|_| Pass::Bypass)
 }
 
+/// A socket gets only a frame's bytes, so a VLAN tag that the driver stripped is put back.
 #[inline(always)]
 fn restore_tag(context: &XdpContext) {
     type VlanTag = unsafe extern "C" fn(*mut xdp_md, *mut [u8; 2], *mut u16) -> i32;

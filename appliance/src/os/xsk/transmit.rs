@@ -1,0 +1,192 @@
+//! Sending, and what gives way when the out port cannot keep up.
+
+use std::os::fd::AsRawFd;
+
+use nix::{
+    errno::Errno,
+    sys::socket::{MsgFlags, send},
+};
+use xsk_rs::{FrameDesc, Umem};
+
+use super::{BATCH, Layout, socket::Sender};
+use crate::{
+    MILLISECOND, Nanos,
+    os::now,
+    report::Dropped,
+    stage::{Output, Priority},
+};
+
+/// The out port's side, and the frames that are not in use.
+pub struct Transmitter {
+    pub(super) umem: Umem,
+    pub(super) layout: Layout,
+    rings: Sender,
+    pub(super) free: Vec<FrameDesc>,
+    pending: Vec<FrameDesc>,
+    /// The frame being handled, until it is forwarded.
+    pub(super) current: Option<FrameDesc>,
+    /// The address of the frame being handled. If it is sent and completed meanwhile, it waits in
+    /// `current` for the handler to return.
+    pub(super) borrowed: Option<usize>,
+    /// While false, all frames are dropped.
+    pub open: bool,
+    /// While true, parity is dropped.
+    pub overloaded: bool,
+    /// After this time, whatever is given to it is too old to send, and is dropped.
+    pub expiry: Nanos,
+    /// Whether the port took nothing when it was last tried.
+    stuck: bool,
+    /// Whether it has taken nothing since it was waited for in vain.
+    given_up: bool,
+    pub dropped: Dropped,
+}
+
+impl Transmitter {
+    pub(super) fn new(umem: Umem, layout: Layout, rings: Sender, free: Vec<FrameDesc>) -> Self {
+        Self {
+            umem,
+            layout,
+            rings,
+            pending: Vec::with_capacity(free.len()),
+            free,
+            current: None,
+            borrowed: None,
+            open: true,
+            overloaded: false,
+            expiry: Nanos::MAX,
+            stuck: false,
+            given_up: false,
+            dropped: Dropped::default(),
+        }
+    }
+
+    /// Frames that have yet to leave.
+    pub(super) fn backlog(&self) -> usize {
+        self.rings.lent + self.pending.len()
+    }
+
+    /// The clock is read last thing, because the process can be stopped at any point before.
+    fn drop_if_stale(&mut self) {
+        if !self.pending.is_empty() && self.expiry != Nanos::MAX && now() > self.expiry {
+            self.dropped.stale += self.pending.len() as u64;
+            while let Some(desc) = self.pending.pop() {
+                self.release(desc);
+            }
+        }
+    }
+
+    /// Takes back a frame that the kernel does not have.
+    fn release(&mut self, desc: FrameDesc) {
+        match self.borrowed == Some(desc.addr()) {
+            true => self.current = Some(desc),
+            false => self.free.push(desc),
+        }
+    }
+
+    /// Goes on for as long as the port takes frames: in copy mode, one call sends 32 at most.
+    pub(super) fn flush(&mut self) {
+        self.drop_if_stale();
+        while self.backlog() > 0 {
+            let tx = &mut self.rings.tx;
+            let room = tx.nb_free_exact() as usize;
+            // SAFETY: pending frames are of this UMEM and in no ring, and they leave the list here.
+            let count = unsafe { tx.produce(&self.pending[..room.min(self.pending.len())]) };
+            self.pending.drain(..count);
+            self.rings.lent += count;
+            let waiting = self.layout.ring / 4 - (room - count);
+            if waiting > 0 && (tx.needs_wakeup() || self.layout.busy_poll) {
+                // xsk-rs would hide this error, which means that the driver dropped a frame.
+                let kick = send(tx.fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
+                self.dropped.tx_refused += u64::from(kick == Err(Errno::EBUSY));
+            }
+            let completed = self.reclaim();
+            let left = self.layout.ring / 4 - self.rings.tx.nb_free_exact() as usize;
+            self.stuck = left == waiting && completed == 0;
+            self.given_up &= self.stuck;
+            if self.stuck || left + self.pending.len() == 0 {
+                break;
+            }
+        }
+    }
+
+    fn reclaim(&mut self) -> usize {
+        let (mut batch, before) = ([FrameDesc::default(); BATCH], self.rings.lent);
+        while self.rings.lent > 0 {
+            // SAFETY: the descriptors that the kernel gives back are of this UMEM.
+            let count = unsafe { self.rings.completion.consume(&mut batch) };
+            self.rings.lent -= count;
+            batch[..count].iter().for_each(|&desc| self.release(desc));
+            if count < BATCH {
+                break;
+            }
+        }
+        before - self.rings.lent
+    }
+
+    /// Whether there is room for one more frame. If not, it is counted as dropped.
+    #[inline]
+    fn admits(&mut self, priority: Priority) -> bool {
+        // Parity gets half the room that media does. The rest of the UMEM is the fill rings'.
+        let limit =
+            if priority == Priority::Parity { self.layout.ring / 4 } else { self.layout.ring / 2 }
+                - 1;
+        if self.pending.len() >= 2 * BATCH && !self.stuck {
+            self.flush();
+        }
+        if self.backlog() >= limit {
+            self.wait_for_room(limit, priority);
+        }
+        let counter = match priority {
+            _ if !self.open => &mut self.dropped.port_closed,
+            Priority::Parity if self.overloaded || self.backlog() >= limit => {
+                &mut self.dropped.shed_parity
+            }
+            Priority::Media if self.backlog() >= limit => &mut self.dropped.tx_full,
+            _ => return true,
+        };
+        *counter += 1;
+        false
+    }
+
+    /// A burst of released media can outrun a NIC that is working, which is worth a short wait.
+    /// A port that has taken nothing for that long is not waited for again until it moves.
+    #[cold]
+    fn wait_for_room(&mut self, limit: usize, priority: Priority) {
+        const PATIENCE: Nanos = MILLISECOND;
+        let start = now();
+        while priority == Priority::Media && !self.given_up && self.backlog() >= limit {
+            self.flush();
+            self.given_up = self.stuck && now() > start + PATIENCE;
+        }
+    }
+}
+
+impl Output for Transmitter {
+    #[inline]
+    fn forward(&mut self) {
+        if self.admits(Priority::Media) {
+            self.pending.extend(self.current.take());
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, len: usize, priority: Priority, fill: &mut dyn FnMut(&mut [u8])) {
+        if !self.admits(priority) {
+            return;
+        }
+        let Some(mut desc) = self.free.pop_if(|_| len <= self.layout.max_frame()) else {
+            self.dropped.tx_refused += 1;
+            return;
+        };
+        // SAFETY: a free frame is of this UMEM, and nothing else refers to it.
+        let mut data = unsafe { self.umem.data_mut(&mut desc) };
+        data.cursor().set_pos(len);
+        if data.len() == len {
+            fill(data.contents_mut());
+            self.pending.push(desc);
+        } else {
+            self.dropped.tx_refused += 1;
+            self.free.push(desc);
+        }
+    }
+}
