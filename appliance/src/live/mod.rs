@@ -4,7 +4,7 @@ mod attach;
 pub mod bridge;
 pub mod claim;
 mod cores;
-mod cut_frames;
+mod driver_checks;
 mod firewall;
 pub mod hook;
 mod joins;
@@ -275,8 +275,15 @@ impl LiveBox {
         let obstacle = Obstacle::between(&ports);
         self.shared.may_send.store(obstacle.as_ref().is_none_or(|o| !o.at_out), SeqCst);
         self.shared.set_open(obstacle.is_none());
+        let is_stalled = self.shared.mailboxes.iter().any(|each| each.cannot_send.load(SeqCst));
+        let stall = is_stalled.then(|| {
+            format!(
+                "the driver of {} takes no frames, so the box leaves them to the bridge",
+                ports[1].name
+            )
+        });
         let cause = obstacle.as_ref().map(|obstacle| obstacle.cause.clone());
-        self.crew.set_obstacle(cause.or_else(|| self.driver_fault()));
+        self.crew.set_obstacle(cause.or_else(|| self.driver_fault()).or(stall));
         match (obstacle, was_open) {
             (Some(obstacle), true) => {
                 self.shared.port_closures.fetch_add(1, SeqCst);

@@ -33,6 +33,8 @@ pub struct Mailbox {
     pub spare: ArrayQueue<Vec<u8>>,
     /// When the worker last showed that it runs. Zero before it starts, and after it ends.
     pub beat: AtomicU64,
+    /// Set while the out port has a link but takes none of its frames.
+    pub cannot_send: AtomicBool,
 }
 
 /// Why zero-copy harms the traffic, once it does. Both directions of a box then close their
@@ -62,7 +64,7 @@ impl Shared {
         let mailbox = |_| {
             let (inbox, spare) = (ArrayQueue::new(INBOX), ArrayQueue::new(INBOX));
             while workers > 1 && spare.push(Vec::with_capacity(max_frame)).is_ok() {}
-            CachePadded::new(Mailbox { inbox, spare, beat: AtomicU64::new(0) })
+            CachePadded::new(Mailbox { inbox, spare, beat: 0.into(), cannot_send: false.into() })
         };
         let mailboxes = (0..workers).map(mailbox).collect();
         let owners = (0..1 << 16).map(|_| AtomicU8::new(NO_OWNER)).collect();

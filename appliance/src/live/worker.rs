@@ -18,7 +18,7 @@ use nix::{
 };
 
 use super::{
-    cut_frames::CutFrames,
+    driver_checks::{CutFrames, SendStall},
     shared::{Mailbox, Shared},
 };
 use crate::{
@@ -71,6 +71,7 @@ struct Worker {
     consumes_parity: bool,
     shared: Arc<Shared>,
     cut_frames: CutFrames,
+    send_stall: SendStall,
     /// Frames that have been taken since the program's limits were last raised.
     taken: usize,
     /// Frames that had found this worker's rings full by then.
@@ -133,6 +134,7 @@ impl Assignment {
             consumes_parity,
             shared,
             cut_frames: CutFrames::default(),
+            send_stall: SendStall::default(),
             taken: 0,
             overflows: 0,
         };
@@ -221,9 +223,14 @@ impl Worker {
         }
         // This comes first: once steering goes on, old frames cannot be told from new ones.
         self.drop_if_stale(now);
-        self.sockets.out.expiry = now + self.shared.max_age.load(Relaxed);
-        self.raise_limits(now, false);
-        self.shared.beat(self.index, now);
+        let cannot_send = self.send_stall.is_stalled(now, self.sockets.out.progress());
+        self.shared.mailboxes[self.index].cannot_send.store(cannot_send, Relaxed);
+        // A worker that cannot send lets the heartbeat lapse, as if it hung.
+        if !cannot_send {
+            self.sockets.out.expiry = now + self.shared.max_age.load(Relaxed);
+            self.raise_limits(now, false);
+            self.shared.beat(self.index, now);
+        }
         true
     }
 

@@ -69,7 +69,7 @@ impl Share {
             let (mut receiver, sender) = socket::bind(umem, port, queue, layout)?;
             receiver.reserve = self.reserve;
             receiver.lend(&mut bound.free, self.per_queue);
-            receiver.wake_driver();
+            socket::wake_driver(receiver.rx.fd());
             if layout.busy_poll {
                 receiver.prefer_busy_polling().context("cannot turn on busy polling")?;
             }

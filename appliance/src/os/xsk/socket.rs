@@ -16,6 +16,7 @@ use nix::{
 use xsk_rs::{
     CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem,
     config::{BindFlags, LibxdpFlags, SocketConfig, UmemConfig},
+    socket::Fd,
 };
 
 use super::{BATCH, Layout};
@@ -99,6 +100,14 @@ pub fn is_bound(port: &str) -> Result<bool> {
     }
 }
 
+/// Has the driver look at the socket's rings. One that found its fill ring empty does not look
+/// again by itself. Unlike `send` and `recv`, this wakes it even where busy polling is preferred.
+pub(super) fn wake_driver(socket: &Fd) {
+    // SAFETY: the socket is open for as long as it is borrowed.
+    let socket = unsafe { BorrowedFd::borrow_raw(socket.as_raw_fd()) };
+    poll(&mut [PollFd::new(socket, PollFlags::POLLIN)], 0u16).ok();
+}
+
 impl Receiver {
     /// Its queue's number.
     pub fn number(&self) -> usize {
@@ -120,11 +129,6 @@ impl Receiver {
             self.lent += given;
             free.truncate(free.len() - given);
         }
-    }
-
-    /// Has the driver look at the fill ring. One that found it empty does not look again by itself.
-    pub(super) fn wake_driver(&self) {
-        poll(&mut [PollFd::new(self.fd(), PollFlags::POLLIN)], 0u16).ok();
     }
 
     /// As the kernel's `napi.rst` has it: the driver then runs in this worker's system calls.

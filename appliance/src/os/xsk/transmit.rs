@@ -8,7 +8,10 @@ use nix::{
 };
 use xsk_rs::{FrameDesc, Umem};
 
-use super::{BATCH, Layout, socket::Sender};
+use super::{
+    BATCH, Layout,
+    socket::{Sender, wake_driver},
+};
 use crate::{
     MILLISECOND, Nanos,
     os::now,
@@ -34,6 +37,9 @@ pub struct Transmitter {
     pub overloaded: bool,
     /// After this time, whatever is given to it is too old to send, and is dropped.
     pub expiry: Nanos,
+    /// Frames that the driver has taken out of the TX ring, and those that are still in it.
+    taken: u64,
+    waiting: usize,
     /// Whether the port took nothing when it was last tried.
     stuck: bool,
     /// Whether it has taken nothing since it was waited for in vain.
@@ -54,6 +60,8 @@ impl Transmitter {
             open: true,
             overloaded: false,
             expiry: Nanos::MAX,
+            taken: 0,
+            waiting: 0,
             stuck: false,
             given_up: false,
             dropped: Dropped::default(),
@@ -63,6 +71,11 @@ impl Transmitter {
     /// Frames that have yet to leave.
     pub(super) fn backlog(&self) -> usize {
         self.rings.lent + self.pending.len()
+    }
+
+    /// How many frames the driver has taken so far, if there are more that it should take.
+    pub fn progress(&self) -> Option<u64> {
+        (self.open && self.waiting > 0).then_some(self.taken)
     }
 
     /// The clock is read last thing, because the process can be stopped at any point before.
@@ -99,8 +112,19 @@ impl Transmitter {
                 let kick = send(tx.fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
                 self.dropped.tx_refused += u64::from(kick == Err(Errno::EBUSY));
             }
+            // With busy polling, that call runs only the queue's receiving side. Where the sending
+            // side has an interrupt of its own, as on igb, the driver has still to be woken.
+            if self.layout.busy_poll
+                && self.layout.zero_copy
+                && tx.nb_free_exact() as usize == room - count
+                && waiting > 0
+            {
+                wake_driver(tx.fd());
+            }
             let completed = self.reclaim();
             let left = self.layout.ring / 4 - self.rings.tx.nb_free_exact() as usize;
+            self.taken += (self.waiting + count - left) as u64;
+            self.waiting = left;
             self.stuck = left == waiting && completed == 0;
             self.given_up &= self.stuck;
             if self.stuck || left + self.pending.len() == 0 {

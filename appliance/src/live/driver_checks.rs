@@ -1,4 +1,5 @@
-//! Tells a driver that cuts frames from a few frames that were cut on the wire.
+//! A worker's checks that the drivers do their part: one that cuts frames, or sends none, would
+//! otherwise lose the stream while every counter of the stage looks right.
 
 use crate::{Nanos, SECOND};
 
@@ -6,6 +7,8 @@ use crate::{Nanos, SECOND};
 const LEAST_FRAMES: u64 = 32;
 const LEAST_SHARE: u64 = 8;
 
+/// Tells a driver that cuts frames from a few frames that were cut on the wire.
+///
 /// A driver with buffers that are too short cuts every longer frame. So a frame that is shorter
 /// than one which came whole was cut elsewhere, and says nothing about the driver.
 #[derive(Debug, Default)]
@@ -42,6 +45,28 @@ impl CutFrames {
     }
 }
 
+/// A TX ring that has not moved for this long is stalled.
+const STALL: Nanos = SECOND / 4;
+
+/// Notices a TX ring from which the driver takes nothing.
+#[derive(Debug, Default)]
+pub struct SendStall {
+    taken: u64,
+    /// When the ring was first seen to wait at that count.
+    since: Option<Nanos>,
+}
+
+impl SendStall {
+    /// `taken` counts the frames that the driver has taken. It is `None` while none is due.
+    pub fn is_stalled(&mut self, now: Nanos, taken: Option<u64>) -> bool {
+        if taken != Some(self.taken) {
+            *self = Self { taken: taken.unwrap_or(0), since: None };
+            return false;
+        }
+        now >= *self.since.get_or_insert(now) + STALL
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -54,6 +79,18 @@ mod tests {
             (0..count).for_each(|_| judge.note(len, is_whole));
         }
         !judge.blames_driver(SECOND / 2) && judge.blames_driver(SECOND)
+    }
+
+    #[test]
+    fn a_ring_is_stalled_only_while_frames_wait_and_none_is_taken() {
+        let mut ring = SendStall::default();
+        let counts = [Some(5), Some(9), Some(9), Some(9), Some(10), Some(10), None, None, Some(10)];
+        let stalled: Vec<bool> = counts
+            .into_iter()
+            .zip(0..)
+            .map(|(taken, n)| ring.is_stalled(n * STALL, taken))
+            .collect();
+        assert_eq!(stalled, [false, false, false, true, false, false, false, false, false]);
     }
 
     #[test]
