@@ -82,6 +82,11 @@ fn unicast_in_each_output_on_generic_xdp_and_with_busy_polling() {
 
 /// Sends frames raw from the headend, and gives the UDP that tcpdump sees at the viewer.
 fn replay(rig: &Rig, frames: &Timed) -> Timed {
+    replay_at(rig, frames, 20_000)
+}
+
+/// The same, at up to so many frames a second.
+pub fn replay_at(rig: &Rig, frames: &Timed, rate: u32) -> Timed {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("seen.pcap");
     let mut tcpdump = command("tcpdump", "-Z root -B 65536 -Q in -i eth -w");
@@ -89,7 +94,7 @@ fn replay(rig: &Rig, frames: &Timed) -> Timed {
     let sender = rig.raw_sender();
     for (index, (_, frame)) in frames.iter().enumerate() {
         sender.send(frame).unwrap();
-        sleep(Duration::from_micros(if index % 8 == 0 { 400 } else { 0 }));
+        sleep(Duration::from_secs(if index % 8 == 0 { 8 } else { 0 }) / rate);
     }
     sleep(Duration::from_millis(1500));
     tcpdump.signal(nix::sys::signal::SIGTERM);
@@ -98,13 +103,13 @@ fn replay(rig: &Rig, frames: &Timed) -> Timed {
     seen.into_iter().filter(|(_, frame)| frame[6..11] == [2, 0, 0, 0, 0]).collect()
 }
 
-fn interleaved(streams: &[Stream]) -> Timed {
+pub fn interleaved(streams: &[Stream]) -> Timed {
     let mut frames: Timed = streams.iter().flat_map(Stream::timed).collect();
     frames.sort_by_key(|frame| frame.0);
     frames
 }
 
-fn assert_whole(streams: &[Stream], seen: &Timed) {
+pub fn assert_whole(streams: &[Stream], seen: &Timed) {
     for stream in streams {
         let shape = &stream.shape;
         let own: Vec<_> =

@@ -7,6 +7,7 @@ mod allocation;
 mod captures;
 mod command_line;
 mod config;
+mod drivers;
 mod formats;
 mod frame_shapes;
 mod impair;

@@ -4,6 +4,7 @@
 pub mod blocks;
 pub mod foreign;
 pub mod frames;
+pub mod guest;
 pub mod path;
 pub mod pcap;
 pub mod process;
