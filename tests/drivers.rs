@@ -242,6 +242,14 @@ fn linux_6_1_faults_on_igb_in_copy_mode() {
     assert!(guest.sh("cat /tmp/log").contains("cannot use zero-copy XDP: cannot bind"));
 }
 
+#[test]
+fn generic_xdp_on_e1000e() {
+    let Some(rig) = rig(1, 1500) else { return };
+    let mut guest = Guest::boot(&rig.boxes[0], Machine::new("newest", "e1000e"), &[]);
+    survives_faults(&rig, &mut guest, "encode", "generic XDP", "--xdp-mode generic");
+    assert!(guest.sh("cat /tmp/log").contains("does not support XDP in native mode"));
+}
+
 /// This machine's own kernel need not have VLAN interfaces, so the querier is the guest.
 #[test]
 fn linux_6_1_as_a_querier_in_a_vlan_keeps_a_decoders_joins() {
