@@ -1,6 +1,6 @@
 //! Every shape of frame is protected, and comes back with its own headers.
 
-use fecwire::stage::{Job, Settings};
+use fecwire::stage::{Job, StageConfig};
 use fecwire_codec::Repair;
 
 use crate::support::{
@@ -39,9 +39,9 @@ fn a_repaired_frame_continues_the_ip_identification_and_the_padding() {
         Stream::rtp(Shape { padded: true, ..Shape::default() }).with(|s| s.sizes = 0..=9).send(40);
     let flows = ["239.1.1.1:5000".parse().unwrap()];
     let (mut frames, _) =
-        through(&Settings::new(Job::Encode(code(20, 24)), &flows), &stream.timed());
+        through(&StageConfig::new(Job::Encode(code(20, 24)), &flows), &stream.timed());
     frames.retain(|(_, frame)| ![0, 7, 8, 39].iter().any(|&i| *frame == stream.packets[i].frame));
-    let (out, _) = through(&Settings::new(Job::Decode(Repair::default()), &flows), &frames);
+    let (out, _) = through(&StageConfig::new(Job::Decode(Repair::default()), &flows), &frames);
     assert!(
         out.iter().map(|(_, frame)| frame).eq(stream.packets.iter().map(|packet| &packet.frame))
     );
@@ -62,7 +62,7 @@ fn fragments_and_broken_frames_pass_untouched_and_are_counted() {
         fragments.into_iter().chain(broken).chain(cut).map(|frame| (START, frame)).collect();
     for job in [Job::Encode(code(1, 2)), Job::Decode(Repair::default())] {
         let (out, snapshot) =
-            through(&Settings::new(job, &["multicast".parse().unwrap()]), &frames);
+            through(&StageConfig::new(job, &["multicast".parse().unwrap()]), &frames);
         assert!(out == frames);
         assert_eq!((snapshot.meters.passed.fragments, snapshot.meters.passed.other), (3, 204));
     }
@@ -77,8 +77,9 @@ fn a_datagram_too_large_to_code_passes_and_is_counted() {
         .send(30);
     let flows = ["239.1.1.1:5000".parse().unwrap()];
     let (frames, encoder) =
-        through(&Settings::new(Job::Encode(code(20, 24)), &flows), &stream.timed());
-    let (out, decoder) = through(&Settings::new(Job::Decode(Repair::default()), &flows), &frames);
+        through(&StageConfig::new(Job::Encode(code(20, 24)), &flows), &stream.timed());
+    let (out, decoder) =
+        through(&StageConfig::new(Job::Decode(Repair::default()), &flows), &frames);
     assert!(
         out.iter().map(|(_, frame)| frame).eq(stream.packets.iter().map(|packet| &packet.frame))
     );

@@ -16,7 +16,7 @@ use fecwire::{
         traffic::{self, CHANNEL, Pattern},
     },
     os::{netlink::Cable, netns::Namespace},
-    stage::{Impairment, Settings},
+    stage::{Impairment, StageConfig},
 };
 
 use crate::support::{
@@ -108,7 +108,7 @@ fn a_first_loss_on_a_clean_link_is_repaired_from_a_delayed_layer() {
 }
 
 /// Three flows of 2 Mbit/s, each of which needs the one before.
-fn programme(mode: &str, limit: &str) -> Settings {
+fn programme(mode: &str, limit: &str) -> StageConfig {
     let mut config = format!(
         "mode = '{mode}'\nin = 'a'\nout = 'b'\nk = 10\nlayers = '1,1,2,2,4'\nrate-limit = '{limit}'\n"
     );
@@ -121,7 +121,7 @@ fn programme(mode: &str, limit: &str) -> Settings {
     fecwire::config::load(Path::new("config"), &|_| Ok(config.clone().into()))
         .unwrap()
         .setup
-        .ways
+        .directions
         .remove(0)
 }
 

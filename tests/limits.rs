@@ -2,7 +2,7 @@
 
 use std::io::{BufWriter, Write};
 
-use fecwire::stage::{Job, Settings};
+use fecwire::stage::{Job, StageConfig};
 use fecwire_codec::{Output, Repair};
 
 use crate::support::{
@@ -16,8 +16,8 @@ use crate::support::{
     stream::{START, Stream},
 };
 
-fn settings(job: Job) -> Settings {
-    Settings::new(job, &["multicast".parse().unwrap()])
+fn settings(job: Job) -> StageConfig {
+    StageConfig::new(job, &["multicast".parse().unwrap()])
 }
 
 fn group(n: usize) -> Shape {
@@ -50,7 +50,7 @@ fn idle_flows_give_way_and_stay_in_the_totals() {
     let sent: Timed =
         (0..5).flat_map(|n| crowd(10 * n..10 * n + 10, 4, START + n as u64 * 5 * SECOND)).collect();
     for job in [Job::Encode(code(4, 6)), Job::Decode(Repair::default())] {
-        let (_, snapshot) = through(&Settings { max_flows: 10, ..settings(job) }, &sent);
+        let (_, snapshot) = through(&StageConfig { max_flows: 10, ..settings(job) }, &sent);
         assert_eq!(
             (snapshot.flows.len(), snapshot.expired_flows, snapshot.totals().received),
             (10, 40, 200)
@@ -67,7 +67,7 @@ fn past_the_memory_budget_media_passes_in_order_and_is_counted() {
         (Job::Decode(paced), 1 << 20),
         (Job::Decode(paced), 0),
     ] {
-        let (mut out, snapshot) = through(&Settings { memory, ..settings(job) }, &sent);
+        let (mut out, snapshot) = through(&StageConfig { memory, ..settings(job) }, &sent);
         out.retain(|(_, frame)| frame[43] == 33);
         assert!(untimed(&out) == untimed(&sent) && snapshot.totals().unprotected > 0);
     }
@@ -126,7 +126,7 @@ fn a_flood_of_flows_and_forged_parity_harms_no_working_flow_under_a_memory_cap()
             }
         });
         let (mut reader, mut record) =
-            (fecwire::capture::Reader::new(stdout).unwrap(), Default::default());
+            (fecwire::capture::CaptureReader::new(stdout).unwrap(), Default::default());
         let next = || reader.next(&mut record).unwrap().then(|| record.bytes.clone());
         std::iter::from_fn(next).filter(|frame| frame[30..34] == [239, 1, 1, 1]).collect::<Vec<_>>()
     });

@@ -8,15 +8,15 @@ use std::{
 use fecwire::{
     Nanos,
     frame::{Frame, Link},
-    host::Engine,
+    host::LiveDriver,
     lab::traffic::{self, CHANNEL},
-    live::{LiveBox, Options},
+    live::{LiveBox, XdpOptions},
     os::{
         netlink::Cable,
         xsk::{Layout, Sockets},
     },
     report::{Meters, Snapshot},
-    stage::{Job, Output, Priority, Settings, Stage},
+    stage::{Egress, Job, Priority, Stage, StageConfig},
 };
 use nix::sys::signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP};
 
@@ -181,17 +181,17 @@ fn ports_that_cannot_be_used_are_explained() {
 struct Troubled(Box<dyn Stage>, fn());
 
 impl Stage for Troubled {
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
+    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
         self.1();
         self.0.handle(now, frame, out);
     }
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.0.poll(now, out);
     }
     fn deadline(&self) -> Option<Nanos> {
         self.0.deadline()
     }
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.0.finish(now, out);
     }
     fn meters(&mut self) -> &mut Meters {
@@ -203,9 +203,9 @@ impl Stage for Troubled {
 }
 
 fn troubled(rig: &Rig, trouble: fn()) -> LiveBox {
-    let settings = Settings::new(Job::Encode(code(10, 14)), &[traffic::selector(CHANNEL)]);
-    let options = Options { from: "in".into(), to: "out".into(), ..Options::default() };
-    let stage = |settings: &Settings| {
+    let settings = StageConfig::new(Job::Encode(code(10, 14)), &[traffic::selector(CHANNEL)]);
+    let options = XdpOptions { from: "in".into(), to: "out".into(), ..XdpOptions::default() };
+    let stage = |settings: &StageConfig| {
         Box::new(Troubled(settings.stage(Link::Ethernet), trouble)) as Box<dyn Stage>
     };
     rig.boxes[0].run(|| LiveBox::start_ways(&[settings], &options, stage)).unwrap().remove(0)

@@ -13,7 +13,7 @@ use fecwire::{
         traffic::{CHANNEL, HEADEND},
     },
     os::netlink::Cable,
-    stage::{Job, Settings},
+    stage::{Job, StageConfig},
 };
 
 use crate::support::{
@@ -166,7 +166,7 @@ fn media_and_parity_on_different_queues_meet() {
     let Some(rig) = Rig::new(1, Cable { queues: 2, mtu: 1500 }).filter(present) else { return };
     let stream = |n| Stream::rtp(Shape::to(&format!("239.1.1.{n}:5000"))).send(200);
     let streams: Vec<Stream> = (1..=24).map(stream).collect();
-    let settings = Settings::new(Job::Encode(code(10, 20)), &["multicast".parse().unwrap()]);
+    let settings = StageConfig::new(Job::Encode(code(10, 20)), &["multicast".parse().unwrap()]);
     let (encoded, _) = through(&settings, &interleaved(&streams));
     let lossy = encoded
         .into_iter()

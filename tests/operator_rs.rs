@@ -1,6 +1,6 @@
 //! `--scheme operator-rs`, and `fecwire inspect`, which finds it.
 
-use fecwire::{cli::stage_of, lab::traffic::CHANNEL, os::netlink::Cable, report::Counters};
+use fecwire::{cli::stage_of, lab::traffic::CHANNEL, os::netlink::Cable, report::FlowCounters};
 use serde_json::{Value, json};
 
 use crate::support::{
@@ -27,7 +27,7 @@ fn protect(sent: &[Vec<u8>], (k, count): (usize, usize), powers: bool) -> Datagr
     sent.chunks(k).flat_map(block).collect()
 }
 
-fn decode(datagrams: &Datagrams, is_lost: impl Fn(usize) -> bool) -> (Vec<Vec<u8>>, Counters) {
+fn decode(datagrams: &Datagrams, is_lost: impl Fn(usize) -> bool) -> (Vec<Vec<u8>>, FlowCounters) {
     let arrived: Timed = frames(datagrams)
         .into_iter()
         .enumerate()

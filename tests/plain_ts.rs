@@ -1,6 +1,6 @@
 //! MPEG-TS straight in UDP, which has no numbers.
 
-use fecwire::stage::{Job, Settings};
+use fecwire::stage::{Job, StageConfig};
 use fecwire_codec::{Output, Repair};
 
 use crate::support::{
@@ -16,8 +16,8 @@ fn plain() -> Stream {
     Stream::plain(Shape::default())
 }
 
-fn settings(job: Job) -> Settings {
-    Settings::new(job, &["239.1.1.1:5000".parse().unwrap()])
+fn settings(job: Job) -> StageConfig {
+    StageConfig::new(job, &["239.1.1.1:5000".parse().unwrap()])
 }
 
 #[test]

@@ -16,8 +16,8 @@ use fecwire::{
         traffic::CHANNEL,
     },
     os::netlink::Cable,
-    report::Control,
-    stage::{Impairment, Signal},
+    report::ControlCounters,
+    stage::{Impairment, OutboxItem},
     wire::Wire,
 };
 use hmac::{Hmac, KeyInit, Mac};
@@ -173,14 +173,14 @@ impl Server {
     fn tell(&mut self, from: &str, datagram: &[u8]) -> (Vec<u8>, Vec<Vec<u8>>) {
         let (mut indexes, mut replies, from) =
             (Vec::new(), Vec::new(), from.parse::<SocketAddr>().unwrap());
-        self.wire.attend(
+        self.wire.with_stage(
             self.wire.now(),
             0,
             &mut |_, frame| indexes.push(frame[42 + 19]),
             |stage, now, out| {
                 stage.control(now, from, datagram, out);
                 stage.outbox().unwrap().drain(|signal| {
-                    let Signal::Datagram(to, reply) = signal else { panic!() };
+                    let OutboxItem::Datagram(to, reply) = signal else { panic!() };
                     assert_eq!(to, from);
                     replies.push(reply.to_vec());
                 });
@@ -209,7 +209,7 @@ impl Server {
         [&signed[..], &tag[..16]].concat()
     }
 
-    fn counters(&self) -> Control {
+    fn counters(&self) -> ControlCounters {
         self.wire.snapshot(0).meters.control
     }
 }
@@ -231,13 +231,13 @@ fn only_a_fresh_signed_call_from_a_proven_address_is_obeyed() {
         server.tell(elsewhere, &third).0.is_empty()
             && Server::new().tell(here, &third).0.is_empty()
     );
-    let expected = Control {
+    let expected = ControlCounters {
         accepted: 2,
         challenged: 2,
         replayed: 3,
         unauthenticated: 1,
         malformed: 2,
-        ..Control::default()
+        ..ControlCounters::default()
     };
     assert_eq!(server.counters(), expected);
 
@@ -301,7 +301,7 @@ fn a_nack_for_an_ssrc_that_two_channels_have_gets_no_answer_from_any_worker() {
     }
     let nack = [0x81, 205, 0, 3, 0, 0, 0, 1, 0x12, 0x34, 0x56, 0x78, 7, 0, 0, 0];
     for mut worker in workers {
-        worker.attend(0, 0, &mut |_, _| {}, |stage, now, out| {
+        worker.with_stage(0, 0, &mut |_, _| {}, |stage, now, out| {
             stage.control(now, ([10, 0, 0, 9], 9).into(), &nack, out)
         });
         assert_eq!(

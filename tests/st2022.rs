@@ -11,7 +11,7 @@ use fecwire::{
     cli::stage_of,
     lab::traffic::{CHANNEL, HEADEND},
     os::netlink::Cable,
-    report::Counters,
+    report::FlowCounters,
 };
 
 use crate::support::{
@@ -32,7 +32,7 @@ fn encode(matrix: &str, sent: &Timed) -> Timed {
     through(&stage_of(&format!("encode {FLOW} {SCHEME} {matrix}")).unwrap(), sent).0
 }
 
-fn decode(arrived: &Timed) -> (Vec<Vec<u8>>, Counters) {
+fn decode(arrived: &Timed) -> (Vec<Vec<u8>>, FlowCounters) {
     let (out, snapshot) =
         through(&stage_of(&format!("decode {FLOW} {SCHEME} --latency 1s")).unwrap(), arrived);
     (payloads(&out), snapshot.totals())

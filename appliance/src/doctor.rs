@@ -28,7 +28,7 @@ const MAX_MTU: usize = 3818;
 const MIB_FOR_A_QUEUE: u64 = 24;
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct DoctorArgs {
     /// The in port
     #[arg(value_name = "IN")]
     from: String,
@@ -271,7 +271,7 @@ impl Findings {
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &DoctorArgs) -> Result<()> {
     let (mut findings, netlink) = (Findings::default(), Netlink::open()?);
     findings.machine()?;
     let mut ports = Vec::new();

@@ -4,7 +4,7 @@ use crate::{
     Nanos,
     frame::{Frame, Link},
     report::Snapshot,
-    stage::{Output, Priority, Settings, Stage},
+    stage::{Egress, Priority, Stage, StageConfig},
 };
 
 /// Takes the frames that leave the last stage, with their times.
@@ -32,7 +32,7 @@ struct Downstream<'a, 'b> {
     sink: Sink<'b>,
 }
 
-impl Output for Downstream<'_, '_> {
+impl Egress for Downstream<'_, '_> {
     fn forward(&mut self) {
         let frame = self.current.take().expect("a frame is forwarded once, while it is handled");
         feed(self.link, self.now, frame, self.rest, self.sink);
@@ -56,8 +56,8 @@ fn feed(link: Link, now: Nanos, frame: &Frame, hops: &mut [Hop], sink: Sink) {
 }
 
 impl Wire {
-    pub fn new<'a>(link: Link, stages: impl IntoIterator<Item = &'a Settings>) -> Self {
-        let hop = |settings: &Settings| Hop { stage: settings.stage(link), scratch: Vec::new() };
+    pub fn new<'a>(link: Link, stages: impl IntoIterator<Item = &'a StageConfig>) -> Self {
+        let hop = |config: &StageConfig| Hop { stage: config.stage(link), scratch: Vec::new() };
         Self { link, hops: stages.into_iter().map(hop).collect(), now: 0 }
     }
 
@@ -112,12 +112,12 @@ impl Wire {
     }
 
     /// Does something to the stage at `index`, at `time`, as its worker would between frames.
-    pub fn attend(
+    pub fn with_stage(
         &mut self,
         time: Nanos,
         index: usize,
         sink: Sink,
-        work: impl FnOnce(&mut dyn Stage, Nanos, &mut dyn Output),
+        work: impl FnOnce(&mut dyn Stage, Nanos, &mut dyn Egress),
     ) {
         self.advance(time, sink);
         let (link, now) = (self.link, self.now);

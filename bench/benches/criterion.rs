@@ -6,13 +6,13 @@ use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_m
 use fecwire_bench::{
     codec::{
         SHAPES,
-        contenders::{Block, COLUMN, blank},
+        contenders::{COLUMN, SampleBlock, blank},
     },
     workload::{K, N, Workload},
 };
 use fecwire_codec::{Kernel, Repair};
 
-fn code(criterion: &mut Criterion, group: &str, label: &str, kernel: Kernel, block: &Block) {
+fn code(criterion: &mut Criterion, group: &str, label: &str, kernel: Kernel, block: &SampleBlock) {
     let mut group = criterion.benchmark_group(group);
     group.throughput(Throughput::Bytes((block.k * COLUMN) as u64));
     let (mut parity, mut rebuilt) = (blank(block.m), blank(block.lost));
@@ -30,13 +30,13 @@ fn code(criterion: &mut Criterion, group: &str, label: &str, kernel: Kernel, blo
 
 fn kernels(criterion: &mut Criterion) {
     for kernel in Kernel::available() {
-        code(criterion, "kernel", &kernel.to_string(), kernel, &Block::new(K, N));
+        code(criterion, "kernel", &kernel.to_string(), kernel, &SampleBlock::new(K, N));
     }
 }
 
 fn blocks(criterion: &mut Criterion) {
     for (k, n) in SHAPES {
-        code(criterion, "block", &format!("{k},{n}"), Kernel::default(), &Block::new(k, n));
+        code(criterion, "block", &format!("{k},{n}"), Kernel::default(), &SampleBlock::new(k, n));
     }
 }
 

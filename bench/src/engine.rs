@@ -12,9 +12,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    Report,
+    BenchReport,
     codec::{
-        contenders::{Block, blank},
+        contenders::{SampleBlock, blank},
         isal::Dispatch,
     },
     table,
@@ -28,7 +28,7 @@ const PACKETS: usize = 20_000;
 const MIB: f64 = (1 << 20) as f64;
 
 #[derive(Debug, Serialize)]
-struct Row {
+struct EngineRow {
     flows: usize,
     encode_ns: f64,
     decode_ns: f64,
@@ -88,12 +88,12 @@ fn ts_check_ns() -> f64 {
     median((0..11).map(|_| time_per_call(Duration::from_millis(3), &mut observe) / 16.0).collect())
 }
 
-pub fn run(effort: f64) -> Result<Report> {
+pub fn run(effort: f64) -> Result<BenchReport> {
     let (rounds, scale) = ((21.0 * effort) as usize, if effort < 1.0 { 10 } else { 1 });
     let counts = [1, 100 / scale, 1000 / scale, 4000 / scale];
     let mut workloads =
         counts.iter().map(|&flows| warm(flows, Repair::default())).collect::<Result<Vec<_>>>()?;
-    let (block, mut parity) = (Block::new(K, N), blank(N - K));
+    let (block, mut parity) = (SampleBlock::new(K, N), blank(N - K));
     let mut isal = block.isal_encode(Dispatch::Fastest, &mut parity);
     let (mut isal_samples, mut samples) = (Vec::new(), vec![Vec::new(); counts.len()]);
     for _ in 0..rounds {
@@ -109,9 +109,9 @@ pub fn run(effort: f64) -> Result<Report> {
         let ([encode_ns, decode_ns], mib) = (medians(&samples), |bytes: i64| bytes as f64 / MIB);
         let (encode_mib, decode_mib) =
             (mib(workload.encoder.peak_heap), mib(workload.decoder.peak_heap));
-        Row { flows, encode_ns, decode_ns, encode_mib, decode_mib }
+        EngineRow { flows, encode_ns, decode_ns, encode_mib, decode_mib }
     };
-    let rows: Vec<Row> = counts.into_iter().zip(workloads).zip(samples).map(row).collect();
+    let rows: Vec<EngineRow> = counts.into_iter().zip(workloads).zip(samples).map(row).collect();
     let flows = counts[2];
     let paced_mib =
         warm(flows, Repair::default().output(Output::Paced))?.decoder.peak_heap as f64 / MIB;
@@ -156,5 +156,5 @@ pub fn run(effort: f64) -> Result<Report> {
     }
     let second_worker = gain.map(|[encode, decode]| json!({ "encode": encode, "decode": decode }));
     let json = json!({ "k": K, "n": N, "isal_encode_ns": isal_ns, "rows": rows, "paced_mib": paced_mib, "ts_check_ns": ts_check_ns, "second_worker_gain": second_worker });
-    Ok(Report { text, json })
+    Ok(BenchReport { text, json })
 }

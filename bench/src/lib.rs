@@ -11,7 +11,7 @@ pub mod timing;
 pub mod workload;
 
 /// A benchmark's results, for people and for programs.
-pub struct Report {
+pub struct BenchReport {
     pub text: String,
     pub json: serde_json::Value,
 }

@@ -9,9 +9,9 @@ use fecwire_codec::Kernel;
 /// Measures fecwire beside its peers, on this machine
 #[derive(Parser)]
 #[command(version)]
-struct Cli {
+struct BenchCli {
     #[command(subcommand)]
-    command: Command,
+    command: Benchmark,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
@@ -21,7 +21,7 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {
+enum Benchmark {
     /// The block code on one core, against ISA-L and two Rust crates
     Codec {
         /// The kernel to measure [default: the fastest]
@@ -37,22 +37,22 @@ enum Command {
     LineRate,
 }
 
-fn run(cli: Cli) -> Result<()> {
+fn run(cli: BenchCli) -> Result<()> {
     if cfg!(debug_assertions) {
         eprintln!("warning: this is not a release build, so its figures mean little");
     }
     let effort = if cli.quick { 0.1 } else { 1.0 };
     let report = match cli.command {
-        Command::Codec { kernel, plot } => {
+        Benchmark::Codec { kernel, plot } => {
             codec::run(kernel.unwrap_or_default(), plot.as_deref(), effort)
         }
-        Command::Engine => engine::run(effort),
-        Command::LineRate => line_rate::run(effort),
+        Benchmark::Engine => engine::run(effort),
+        Benchmark::LineRate => line_rate::run(effort),
     }?;
     print(&if cli.json { format!("{:#}\n", report.json) } else { report.text })
 }
 
 fn main() -> ExitCode {
-    let result = run(Cli::parse()).inspect_err(|error| eprintln!("error: {error:#}"));
+    let result = run(BenchCli::parse()).inspect_err(|error| eprintln!("error: {error:#}"));
     result.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -12,7 +12,7 @@ use fecwire::{
     Nanos, SECOND,
     frame::{Frame, Link},
     lab::traffic::{self, HEAD, PACKET, Pattern},
-    stage::{Job, Output, Priority, Settings, Stage},
+    stage::{Egress, Job, Priority, Stage, StageConfig},
 };
 use fecwire_codec::{Protection, Repair};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -28,12 +28,12 @@ const BATCH: usize = 64;
 
 /// Frames with their times. Like a UMEM, it keeps its buffers.
 #[derive(Default)]
-struct Frames {
+struct FrameBuffers {
     buffers: Vec<(Nanos, Vec<u8>)>,
     len: usize,
 }
 
-impl Frames {
+impl FrameBuffers {
     fn push(&mut self, time: Nanos) -> &mut Vec<u8> {
         if self.len == self.buffers.len() {
             self.buffers.push((time, Vec::with_capacity(2048)));
@@ -47,15 +47,15 @@ impl Frames {
 
 /// What a stage sends. A forwarded frame is not copied until the clock has stopped.
 #[derive(Default)]
-struct Port {
+struct RecordingEgress {
     now: Nanos,
     current: usize,
-    sent: Frames,
+    sent: FrameBuffers,
     /// Places in `sent`, and the input that belongs there.
     forwarded: Vec<(usize, usize)>,
 }
 
-impl Output for Port {
+impl Egress for RecordingEgress {
     fn forward(&mut self) {
         self.forwarded.push((self.sent.len, self.current));
         self.sent.push(self.now);
@@ -68,31 +68,31 @@ impl Output for Port {
     }
 }
 
-pub struct Side {
+pub struct TimedStage {
     stage: Box<dyn Stage>,
-    port: Port,
+    port: RecordingEgress,
     pub busy: Duration,
     /// Bytes of heap that the stage has, and the most that it has had.
     heap: i64,
     pub peak_heap: i64,
 }
 
-impl Side {
+impl TimedStage {
     fn new(job: Job) -> Self {
-        let settings = Settings {
+        let settings = StageConfig {
             memory: 4 << 30,
-            ..Settings::new(job, &["multicast".parse().expect("it is a flow")])
+            ..StageConfig::new(job, &["multicast".parse().expect("it is a flow")])
         };
         Self {
             stage: settings.stage(Link::Ethernet),
-            port: Port::default(),
+            port: RecordingEgress::default(),
             busy: Duration::ZERO,
             heap: 0,
             peak_heap: 0,
         }
     }
 
-    fn run(&mut self, input: &mut Frames, mut arrives: impl FnMut() -> bool) {
+    fn run(&mut self, input: &mut FrameBuffers, mut arrives: impl FnMut() -> bool) {
         let Self { stage, port, busy, .. } = self;
         port.sent.len = 0;
         let arrivals: Vec<usize> = (0..input.len).filter(|_| arrives()).collect();
@@ -119,12 +119,12 @@ impl Side {
 }
 
 pub struct Workload {
-    pub encoder: Side,
-    pub decoder: Side,
+    pub encoder: TimedStage,
+    pub decoder: TimedStage,
     flows: u64,
     /// Turns that the channels have had, all counted.
     turn: u64,
-    media: Frames,
+    media: FrameBuffers,
     pattern: Pattern,
     random: Xoshiro256PlusPlus,
     pub sent: u64,
@@ -134,11 +134,13 @@ pub struct Workload {
 impl Workload {
     pub fn new(flows: usize, repair: Repair) -> Self {
         Self {
-            encoder: Side::new(Job::Encode(Protection::new(K, N).expect("the shape is valid"))),
-            decoder: Side::new(Job::Decode(repair)),
+            encoder: TimedStage::new(Job::Encode(
+                Protection::new(K, N).expect("the shape is valid"),
+            )),
+            decoder: TimedStage::new(Job::Decode(repair)),
             flows: flows as u64,
             turn: 0,
-            media: Frames::default(),
+            media: FrameBuffers::default(),
             pattern: Pattern::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(5),
             sent: 0,
@@ -173,7 +175,7 @@ impl Workload {
         }
         self.encoder.run(&mut self.media, || true);
         self.decoder.run(&mut self.encoder.port.sent, || !self.random.random_bool(LOSS));
-        let Frames { buffers, len } = &self.decoder.port.sent;
+        let FrameBuffers { buffers, len } = &self.decoder.port.sent;
         for (_, frame) in &buffers[..*len] {
             assert!(
                 frame.len() == HEAD + PACKET && self.pattern.verify(&frame[HEAD..]).is_some(),

@@ -7,15 +7,15 @@ use std::sync::LazyLock;
 use fecwire::{
     MILLISECOND,
     cli::stage_of,
-    control::{Key, rtcp},
+    control::{HmacKey, rtcp},
     frame::Link,
     lab::traffic::{self, CHANNEL},
-    stage::{Settings, Signal},
+    stage::{OutboxItem, StageConfig},
     watch::http,
     wire::Wire,
 };
 
-static STAGES: LazyLock<[Settings; 2]> = LazyLock::new(|| {
+static STAGES: LazyLock<[StageConfig; 2]> = LazyLock::new(|| {
     let encode =
         "encode -k 4 --adapt 5..9 --repair-listen 7000 --nack-allow 10.0.0.0/8 --repair-budget 50%";
     [encode, "decode --repair-from 10.0.0.1:7000"]
@@ -24,7 +24,7 @@ static STAGES: LazyLock<[Settings; 2]> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, &[u8])>| {
     let (mut wire, key, mut frame) =
-        (Wire::new(Link::Ethernet, &*STAGES), Key::new(&[1; 32]), Vec::new());
+        (Wire::new(Link::Ethernet, &*STAGES), HmacKey::new(&[1; 32]), Vec::new());
     let (mut cookie, mut retransmitted) = ([0; 16], 0);
     for (&(how, bytes), number) in steps.iter().zip(0u16..) {
         let (now, sink) =
@@ -37,14 +37,14 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, &[u8])>| {
             datagram[32..48].copy_from_slice(&cookie);
             datagram.extend(key.sign::<16>(&[&datagram]));
         }
-        wire.attend(now, usize::from(how & 1), sink, |stage, now, out| {
+        wire.with_stage(now, usize::from(how & 1), sink, |stage, now, out| {
             stage.control(now, ([10, 0, 0, 2], 9).into(), &datagram, out);
             stage.outbox().unwrap().drain(|signal| match signal {
-                Signal::Datagram(_, reply @ [b'F', _, _, _, _, 2, ..]) => {
+                OutboxItem::Datagram(_, reply @ [b'F', _, _, _, _, 2, ..]) => {
                     assert!(reply.len() <= datagram.len());
                     cookie.copy_from_slice(&reply[32..48]);
                 }
-                Signal::Datagram(_, [0x80, ..]) => retransmitted += 1,
+                OutboxItem::Datagram(_, [0x80, ..]) => retransmitted += 1,
                 _ => {}
             });
         });

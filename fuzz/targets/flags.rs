@@ -3,16 +3,16 @@
 
 use fecwire::{
     cli::values,
-    flow::{ParityPort, Selector},
-    layers::Sizes,
+    flow::{FlowSelector, ParityPort},
+    layers::LayerSizes,
     live::parse_cores,
-    stage::{Impairment, Job, Settings},
+    stage::{Impairment, Job, StageConfig},
 };
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    if let Ok(selector) = text.parse::<Selector>() {
+    if let Ok(selector) = text.parse::<FlowSelector>() {
         let steering =
-            Settings::new(Job::Impair(Impairment::default()), std::slice::from_ref(&selector))
+            StageConfig::new(Job::Impair(Impairment::default()), std::slice::from_ref(&selector))
                 .selection
                 .steering(true);
         assert!(
@@ -24,6 +24,6 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     assert!(values::share(text).iter().all(|share| (0.0..=1.0).contains(share)));
     assert!(values::impulse(text).iter().all(|impulse| impulse.length < impulse.period));
     let _ = (values::nanos(text), values::bytes(text), values::gilbert_elliott(text));
-    let _ = (text.parse::<ParityPort>(), parse_cores(text), text.parse::<Sizes>());
+    let _ = (text.parse::<ParityPort>(), parse_cores(text), text.parse::<LayerSizes>());
     let _ = (values::rate(text), values::range(text), values::step(text), values::listener(text));
 });

@@ -1,8 +1,8 @@
 //! What the fuzz targets share.
 
 use fecwire::{
-    flow::Selector,
-    stage::{Job, Settings},
+    flow::FlowSelector,
+    stage::{Job, StageConfig},
 };
 
 /// Gives a parity packet a right CRC, which a fuzzer would never find.
@@ -13,6 +13,6 @@ pub fn seal(parity: &mut [u8]) {
 }
 
 /// A stage for all UDP, with limits that a short input can reach.
-pub fn settings(job: Job) -> Settings {
-    Settings { max_flows: 4, memory: 1 << 20, ..Settings::new(job, &[Selector::any()]) }
+pub fn settings(job: Job) -> StageConfig {
+    StageConfig { max_flows: 4, memory: 1 << 20, ..StageConfig::new(job, &[FlowSelector::any()]) }
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use fecwire::{
-    flow::Selector,
+    flow::FlowSelector,
     frame::Link,
     report::Snapshot,
-    stage::{Job, Settings},
+    stage::{Job, StageConfig},
     wire::Wire,
 };
 use fecwire_codec::{Output, Protection, Repair};
@@ -25,7 +25,7 @@ pub fn code(k: usize, n: usize) -> Protection {
 }
 
 /// Runs frames through one stage.
-pub fn through(settings: &Settings, frames: &Timed) -> (Timed, Snapshot) {
+pub fn through(settings: &StageConfig, frames: &Timed) -> (Timed, Snapshot) {
     let (mut wire, mut out) = (Wire::new(Link::Ethernet, [settings]), Vec::new());
     let sink = &mut |time, frame: &[u8]| out.push((time, frame.to_vec()));
     frames.iter().for_each(|(time, frame)| wire.push(*time, frame, sink));
@@ -102,10 +102,10 @@ impl Scenario {
         ordered
     }
 
-    fn settings(&self, job: Job) -> Settings {
+    fn settings(&self, job: Job) -> StageConfig {
         let flow = |stream: &Stream| stream.shape.destination.to_string().parse().unwrap();
-        let flows: Vec<Selector> = self.streams.iter().map(flow).collect();
-        Settings { mtu: self.mtu, ..Settings::new(job, &flows) }
+        let flows: Vec<FlowSelector> = self.streams.iter().map(flow).collect();
+        StageConfig { mtu: self.mtu, ..StageConfig::new(job, &flows) }
     }
 
     fn stream_of(&self, frame: &[u8]) -> usize {

@@ -6,20 +6,20 @@ mod write;
 use std::io::{Read, Write};
 
 use anyhow::{Error, Result, anyhow};
-pub use read::{Reader, Record};
-pub use write::Writer;
+pub use read::{CaptureReader, Record};
+pub use write::CaptureWriter;
 
-use crate::{frame::Frame, report::Snapshot, stage::Settings, wire::Wire};
+use crate::{frame::Frame, report::Snapshot, stage::StageConfig, wire::Wire};
 
 /// A capture whose header and first record have been read, so that it is worth an output file.
 pub struct Replay<'a> {
-    reader: Reader<'a>,
+    reader: CaptureReader<'a>,
     record: Record,
     /// Whether `record` holds a frame.
     more: Result<bool>,
 }
 
-pub struct Outcome {
+pub struct ReplayOutcome {
     pub snapshot: Snapshot,
     /// What was wrong with the input. All that could be read has been written.
     pub input_fault: Option<Error>,
@@ -27,17 +27,17 @@ pub struct Outcome {
 
 impl<'a> Replay<'a> {
     pub fn open(input: impl Read + 'a) -> Result<Self> {
-        let (mut reader, mut record) = (Reader::new(input)?, Record::default());
+        let (mut reader, mut record) = (CaptureReader::new(input)?, Record::default());
         let more = Ok(reader.next(&mut record)?);
         Ok(Self { reader, record, more })
     }
 
     /// Fails only if the output cannot be written.
-    pub fn run(self, settings: &Settings, output: impl Write) -> Result<Outcome> {
+    pub fn run(self, config: &StageConfig, output: impl Write) -> Result<ReplayOutcome> {
         let Self { mut reader, mut record, mut more } = self;
         let link = reader.link();
-        let mut writer = Writer::new(output, link, reader.has_fine_times())?;
-        let mut wire = Wire::new(link, [settings]);
+        let mut writer = CaptureWriter::new(output, link, reader.has_fine_times())?;
+        let mut wire = Wire::new(link, [config]);
         let (mut cut, mut snaplen, mut misfits, mut converted) = (0, 0, 0, Vec::new());
         while matches!(more, Ok(true)) && !writer.has_failed() {
             let missing = record.original_len - record.bytes.len();
@@ -56,7 +56,7 @@ impl<'a> Replay<'a> {
                     (cut, snaplen) = (cut + 1, snaplen.max(bytes.len()));
                 }
                 Some(bytes) => {
-                    if needs_checksum(&Frame::parse(link, bytes), settings) {
+                    if needs_checksum(&Frame::parse(link, bytes), config) {
                         Frame::receive(link, bytes);
                     }
                     wire.push(record.time, bytes, sink);
@@ -82,7 +82,7 @@ impl<'a> Replay<'a> {
                  Split the capture by interface"
             ));
         }
-        Ok(Outcome {
+        Ok(ReplayOutcome {
             snapshot,
             input_fault: (!faults.is_empty()).then(|| anyhow!(faults.join("; "))),
         })
@@ -90,8 +90,8 @@ impl<'a> Replay<'a> {
 }
 
 /// A live box finishes the offloaded checksums of the frames that it steers, and of no others.
-fn needs_checksum(frame: &Frame, settings: &Settings) -> bool {
-    let selection = &settings.selection;
+fn needs_checksum(frame: &Frame, config: &StageConfig) -> bool {
+    let selection = &config.selection;
     let key = |datagram| selection.route(&datagram).0;
     frame.checksum_is_unfinished() && frame.datagram().is_some_and(|d| selection.has_media(&key(d)))
 }

@@ -30,7 +30,7 @@ const MAX_INTERFACE_BYTES: u64 = 4 << 20;
 /// Classic pcap, which the output is, counts seconds in 32 bits.
 const LAST_SECOND: u64 = u32::MAX as u64 - 3600;
 
-type Source<'a> = Box<dyn Read + 'a>;
+type CaptureInput<'a> = Box<dyn Read + 'a>;
 
 #[derive(Debug, Default)]
 pub struct Record {
@@ -41,13 +41,13 @@ pub struct Record {
     pub original_len: usize,
 }
 
-enum Format<'a> {
-    Classic(PcapReader<Source<'a>>),
-    NextGeneration(PcapNgReader<Source<'a>>),
+enum CaptureFormat<'a> {
+    Classic(PcapReader<CaptureInput<'a>>),
+    NextGeneration(PcapNgReader<CaptureInput<'a>>),
 }
 
-pub struct Reader<'a> {
-    format: Format<'a>,
+pub struct CaptureReader<'a> {
+    format: CaptureFormat<'a>,
     records: u64,
     interface_bytes: u64,
 }
@@ -64,7 +64,7 @@ fn link(data_link: DataLink) -> Result<Link> {
 }
 
 /// The first four bytes, and the stream with them put back.
-fn peek(mut source: Source) -> io::Result<(Vec<u8>, Source)> {
+fn peek(mut source: CaptureInput) -> io::Result<(Vec<u8>, CaptureInput)> {
     let mut magic = Vec::new();
     source.by_ref().take(4).read_to_end(&mut magic)?;
     Ok((magic.clone(), Box::new(Cursor::new(magic).chain(source))))
@@ -84,7 +84,7 @@ fn explain(error: impl Into<Error>, what: &str) -> Error {
     }
 }
 
-impl<'a> Reader<'a> {
+impl<'a> CaptureReader<'a> {
     pub fn new(source: impl Read + 'a) -> Result<Self> {
         let header = "the file header";
         let (mut magic, mut source) = peek(Box::new(source))?;
@@ -94,10 +94,10 @@ impl<'a> Reader<'a> {
         }
         let format = match magic[..] {
             [] => bail!("it is empty: give a pcap or pcapng file"),
-            [0x0a, 0x0d, 0x0d, 0x0a] => Format::NextGeneration(
+            [0x0a, 0x0d, 0x0d, 0x0a] => CaptureFormat::NextGeneration(
                 PcapNgReader::with_capacity(source, BUFFER).map_err(|e| explain(e, header))?,
             ),
-            [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => Format::Classic(
+            [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => CaptureFormat::Classic(
                 PcapReader::with_capacity(source, BUFFER).map_err(|e| explain(e, header))?,
             ),
             _ => bail!("it is not a pcap or pcapng capture: convert or unpack it first"),
@@ -108,8 +108,8 @@ impl<'a> Reader<'a> {
     /// The link of the interfaces met so far, or Ethernet if they differ.
     pub fn link(&self) -> Link {
         let links: Vec<DataLink> = match &self.format {
-            Format::Classic(reader) => vec![reader.header().datalink],
-            Format::NextGeneration(reader) => {
+            CaptureFormat::Classic(reader) => vec![reader.header().datalink],
+            CaptureFormat::NextGeneration(reader) => {
                 reader.interfaces().iter().map(|i| i.linktype).collect()
             }
         };
@@ -120,10 +120,10 @@ impl<'a> Reader<'a> {
     /// Whether times are given in another unit than microseconds.
     pub fn has_fine_times(&self) -> bool {
         match &self.format {
-            Format::Classic(reader) => {
+            CaptureFormat::Classic(reader) => {
                 reader.header().ts_resolution == PcapTsResolution::NanoSecond
             }
-            Format::NextGeneration(reader) => {
+            CaptureFormat::NextGeneration(reader) => {
                 reader.interfaces().iter().flat_map(|interface| &interface.options).any(|option| {
                     matches!(option, InterfaceDescriptionOption::IfTsResol(unit)
                         if *unit != InterfaceTsResolution::MICRO)
@@ -145,7 +145,7 @@ impl<'a> Reader<'a> {
             Ok(true)
         };
         match &mut self.format {
-            Format::Classic(reader) => {
+            CaptureFormat::Classic(reader) => {
                 let PcapHeader { datalink: data_link, ts_resolution, .. } = reader.header();
                 let unit =
                     if ts_resolution == PcapTsResolution::NanoSecond { 1 } else { MICROSECOND };
@@ -154,7 +154,7 @@ impl<'a> Reader<'a> {
                 let time = u64::from(packet.ts_sec) * SECOND + u64::from(packet.ts_frac) * unit;
                 keep(Duration::from_nanos(time), data_link, &packet.data, packet.orig_len)
             }
-            Format::NextGeneration(reader) => loop {
+            CaptureFormat::NextGeneration(reader) => loop {
                 let before = reader.bytes_parsed();
                 let Some(block) = reader.next_block() else { return Ok(false) };
                 let (block, state) = block.map_err(|error| failed(error.into()))?;

@@ -10,14 +10,14 @@ use pcap_file::{
 
 use crate::{MICROSECOND, Nanos, SECOND, frame::Link};
 
-pub struct Writer<W: Write> {
+pub struct CaptureWriter<W: Write> {
     writer: PcapWriter<BufWriter<W>>,
     unit: Nanos,
     /// The first failure. Stages cannot take one, so it waits here.
     error: Option<Error>,
 }
 
-impl<W: Write> Writer<W> {
+impl<W: Write> CaptureWriter<W> {
     pub fn new(out: W, link: Link, fine_times: bool) -> Result<Self> {
         let (ts_resolution, unit) = match fine_times {
             true => (PcapTsResolution::NanoSecond, 1),

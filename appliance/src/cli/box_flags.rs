@@ -4,12 +4,12 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{Args, value_parser};
 
-use super::{flow_flags::Setting, setup::Files, values};
+use super::{flow_flags::Setting, setup::FileReader, values};
 use crate::{
-    control::{Key, Role, Terms},
+    control::{HmacKey, Role, ServerConfig},
     flow::Prefix,
     live::{self, XdpMode},
-    stage::Settings,
+    stage::StageConfig,
 };
 
 /// Spelled out, or clap would take it for a flag that repeats.
@@ -76,7 +76,7 @@ pub struct General {
     #[arg(long, help_heading = "Watching", value_name = "PATH")]
     pub socket: Option<PathBuf>,
     /// Flows at once; more pass unprotected
-    #[arg(long, help_heading = "Tuning", value_name = "N", default_value_t = Settings::MAX_FLOWS as u32)]
+    #[arg(long, help_heading = "Tuning", value_name = "N", default_value_t = StageConfig::MAX_FLOWS as u32)]
     #[arg(value_parser = value_parser!(u32).range(1..=1 << 20))]
     pub max_flows: u32,
     /// Memory for held packets; past it, media passes unprotected
@@ -118,8 +118,8 @@ pub struct Secret {
 }
 
 impl Inline {
-    pub fn options(&self, general: &General) -> live::Options {
-        live::Options {
+    pub fn options(&self, general: &General) -> live::XdpOptions {
+        live::XdpOptions {
             from: self.from.clone().unwrap_or_default(),
             to: self.out.clone().unwrap_or_default(),
             mtu: general.mtu.map(usize::from),
@@ -149,12 +149,12 @@ fn random<const N: usize>() -> Result<[u8; N], String> {
 
 impl Secret {
     /// Space and line ends around the key do not count, so it survives being pasted.
-    fn key(&self, files: Files) -> Result<Option<Key>, String> {
+    fn key(&self, files: FileReader) -> Result<Option<HmacKey>, String> {
         let Some(path) = &self.repair_key else { return Ok(None) };
         let bytes = files(path)
             .map_err(|error| format!("--repair-key: cannot read {}: {error}", path.display()))?;
         match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).trim_ascii() {
-            key if key.len() >= MIN_KEY => Ok(Some(Key::new(key))),
+            key if key.len() >= MIN_KEY => Ok(Some(HmacKey::new(key))),
             _ => Err(format!(
                 "--repair-key: {} has under {MIN_KEY} bytes: make one with `head -c 32 /dev/urandom | base64`",
                 path.display()
@@ -164,7 +164,7 @@ impl Secret {
 }
 
 impl Serving {
-    pub fn role(&self, secret: &Secret, files: Files) -> Result<Option<Role>, String> {
+    pub fn role(&self, secret: &Secret, files: FileReader) -> Result<Option<Role>, String> {
         let Self { repair_listen, ref nack_allow, rtx_payload_type, rtx_port } = *self;
         let Some(listen) = repair_listen else {
             return if nack_allow.is_empty() {
@@ -177,8 +177,8 @@ impl Serving {
         if key.is_none() && nack_allow.is_empty() {
             return Err("--repair-listen would answer nobody: add --repair-key for decoders, or --nack-allow for set-top boxes".into());
         }
-        let (secret, nack_allow) = (Key::new(&random::<32>()?), nack_allow.clone());
-        Ok(Some(Role::Server(Terms {
+        let (secret, nack_allow) = (HmacKey::new(&random::<32>()?), nack_allow.clone());
+        Ok(Some(Role::Server(ServerConfig {
             listen,
             key,
             secret,
@@ -186,13 +186,13 @@ impl Serving {
             rtx_payload_type,
             rtx_port,
             replies: true,
-            claims: Default::default(),
+            registry: Default::default(),
         })))
     }
 }
 
 impl Asking {
-    pub fn role(&self, secret: &Secret, files: Files) -> Result<Option<Role>, String> {
+    pub fn role(&self, secret: &Secret, files: FileReader) -> Result<Option<Role>, String> {
         let Some(server) = self.repair_from else { return Ok(None) };
         let key =
             secret.key(files)?.ok_or("--repair-from needs --repair-key, with the encoder's key")?;

@@ -17,9 +17,9 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// Set once SIGINT or SIGTERM has come.
 #[derive(Clone)]
-pub struct Stop(Arc<AtomicBool>);
+pub struct StopSignal(Arc<AtomicBool>);
 
-impl Stop {
+impl StopSignal {
     pub fn on_signals() -> Result<Self> {
         let flag = Arc::<AtomicBool>::default();
         for signal in [SIGINT, SIGTERM] {
@@ -34,13 +34,13 @@ impl Stop {
 }
 
 /// A file or standard input, which ends early on a signal, even if it is a silent pipe.
-pub struct Input {
+pub struct InputFile {
     file: File,
-    stop: Stop,
+    stop: StopSignal,
 }
 
-impl Input {
-    pub fn open(path: &Path, stop: &Stop) -> Result<Self> {
+impl InputFile {
+    pub fn open(path: &Path, stop: &StopSignal) -> Result<Self> {
         let file = match is_dash(path) {
             true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
             false => File::open(path),
@@ -65,7 +65,7 @@ impl Input {
     }
 }
 
-impl Read for Input {
+impl Read for InputFile {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while !self.stop.is_set() {
             if poll(&mut [PollFd::new(self.file.as_fd(), PollFlags::POLLIN)], 100u8) == Ok(1) {
@@ -99,14 +99,14 @@ pub fn create(path: &Path) -> Result<File> {
 
 /// A file that is written at the end. It is opened at the start, while there are privileges and
 /// so that a bad path shows at once, but what it holds is kept until there is something new.
-pub struct Deferred<'a> {
+pub struct DeferredFile<'a> {
     file: File,
     path: &'a Path,
     /// Whether it was made only to be opened.
     empty: bool,
 }
 
-impl<'a> Deferred<'a> {
+impl<'a> DeferredFile<'a> {
     pub fn open(path: &'a Path) -> Result<Self> {
         if is_dash(path) {
             return Ok(Self { file: create(path)?, path, empty: false });
@@ -125,7 +125,7 @@ impl<'a> Deferred<'a> {
     }
 }
 
-impl Drop for Deferred<'_> {
+impl Drop for DeferredFile<'_> {
     fn drop(&mut self) {
         if self.empty {
             fs::remove_file(self.path).ok();

@@ -8,9 +8,9 @@ use fecwire_codec::{Kernel, Output, Protection, Repair, Scheme};
 use super::values;
 use crate::{
     Nanos,
-    control::Ladder,
+    control::LossThresholds,
     flow::ParityPort,
-    layers::{Layers, Sizes, Strategy, Targets},
+    layers::{LayerSizes, Layers, PolicyTable, Strategy},
     stage::{Job, Profile},
 };
 
@@ -69,7 +69,7 @@ pub struct Shared {
     kernel: Option<String>,
     /// Parity packets in each layer, with / before each later epoch, such as 2,2,4,8/4,4
     #[arg(long, help_heading = "Parity layers", value_name = "SIZES")]
-    layers: Option<Sizes>,
+    layers: Option<LayerSizes>,
     /// The time between epochs
     #[arg(long, help_heading = "Parity layers", value_name = "TIME", default_value = "100ms", value_parser = values::nanos)]
     epoch: Nanos,
@@ -202,7 +202,7 @@ impl Encoding {
     }
 
     pub fn profile(&self, shared: &Shared, setting: Setting) -> Result<Profile, String> {
-        let (k, totals) = (shared.k(), shared.layers.as_ref().map(Sizes::totals));
+        let (k, totals) = (shared.k(), shared.layers.as_ref().map(LayerSizes::totals));
         let blame =
             |flags: &'static str| move |error: fecwire_codec::Error| format!("{flags}: {error}");
         if let Some(range) = &self.adapt {
@@ -249,7 +249,7 @@ impl Encoding {
         };
         let job =
             Job::Encode(protection.block_time(self.block_time).kernel(shared.kernel(setting)?));
-        let adapt = self.adapt.clone().map(|range| Arc::new(Ladder::new(k, range)));
+        let adapt = self.adapt.clone().map(|range| Arc::new(LossThresholds::new(k, range)));
         Ok(Profile { budget: self.repair_budget, adapt, ..shared.profile(job, setting)? })
     }
 }
@@ -258,7 +258,8 @@ impl Decoding {
     /// The layers of the epochs that come within the latency.
     pub fn in_time(&self, layers: &Layers) -> Layers {
         let epochs = (self.latency.as_nanos() as Nanos).saturating_sub(1) / layers.epoch;
-        let sizes = Sizes(layers.sizes.0.iter().take(epochs.max(1) as usize).cloned().collect());
+        let sizes =
+            LayerSizes(layers.sizes.0.iter().take(epochs.max(1) as usize).cloned().collect());
         Layers { sizes, ..*layers }
     }
 
@@ -279,8 +280,12 @@ impl Decoding {
             Job::Decode(repair.scheme(shared.scheme.scheme()).kernel(shared.kernel(setting)?));
         let mut profile = shared.profile(job, setting)?;
         if let Some(layers) = &profile.layers {
-            let targets =
-                Targets::new(shared.k(), &self.in_time(layers), self.target, self.leave_latency);
+            let targets = PolicyTable::new(
+                shared.k(),
+                &self.in_time(layers),
+                self.target,
+                self.leave_latency,
+            );
             profile.strategy = Some(Strategy::Target(Arc::new(targets)));
         }
         Ok(profile)

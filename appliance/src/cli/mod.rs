@@ -16,7 +16,7 @@ use std::{io::Write, path::PathBuf, process::ExitCode};
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use log::{Level, LevelFilter, error};
-use setup::{Files, Setup};
+use setup::{BoxConfig, FileReader};
 use stages::{BoxArgs, Decode, Encode, ImpairArgs, Relay};
 
 use crate::{
@@ -54,19 +54,19 @@ enum Command {
         file: PathBuf,
     },
     /// Show what a running box is doing
-    Status(status::Args),
+    Status(status::StatusArgs),
     /// Find the cheapest K, N and depth for a path
-    Plan(plan::Args),
+    Plan(plan::PlanArgs),
     /// Check that this machine and two ports are ready, and say what to fix
-    Doctor(doctor::Args),
+    Doctor(doctor::DoctorArgs),
     /// List the flows in a capture or on a port, with their loss and FEC
-    Inspect(inspect::Args),
+    Inspect(inspect::InspectArgs),
     /// Be a lossy path, for testing
     Impair(ImpairArgs),
     /// Repair real video over 10% loss, and save a picture of the difference
-    Demo(demo::Args),
+    Demo(demo::DemoArgs),
     /// Reproduce Table 2 of Lois and Sebestyén's paper
-    Table2(table2::Args),
+    Table2(table2::Table2Args),
     /// Compare ways of protecting a stream
     #[command(subcommand)]
     Study(study::Study),
@@ -82,7 +82,7 @@ const BAD_USAGE: u8 = 2;
 
 impl Command {
     /// `None` for the commands that start no box from flags.
-    fn setup(&self, files: Files) -> Option<Result<Setup, String>> {
+    fn setup(&self, files: FileReader) -> Option<Result<BoxConfig, String>> {
         Some(match self {
             Self::Encode(args) => args.setup(files),
             Self::Decode(args) => args.setup(files),
@@ -95,13 +95,17 @@ impl Command {
 }
 
 /// The stage that a command such as `encode --flow multicast` runs. Every key file holds the same.
-pub fn stage_of(command: &str) -> Result<crate::stage::Settings> {
+pub fn stage_of(command: &str) -> Result<crate::stage::StageConfig> {
     let words = ["fecwire"]
         .into_iter()
         .chain(command.split_whitespace())
         .chain(["--in", "a", "--out", "b"]);
     let setup = Cli::try_parse_from(words)?.command.setup(&|_| Ok(vec![1; 32]));
-    Ok(setup.unwrap_or(Err("that is no stage".into())).map_err(anyhow::Error::msg)?.ways.remove(0))
+    Ok(setup
+        .unwrap_or(Err("that is no stage".into()))
+        .map_err(anyhow::Error::msg)?
+        .directions
+        .remove(0))
 }
 
 pub fn main() -> ExitCode {

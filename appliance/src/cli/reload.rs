@@ -21,21 +21,21 @@ use anyhow::{Context, Result, anyhow, bail};
 use nix::{sys::prctl, unistd::Uid};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::setup::{Setup, read_file};
-use crate::config::{self, Values};
+use super::setup::{BoxConfig, read_file};
+use crate::config::{self, KeyTexts};
 
 /// Each file's contents, or why it could not be read.
-type Bundle = BTreeMap<String, Result<Vec<u8>, String>>;
+type FileBundle = BTreeMap<String, Result<Vec<u8>, String>>;
 
 pub struct Reloader {
     path: PathBuf,
-    fixed: Values,
+    fixed: KeyTexts,
     asked: Arc<AtomicBool>,
     helper: Option<Child>,
 }
 
 impl Reloader {
-    pub fn new(path: &Path, fixed: Values) -> Self {
+    pub fn new(path: &Path, fixed: KeyTexts) -> Self {
         Self { path: path.into(), fixed, asked: Arc::default(), helper: None }
     }
 
@@ -56,7 +56,7 @@ impl Reloader {
         self.asked.swap(false, Relaxed)
     }
 
-    pub fn load(&mut self) -> Result<Setup> {
+    pub fn load(&mut self) -> Result<BoxConfig> {
         let config = match &mut self.helper {
             None => config::load(&self.path, &read_file),
             Some(helper) => {
@@ -81,7 +81,7 @@ impl Reloader {
     }
 }
 
-fn ask(helper: &mut Child) -> Result<Bundle> {
+fn ask(helper: &mut Child) -> Result<FileBundle> {
     helper.stdin.as_mut().context("no pipe")?.write_all(b"\n")?;
     let mut line = String::new();
     BufReader::new(helper.stdout.as_mut().context("no pipe")?).read_line(&mut line)?;
@@ -95,7 +95,7 @@ pub fn serve_files(path: &Path) -> Result<()> {
         signal_hook::flag::register(signal, Arc::default())?;
     }
     while io::stdin().read_exact(&mut [0]).is_ok() {
-        let bundle = RefCell::new(Bundle::new());
+        let bundle = RefCell::new(FileBundle::new());
         let read = |path: &Path| {
             let result = read_file(path);
             let copy = result.as_ref().cloned().map_err(io::Error::to_string);

@@ -5,16 +5,16 @@ use std::{io::Write, path::Path};
 use anyhow::{Context, Result, ensure};
 
 use super::{
-    files::{self, Deferred, Input, Stop},
+    files::{self, DeferredFile, InputFile, StopSignal},
     reload::Reloader,
     serve::serve,
-    setup::{Ports, Setup, read_file},
+    setup::{BoxConfig, PortConfig, read_file},
 };
 use crate::{
-    capture::{Outcome, Replay},
+    capture::{Replay, ReplayOutcome},
     config,
     report::{self, Mode, Snapshot},
-    stage::Settings,
+    stage::StageConfig,
 };
 
 pub fn configured(file: &Path) -> Result<()> {
@@ -23,32 +23,32 @@ pub fn configured(file: &Path) -> Result<()> {
     run(config.setup, Some(Reloader::new(file, config.fixed)))
 }
 
-pub fn run(setup: Setup, reloader: Option<Reloader>) -> Result<()> {
-    let (stop, report) = (Stop::on_signals()?, setup.report.clone());
-    if let Ports::Capture { read, write } = &setup.ports {
-        return replay(&setup.ways[0], (read, write), report.as_deref(), &stop);
+pub fn run(setup: BoxConfig, reloader: Option<Reloader>) -> Result<()> {
+    let (stop, report) = (StopSignal::on_signals()?, setup.report.clone());
+    if let PortConfig::Capture { read, write } = &setup.ports {
+        return replay(&setup.directions[0], (read, write), report.as_deref(), &stop);
     }
-    let report = report.as_deref().map(Deferred::open).transpose()?;
-    let (ways, ending) = serve(setup, reloader, &stop)?;
-    conclude(&ways, report)?;
+    let report = report.as_deref().map(DeferredFile::open).transpose()?;
+    let (directions, ending) = serve(setup, reloader, &stop)?;
+    write_results(&directions, report)?;
     ending
 }
 
 fn replay(
-    settings: &Settings,
+    settings: &StageConfig,
     (read, write): (&Path, &Path),
     report: Option<&Path>,
-    stop: &Stop,
+    stop: &StopSignal,
 ) -> Result<()> {
-    let input = Input::open(read, stop)?;
+    let input = InputFile::open(read, stop)?;
     [write].into_iter().chain(report).try_for_each(|output| input.protect_from(output))?;
     ensure!(report != Some(write), "--write and --report are the same file: name two");
     let replay =
         Replay::open(input).with_context(|| format!("cannot read {}", files::name(read)))?;
-    let report = report.map(Deferred::open).transpose()?;
-    let Outcome { snapshot, input_fault } =
+    let report = report.map(DeferredFile::open).transpose()?;
+    let ReplayOutcome { snapshot, input_fault } =
         replay.run(settings, files::create(write)?).with_context(|| files::cannot_write(write))?;
-    conclude(&[(settings.mode(), snapshot)], report)?;
+    write_results(&[(settings.mode(), snapshot)], report)?;
     // A signal cuts the input off wherever it is.
     match input_fault.filter(|_| !stop.is_set()) {
         Some(fault) => {
@@ -58,11 +58,13 @@ fn replay(
     }
 }
 
-fn conclude(ways: &[(Mode, Snapshot)], file: Option<Deferred>) -> Result<()> {
-    for (mode, snapshot) in ways {
-        let title = if ways.len() > 1 { format!("{mode}:\n") } else { String::new() };
+fn write_results(directions: &[(Mode, Snapshot)], file: Option<DeferredFile>) -> Result<()> {
+    for (mode, snapshot) in directions {
+        let title = if directions.len() > 1 { format!("{mode}:\n") } else { String::new() };
         std::io::stderr().write_all((title + &snapshot.summary(*mode)).as_bytes()).ok();
     }
-    let json = || report::both_ways(ways.iter().map(|(mode, snapshot)| snapshot.to_json(*mode)));
+    let json = || {
+        report::merge_directions(directions.iter().map(|(mode, snapshot)| snapshot.to_json(*mode)))
+    };
     file.map_or(Ok(()), |file| file.write(format!("{:#}\n", json()).as_bytes()))
 }

@@ -7,72 +7,85 @@ use log::{error, info};
 use sd_notify::NotifyState;
 
 use super::{
-    files::Stop,
+    files::StopSignal,
     reload::Reloader,
-    setup::{Ports, Setup},
+    setup::{BoxConfig, PortConfig},
 };
 use crate::{
     frame::Link,
-    host::Engine,
+    host::LiveDriver,
     live::LiveBox,
     relay::Relay,
     report::{Mode, Snapshot},
-    watch::{Board, Doors},
+    watch::{Listeners, StatusCache},
 };
 
-enum Running {
+enum RunningBox {
     Inline(Vec<LiveBox>),
     Relay(Box<Relay>),
 }
 
-impl Running {
-    fn start(Setup { ways, ports, .. }: &Setup) -> Result<Self> {
+impl RunningBox {
+    fn start(BoxConfig { directions, ports, .. }: &BoxConfig) -> Result<Self> {
         Ok(match ports {
-            Ports::Inline(options) => {
-                Self::Inline(LiveBox::start_ways(ways, options, |way| way.stage(Link::Ethernet))?)
+            PortConfig::Inline(options) => {
+                Self::Inline(LiveBox::start_ways(directions, options, |direction| {
+                    direction.stage(Link::Ethernet)
+                })?)
             }
-            Ports::Relay(options) => Self::Relay(Box::new(Relay::start(&ways[0], options)?)),
-            Ports::Capture { .. } => bail!("a capture is not live"),
+            PortConfig::Relay(options) => {
+                Self::Relay(Box::new(Relay::start(&directions[0], options)?))
+            }
+            PortConfig::Capture { .. } => bail!("a capture is not live"),
         })
     }
 
-    fn engines(&mut self) -> Vec<&mut dyn Engine> {
+    fn engines(&mut self) -> Vec<&mut dyn LiveDriver> {
         match self {
-            Self::Inline(ways) => ways.iter_mut().map(|way| way as _).collect(),
+            Self::Inline(directions) => {
+                directions.iter_mut().map(|direction| direction as _).collect()
+            }
             Self::Relay(relay) => vec![&mut **relay],
         }
     }
 
     /// All that can fail comes before anything changes.
-    fn adopt(&mut self, Setup { ways, ports, .. }: &Setup) -> Result<()> {
+    fn apply(&mut self, BoxConfig { directions, ports, .. }: &BoxConfig) -> Result<()> {
         match (self, ports) {
-            (Self::Inline(boxes), Ports::Inline(_)) => {
+            (Self::Inline(boxes), PortConfig::Inline(_)) => {
                 ensure!(
-                    boxes.len() == ways.len(),
+                    boxes.len() == directions.len(),
                     "starting or stopping to work both ways needs a restart"
                 );
-                boxes.iter_mut().zip(ways).try_for_each(|(live, way)| live.prepare(way))?;
-                boxes.iter_mut().zip(ways).try_for_each(|(live, way)| live.commit(way))
+                boxes
+                    .iter_mut()
+                    .zip(directions)
+                    .try_for_each(|(live, direction)| live.prepare(direction))?;
+                boxes
+                    .iter_mut()
+                    .zip(directions)
+                    .try_for_each(|(live, direction)| live.commit(direction))
             }
-            (Self::Relay(relay), Ports::Relay(options)) => {
-                relay.prepare(&ways[0], options).map(|()| relay.commit(&ways[0]))
+            (Self::Relay(relay), PortConfig::Relay(options)) => {
+                relay.prepare(&directions[0], options).map(|()| relay.commit(&directions[0]))
             }
             _ => bail!("a change of ports needs a restart"),
         }
     }
 
-    fn reload(&mut self, reloader: &mut Reloader, board: &Board) {
+    fn reload(&mut self, reloader: &mut Reloader, cache: &StatusCache) {
         notify(&[NotifyState::Reloading]);
-        let result = reloader.load().and_then(|setup| self.adopt(&setup).map(|()| setup));
+        let result = reloader.load().and_then(|setup| self.apply(&setup).map(|()| setup));
         match &result {
-            Ok(Setup { ways, .. }) => {
-                board.set_flows(ways);
-                let count: usize = ways.iter().map(|way| way.selection.channels.len()).sum();
+            Ok(BoxConfig { directions, .. }) => {
+                cache.set_flows(directions);
+                let count: usize =
+                    directions.iter().map(|direction| direction.selection.channels.len()).sum();
                 info!("reloaded: {count} flow{}", if count == 1 { "" } else { "s" });
             }
             Err(error) => error!("{error:#}\nThe old settings stay in force."),
         }
-        board.note_reload(result.err().map(|error| format!("{error:#}")));
+        cache.note_reload(result.err().map(|error| format!("{error:#}")));
         notify(&[NotifyState::Ready]);
     }
 }
@@ -83,39 +96,43 @@ fn notify(states: &[NotifyState]) {
 }
 
 /// What each way measured, and whether it was a signal that ended them.
-type Ending = (Vec<(Mode, Snapshot)>, Result<()>);
+type FinalState = (Vec<(Mode, Snapshot)>, Result<()>);
 
-pub fn serve(setup: Setup, mut reloader: Option<Reloader>, stop: &Stop) -> Result<Ending> {
-    let name = if let Ports::Inline(options) = &setup.ports { &options.from } else { "relay" };
+pub fn serve(
+    setup: BoxConfig,
+    mut reloader: Option<Reloader>,
+    stop: &StopSignal,
+) -> Result<FinalState> {
+    let name = if let PortConfig::Inline(options) = &setup.ports { &options.from } else { "relay" };
     reloader
         .iter_mut()
-        .try_for_each(|reloader| reloader.begin(matches!(setup.ports, Ports::Inline(_))))?;
-    let doors = Doors::open(name, setup.socket.as_deref(), setup.http)?;
-    let mut running = Running::start(&setup)?;
-    let board = Arc::new(Board::new(&setup.ways, &running.engines()));
-    let _doors = doors.serve(&board)?;
-    let description = board.describe();
+        .try_for_each(|reloader| reloader.begin(matches!(setup.ports, PortConfig::Inline(_))))?;
+    let listeners = Listeners::open(name, setup.socket.as_deref(), setup.http)?;
+    let mut running = RunningBox::start(&setup)?;
+    let cache = Arc::new(StatusCache::new(&setup.directions, &running.engines()));
+    let _socket_file = listeners.serve(&cache)?;
+    let description = cache.describe();
     info!("ready: {description}");
     notify(&[NotifyState::Ready, NotifyState::Status(&description)]);
 
-    let (mut goes_on, pause) = (Ok(true), 100 / setup.ways.len() as u16);
+    let (mut goes_on, pause) = (Ok(true), 100 / setup.directions.len() as u16);
     while matches!(goes_on, Ok(true)) && !stop.is_set() {
         goes_on = running
             .engines()
             .into_iter()
             .try_fold(true, |all, engine| Ok(all && engine.watch(pause)?));
         if let Some(reloader) = reloader.as_mut().filter(|reloader| reloader.is_asked()) {
-            running.reload(reloader, &board);
+            running.reload(reloader, &cache);
         }
-        if board.tick() {
+        if cache.tick() {
             notify(&[NotifyState::Watchdog]);
         }
     }
     notify(&[NotifyState::Stopping]);
-    let ways = running
+    let directions = running
         .engines()
         .into_iter()
-        .zip(&setup.ways)
-        .map(|(engine, way)| Ok((way.mode(), engine.stop()?)));
-    Ok((ways.collect::<Result<_>>()?, goes_on.map(drop)))
+        .zip(&setup.directions)
+        .map(|(engine, direction)| Ok((direction.mode(), engine.stop()?)));
+    Ok((directions.collect::<Result<_>>()?, goes_on.map(drop)))
 }

@@ -11,14 +11,14 @@ use std::{
 use super::box_flags::{General, Inline, Relaying};
 use crate::{
     control::Role,
-    flow::{Channel, Selector},
+    flow::{Channel, FlowSelector},
     live,
-    relay::{self, Route},
-    stage::{Job, Settings},
+    relay::{self, RelayRoute},
+    stage::{Job, StageConfig},
 };
 
 /// Reads a config file, a playlist or a key.
-pub type Files<'a> = &'a dyn Fn(&Path) -> io::Result<Vec<u8>>;
+pub type FileReader<'a> = &'a dyn Fn(&Path) -> io::Result<Vec<u8>>;
 
 pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     const LIMIT: u64 = 16 << 20;
@@ -30,17 +30,17 @@ pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 #[derive(Debug)]
-pub enum Ports {
-    Inline(live::Options),
+pub enum PortConfig {
+    Inline(live::XdpOptions),
     Capture { read: PathBuf, write: PathBuf },
-    Relay(relay::Options),
+    Relay(relay::RelayOptions),
 }
 
 #[derive(Debug)]
-pub struct Setup {
+pub struct BoxConfig {
     /// From in to out, and perhaps back.
-    pub ways: Vec<Settings>,
-    pub ports: Ports,
+    pub directions: Vec<StageConfig>,
+    pub ports: PortConfig,
     pub report: Option<PathBuf>,
     pub http: Option<SocketAddr>,
     pub socket: Option<PathBuf>,
@@ -49,7 +49,7 @@ pub struct Setup {
 /// Where a relay sends a flow. With no port, it keeps its own.
 pub type Destination = (IpAddr, Option<u16>);
 
-impl Ports {
+impl PortConfig {
     pub fn inline(inline: &Inline, general: &General) -> Result<Self, String> {
         match inline.read.clone().zip(inline.write.clone()) {
             Some((read, write)) => Ok(Self::Capture { read, write }),
@@ -60,15 +60,19 @@ impl Ports {
         }
     }
 
-    pub fn relay(routes: Vec<Route>, Relaying { interface, ttl }: &Relaying) -> Self {
-        Self::Relay(relay::Options { routes, interface: interface.clone(), ttl: (*ttl).into() })
+    pub fn relay(routes: Vec<RelayRoute>, Relaying { interface, ttl }: &Relaying) -> Self {
+        Self::Relay(relay::RelayOptions {
+            routes,
+            interface: interface.clone(),
+            ttl: (*ttl).into(),
+        })
     }
 }
 
 /// Refuses a relay that would send media or parity to one of its own sockets.
-fn check_loops(routes: &[Route], channels: &[Channel]) -> Result<(), String> {
+fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), String> {
     let (mut heard, mut sent) = (HashSet::new(), Vec::new());
-    for (Route { listen, to, .. }, Channel { profile, .. }) in routes.iter().zip(channels) {
+    for (RelayRoute { listen, to, .. }, Channel { profile, .. }) in routes.iter().zip(channels) {
         let parity = |media: SocketAddr| {
             profile
                 .parity_ports()
@@ -96,18 +100,18 @@ fn check_loops(routes: &[Route], channels: &[Channel]) -> Result<(), String> {
 }
 
 /// Routes a channel through a relay. An encoder's stage sees it as it leaves.
-pub fn route(channel: &mut Channel, (address, port): Destination) -> Result<Route, String> {
+pub fn route(channel: &mut Channel, (address, port): Destination) -> Result<RelayRoute, String> {
     let listen = channel
         .selector
         .socket()
         .ok_or("a relay listens on one address and port for each --flow, such as 239.1.1.1:5000")?;
-    let route = Route {
+    let route = RelayRoute {
         flow: channel.selector.clone(),
         listen,
         to: SocketAddr::new(address, port.unwrap_or(listen.port())),
     };
     if matches!(channel.profile.job, Job::Encode(_)) {
-        channel.selector = Selector::from(route.to);
+        channel.selector = FlowSelector::from(route.to);
     }
     Ok(route)
 }
@@ -130,38 +134,38 @@ pub fn check(Channel { selector, profile, .. }: &Channel) -> Result<(), String> 
     }
 }
 
-impl Setup {
+impl BoxConfig {
     /// Each way has at least one channel.
     pub fn new(
-        ways: Vec<(Vec<Channel>, Option<Role>)>,
-        ports: Ports,
+        directions: Vec<(Vec<Channel>, Option<Role>)>,
+        ports: PortConfig,
         general: &General,
     ) -> Result<Self, String> {
         let (count, General { mtu, report, http, socket, max_flows, memory }) =
-            (ways.len(), general);
+            (directions.len(), general);
         let is_live =
-            http.is_some() || socket.is_some() || ways.iter().any(|(_, role)| role.is_some());
-        if is_live && matches!(ports, Ports::Capture { .. }) {
+            http.is_some() || socket.is_some() || directions.iter().any(|(_, role)| role.is_some());
+        if is_live && matches!(ports, PortConfig::Capture { .. }) {
             return Err(
                 "--http, --socket, --repair-listen and --repair-from need live ports, not --read"
                     .into(),
             );
         }
-        if let Ports::Relay(options) = &ports {
-            check_loops(&options.routes, &ways[0].0)?;
+        if let PortConfig::Relay(options) = &ports {
+            check_loops(&options.routes, &directions[0].0)?;
         }
-        let way = |(channels, role): (Vec<Channel>, Option<Role>)| {
-            let settings = Settings::with_channels(channels[0].profile.job, channels);
+        let direction = |(channels, role): (Vec<Channel>, Option<Role>)| {
+            let settings = StageConfig::with_channels(channels[0].profile.job, channels);
             if let Some(group) = settings.selection.shared_layer_group() {
                 return Err(format!(
                     "the group {} is a layer of one flow and belongs to another: change --layer-step",
                     IpAddr::from(group)
                 ));
             }
-            let (mtu, max_flows) = (mtu.map_or(Settings::MTU, usize::from), *max_flows as usize);
-            Ok(Settings { mtu, max_flows, memory: memory / count, role, ..settings })
+            let (mtu, max_flows) = (mtu.map_or(StageConfig::MTU, usize::from), *max_flows as usize);
+            Ok(StageConfig { mtu, max_flows, memory: memory / count, role, ..settings })
         };
-        let ways = ways.into_iter().map(way).collect::<Result<_, _>>()?;
-        Ok(Self { ways, ports, report: report.clone(), http: *http, socket: socket.clone() })
+        let directions = directions.into_iter().map(direction).collect::<Result<_, _>>()?;
+        Ok(Self { directions, ports, report: report.clone(), http: *http, socket: socket.clone() })
     }
 }

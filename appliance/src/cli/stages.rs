@@ -5,13 +5,13 @@ use clap::{Args, Subcommand};
 use super::{
     box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
     flow_flags::{Decoding, Encoding, SchemeArg, Shared},
-    setup::{self, Destination, Files, Ports, Setup},
+    setup::{self, BoxConfig, Destination, FileReader, PortConfig},
     values,
 };
 use crate::{
     Nanos,
     control::Role,
-    flow::{Channel, ParityPort, Selector},
+    flow::{Channel, FlowSelector, ParityPort},
     stage::{GilbertElliott, Impairment, Impulse, Job, Profile},
 };
 
@@ -25,7 +25,7 @@ pub trait End: Args {
         &self,
         general: &General,
         reads: bool,
-        files: Files,
+        files: FileReader,
     ) -> Result<(Profile, Option<Role>), String>;
 }
 
@@ -58,7 +58,7 @@ impl End for Encode {
         &self,
         general: &General,
         reads: bool,
-        files: Files,
+        files: FileReader,
     ) -> Result<(Profile, Option<Role>), String> {
         self.encoding.check_use(&self.shared)?;
         let profile = self
@@ -73,7 +73,7 @@ impl End for Decode {
         &self,
         general: &General,
         reads: bool,
-        files: Files,
+        files: FileReader,
     ) -> Result<(Profile, Option<Role>), String> {
         Decoding::check_use(&self.shared)?;
         let profile = self
@@ -86,7 +86,7 @@ impl End for Decode {
 #[derive(Debug, Args)]
 pub struct BoxArgs<E: End> {
     #[arg(long, required = true, num_args = 1.., help = FLOW_HELP)]
-    flow: Vec<Selector>,
+    flow: Vec<FlowSelector>,
     #[command(flatten)]
     end: E,
     #[command(flatten)]
@@ -99,7 +99,7 @@ pub struct BoxArgs<E: End> {
 pub struct RelayArgs<E: End> {
     /// Media to listen for; repeat for more. 239.1.1.1:5000, SOURCE@GROUP:PORT, 0.0.0.0:5000
     #[arg(long, required = true, aliases = ["listen", "from"])]
-    flow: Vec<Selector>,
+    flow: Vec<FlowSelector>,
     /// Where each --flow goes, in their order. One address with no port takes all, on their own ports
     #[arg(long, required = true, value_name = "ADDR:PORT", value_parser = values::destination)]
     to: Vec<Destination>,
@@ -122,27 +122,27 @@ pub enum Relay {
 fn one_way(
     channels: Vec<Channel>,
     role: Option<Role>,
-    ports: Ports,
+    ports: PortConfig,
     general: &General,
-) -> Result<Setup, String> {
+) -> Result<BoxConfig, String> {
     channels.iter().try_for_each(setup::check)?;
-    Setup::new(vec![(channels, role)], ports, general)
+    BoxConfig::new(vec![(channels, role)], ports, general)
 }
 
 impl<E: End> BoxArgs<E> {
-    pub fn setup(&self, files: Files) -> Result<Setup, String> {
+    pub fn setup(&self, files: FileReader) -> Result<BoxConfig, String> {
         let (profile, role) = self.end.prepare(&self.general, self.ports.read.is_some(), files)?;
         one_way(
             Channel::sharing(&self.flow, profile),
             role,
-            Ports::inline(&self.ports, &self.general)?,
+            PortConfig::inline(&self.ports, &self.general)?,
             &self.general,
         )
     }
 }
 
 impl<E: End> RelayArgs<E> {
-    pub fn setup(&self, files: Files) -> Result<Setup, String> {
+    pub fn setup(&self, files: FileReader) -> Result<BoxConfig, String> {
         if self.to.len() != self.flow.len() && !matches!(self.to[..], [(_, None)]) {
             return Err("give one --to for each --flow, or one address with no port for all".into());
         }
@@ -152,7 +152,7 @@ impl<E: End> RelayArgs<E> {
             .iter_mut()
             .zip(self.to.iter().cycle())
             .map(|(channel, &to)| setup::route(channel, to));
-        let ports = Ports::relay(routes.collect::<Result<_, _>>()?, &self.ports);
+        let ports = PortConfig::relay(routes.collect::<Result<_, _>>()?, &self.ports);
         one_way(channels, role, ports, &self.general)
     }
 }
@@ -161,7 +161,7 @@ impl<E: End> RelayArgs<E> {
 pub struct ImpairArgs {
     /// Media to impair, with its parity [default: all UDP]
     #[arg(long, num_args = 1..)]
-    flow: Vec<Selector>,
+    flow: Vec<FlowSelector>,
     /// Lose this share of packets, each by itself
     #[arg(long, value_name = "SHARE", default_value = "0%", value_parser = values::share)]
     loss: f64,
@@ -211,7 +211,7 @@ pub struct ImpairArgs {
 }
 
 impl ImpairArgs {
-    pub fn setup(&self) -> Result<Setup, String> {
+    pub fn setup(&self) -> Result<BoxConfig, String> {
         let Self { seed, impulse, delay, jitter, reorder, reorder_delay, duplicate, .. } = *self;
         let (loss, gilbert_elliott) =
             match self.burst_length {
@@ -240,9 +240,9 @@ impl ImpairArgs {
         let (scheme, parity_port) =
             (self.scheme.scheme(), self.scheme.parity_port(self.parity_port)?);
         let profile = Profile { scheme, parity_port, ..Profile::new(Job::Impair(impairment)) };
-        let all = [Selector::any()];
+        let all = [FlowSelector::any()];
         let channels =
             Channel::sharing(if self.flow.is_empty() { &all } else { &self.flow }, profile);
-        one_way(channels, None, Ports::inline(&self.ports, &self.general)?, &self.general)
+        one_way(channels, None, PortConfig::inline(&self.ports, &self.general)?, &self.general)
     }
 }

@@ -3,20 +3,20 @@
 use std::{collections::HashMap, path::Path, rc::Rc, sync::Arc};
 
 use super::{
-    Values,
-    keys::{KNOWN, Keys, Scope, Value},
+    KeyTexts,
+    keys::{KNOWN, KeyTable, Scope, WrittenValue},
     playlist,
-    text::{self, Source},
+    text::{self, SourceFile},
 };
 use crate::{
     cli::{
         flow_flags::{Decoding, Encoding, Setting, Shared},
-        setup::{self, Files},
+        setup::{self, FileReader},
         values,
     },
-    flow::{Channel, Selector},
+    flow::{Channel, FlowSelector},
     frame::Address,
-    relay::Route,
+    relay::RelayRoute,
     report::{Mode, printable},
     stage::Profile,
 };
@@ -24,20 +24,20 @@ use crate::{
 const MAX_FLOWS: usize = 1 << 16;
 const MAX_NAME: usize = 200;
 
-pub struct Entry {
+pub struct ConfiguredFlow {
     pub mode: Mode,
     pub channel: Channel,
-    pub route: Option<Route>,
+    pub route: Option<RelayRoute>,
     /// Its own keys, over those of the box.
-    pub keys: Rc<Keys>,
+    pub keys: Rc<KeyTable>,
     /// The file that names it, and where.
-    source: Rc<Source>,
+    source: Rc<SourceFile>,
     offset: usize,
 }
 
-impl Entry {
-    pub fn fault(&self, message: &str) -> String {
-        self.source.fault(self.offset, message)
+impl ConfiguredFlow {
+    pub fn error(&self, message: &str) -> String {
+        self.source.error_at(self.offset, message)
     }
 
     fn title(&self) -> String {
@@ -65,23 +65,23 @@ pub fn mode(text: &str) -> Result<Mode, String> {
     found.ok_or_else(|| "choose from encode, decode".into())
 }
 
-pub struct Reader<'a> {
-    source: Rc<Source>,
-    top: &'a Keys,
+pub struct FlowReader<'a> {
+    source: Rc<SourceFile>,
+    top: &'a KeyTable,
     setting: Setting,
-    files: (&'a Path, Files<'a>),
+    files: (&'a Path, FileReader<'a>),
     legacy: Option<&'static encoding_rs::Encoding>,
     /// By mode and flags: working one out can take a while.
-    profiles: HashMap<(Mode, Values), Arc<Profile>>,
+    profiles: HashMap<(Mode, KeyTexts), Arc<Profile>>,
     pub warnings: Vec<String>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> FlowReader<'a> {
     pub fn new(
-        source: &Source,
-        top: &'a Keys,
+        source: &SourceFile,
+        top: &'a KeyTable,
         setting: Setting,
-        files: (&'a Path, Files<'a>),
+        files: (&'a Path, FileReader<'a>),
     ) -> Result<Self, String> {
         let (legacy, source) =
             (top.read("encoding", source, text::encoding)?, Rc::new(source.clone()));
@@ -97,13 +97,18 @@ impl<'a> Reader<'a> {
     }
 
     /// A `[[flow]]` takes the place of a playlist's entry for the same flow, and keeps its name.
-    pub fn entries(&mut self, mut tables: Vec<(Keys, usize)>) -> Result<Vec<Entry>, String> {
+    pub fn entries(
+        &mut self,
+        mut tables: Vec<(KeyTable, usize)>,
+    ) -> Result<Vec<ConfiguredFlow>, String> {
         for (key, own) in [("flow", "match"), ("playlist", "playlist")] {
-            let table = |value: &Value| (Keys([(own.into(), value.clone())].into()), value.offset);
+            let table = |value: &WrittenValue| {
+                (KeyTable([(own.into(), value.clone())].into()), value.offset)
+            };
             tables.extend(self.top.0.get(key).map(table));
         }
         tables.sort_by_key(|(keys, _)| keys.0.contains_key("playlist"));
-        let (mut entries, mut places) = (Vec::<Entry>::new(), HashMap::new());
+        let (mut entries, mut places) = (Vec::<ConfiguredFlow>::new(), HashMap::new());
         for (own, offset) in tables {
             for entry in self.table(&own, offset)? {
                 let selector =
@@ -111,7 +116,7 @@ impl<'a> Reader<'a> {
                 match *places.entry((entry.mode, selector.clone())).or_insert(entries.len()) {
                     MAX_FLOWS => {
                         return Err(
-                            entry.fault(&format!("there are over {MAX_FLOWS} flows: use a prefix"))
+                            entry.error(&format!("there are over {MAX_FLOWS} flows: use a prefix"))
                         );
                     }
                     place if place == entries.len() => entries.push(entry),
@@ -120,7 +125,7 @@ impl<'a> Reader<'a> {
                         *name = name.take().or(entry.channel.name);
                     }
                     place => {
-                        return Err(entry.fault(&format!(
+                        return Err(entry.error(&format!(
                             "this is the same flow as {}: keep one",
                             entries[place].title()
                         )));
@@ -131,21 +136,21 @@ impl<'a> Reader<'a> {
         Ok(entries)
     }
 
-    fn table(&mut self, own: &Keys, offset: usize) -> Result<Vec<Entry>, String> {
+    fn table(&mut self, own: &KeyTable, offset: usize) -> Result<Vec<ConfiguredFlow>, String> {
         let source = self.source.clone();
         let inherited = self
             .top
             .0
             .iter()
             .filter(|(key, _)| KNOWN[*key].scope == Scope::Flow && *key != "playlist");
-        let keys = Rc::new(Keys(
+        let keys = Rc::new(KeyTable(
             inherited.chain(&own.0).map(|(key, value)| (key.clone(), value.clone())).collect(),
         ));
         let mode = keys.read("mode", &source, mode)?.unwrap_or(Mode::Encode);
         if let Some((key, value)) =
             own.0.iter().find(|(key, _)| KNOWN[*key].mode.is_some_and(|own| own != mode))
         {
-            self.warnings.push(source.fault(
+            self.warnings.push(source.error_at(
                 value.offset,
                 &format!("`{key}` does nothing, since this flow's mode is {mode}"),
             ));
@@ -154,8 +159,8 @@ impl<'a> Reader<'a> {
             self.profile(mode, &keys).map_err(|message| keys.blame(&message, offset, &source))?;
         let to = keys.read("to", &source, values::destination)?;
         let entry = |name: Option<String>,
-                     selector: Selector,
-                     source: &Rc<Source>,
+                     selector: FlowSelector,
+                     source: &Rc<SourceFile>,
                      offset: usize| {
             let name = name
                 .filter(|name| !name.is_empty())
@@ -163,24 +168,33 @@ impl<'a> Reader<'a> {
             let mut channel = Channel { name, selector, profile: profile.clone() };
             let route = to.map(|to| setup::route(&mut channel, to)).transpose();
             let route = route.and_then(|route| setup::check(&channel).map(|()| route));
-            let route = route.map_err(|message| Keys::default().blame(&message, offset, source))?;
-            Ok(Entry { mode, channel, route, keys: keys.clone(), source: source.clone(), offset })
+            let route =
+                route.map_err(|message| KeyTable::default().blame(&message, offset, source))?;
+            Ok(ConfiguredFlow {
+                mode,
+                channel,
+                route,
+                keys: keys.clone(),
+                source: source.clone(),
+                offset,
+            })
         };
         match (own.0.get("match"), own.0.get("playlist")) {
-            (Some(Value { texts, offset }), None) => {
+            (Some(WrittenValue { texts, offset }), None) => {
                 let selector = |text: &String| {
-                    text.parse().map_err(|message: String| source.fault(*offset, &message))
+                    text.parse().map_err(|message: String| source.error_at(*offset, &message))
                 };
                 texts
                     .iter()
                     .map(|text| entry(keys.text("name"), selector(text)?, &source, *offset))
                     .collect()
             }
-            (None, Some(Value { texts, offset })) => {
+            (None, Some(WrittenValue { texts, offset })) => {
                 let mut entries = Vec::new();
                 for path in texts.iter().map(|text| self.files.0.join(text.trim())) {
                     let bytes = self.files.1(&path).map_err(|error| {
-                        source.fault(*offset, &format!("cannot read {}: {error}", path.display()))
+                        source
+                            .error_at(*offset, &format!("cannot read {}: {error}", path.display()))
                     })?;
                     let list = playlist::parse(path.display().to_string(), &bytes, self.legacy)?;
                     if list.skipped > 0 {
@@ -194,19 +208,19 @@ impl<'a> Reader<'a> {
                     entries.extend(
                         items
                             .map(|item| entry(item.name, item.selector, &file, item.offset))
-                            .collect::<Result<Vec<Entry>, String>>()?,
+                            .collect::<Result<Vec<ConfiguredFlow>, String>>()?,
                     );
                 }
                 Ok(entries)
             }
-            _ => Err(source.fault(
+            _ => Err(source.error_at(
                 offset,
                 "a flow needs either match = \"239.1.1.1:5000\" or playlist = \"channels.m3u\"",
             )),
         }
     }
 
-    fn profile(&mut self, mode: Mode, keys: &Keys) -> Result<Arc<Profile>, String> {
+    fn profile(&mut self, mode: Mode, keys: &KeyTable) -> Result<Arc<Profile>, String> {
         let flags = keys.0.iter().filter(|(key, _)| KNOWN[*key].is_flag());
         let name = (mode, flags.map(|(key, value)| (key.clone(), value.texts.clone())).collect());
         if let Some(profile) = self.profiles.get(&name) {
@@ -222,8 +236,8 @@ impl<'a> Reader<'a> {
 }
 
 /// Refuses parity that would go to a port which carries media.
-pub fn check_collisions(entries: &[&Entry]) -> Result<(), String> {
-    let mut by_address: HashMap<Option<Address>, Vec<&Entry>> = HashMap::new();
+pub fn check_collisions(entries: &[&ConfiguredFlow]) -> Result<(), String> {
+    let mut by_address: HashMap<Option<Address>, Vec<&ConfiguredFlow>> = HashMap::new();
     entries.iter().for_each(|entry| {
         by_address.entry(entry.channel.selector.address()).or_default().push(entry)
     });
@@ -239,7 +253,7 @@ pub fn check_collisions(entries: &[&Entry]) -> Result<(), String> {
                 .find_map(|parity| selector.collision(parity, &other.channel.selector))
             {
                 let (own, other) = (entry.title(), other.title());
-                return Err(entry.fault(&format!("the parity of {own} would go to port {port}, and collide with the media of {other}: choose another `parity-port`")));
+                return Err(entry.error(&format!("the parity of {own} would go to port {port}, and collide with the media of {other}: choose another `parity-port`")));
             }
         }
     }

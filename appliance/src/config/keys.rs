@@ -8,7 +8,7 @@ use toml::{
     de::{DeString, DeValue},
 };
 
-use super::text::{NAME_THE_ENCODING, Source, UNREADABLE};
+use super::text::{NAME_THE_ENCODING, SourceFile, UNREADABLE};
 use crate::{
     cli::{
         box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
@@ -18,7 +18,7 @@ use crate::{
 };
 
 #[derive(Debug, Clone)]
-pub struct Value {
+pub struct WrittenValue {
     /// One, unless it was an array.
     pub texts: Vec<String>,
     pub offset: usize,
@@ -26,7 +26,7 @@ pub struct Value {
 
 /// The keys of one table.
 #[derive(Debug, Clone, Default)]
-pub struct Keys(pub BTreeMap<String, Value>);
+pub struct KeyTable(pub BTreeMap<String, WrittenValue>);
 
 /// What a key is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -113,7 +113,7 @@ fn is_true(text: &str) -> Option<bool> {
 fn arguments(
     flag: &clap::Arg,
     key: &str,
-    Value { texts, .. }: &Value,
+    WrittenValue { texts, .. }: &WrittenValue,
 ) -> Result<Vec<String>, String> {
     let text = texts.join(",");
     Ok(match flag.get_action() {
@@ -137,7 +137,7 @@ fn cause(error: &clap::Error) -> String {
     }
 }
 
-fn texts(value: &Spanned<DeValue>, source: &Source) -> Result<Vec<String>, String> {
+fn texts(value: &Spanned<DeValue>, source: &SourceFile) -> Result<Vec<String>, String> {
     Ok(match value.get_ref() {
         DeValue::String(text) if text.contains(UNREADABLE) => {
             return Err(format!("this value {NAME_THE_ENCODING}"));
@@ -152,34 +152,34 @@ fn texts(value: &Spanned<DeValue>, source: &Source) -> Result<Vec<String>, Strin
     })
 }
 
-impl Keys {
+impl KeyTable {
     /// Takes one key of a table, and checks its value as far as that can be done alone.
     pub fn add(
         &mut self,
         (key, value): (&Spanned<DeString>, &Spanned<DeValue>),
         at_top: bool,
-        source: &Source,
+        source: &SourceFile,
     ) -> Result<(), String> {
         let (name, offset) = (normal(key.get_ref()), key.span().start);
-        let fault = |message: &str| source.fault(offset, message);
+        let error = |message: &str| source.error_at(offset, message);
         let known = KNOWN
             .get(&name)
-            .ok_or_else(|| fault(&unknown("key", &name, KNOWN.keys().map(String::as_str))))?;
+            .ok_or_else(|| error(&unknown("key", &name, KNOWN.keys().map(String::as_str))))?;
         match (known.scope, at_top) {
             (Scope::Box, false) => {
-                return Err(fault(&format!(
+                return Err(error(&format!(
                     "`{name}` is for the whole box: move it above the first [[flow]]"
                 )));
             }
             (Scope::Entry, true) => {
-                return Err(fault(&format!(
+                return Err(error(&format!(
                     "`{name}` is for one flow: put it under a line that says [[flow]]"
                 )));
             }
             _ => {}
         }
-        let wrong = |message: String| fault(&format!("`{name}`: {message}"));
-        let value = Value { texts: texts(value, source).map_err(wrong)?, offset };
+        let wrong = |message: String| error(&format!("`{name}`: {message}"));
+        let value = WrittenValue { texts: texts(value, source).map_err(wrong)?, offset };
         if let Some(flag) = &known.flag {
             let alone = clap::Arg::new("value").long("value");
             let alone = alone
@@ -193,7 +193,7 @@ impl Keys {
         }
         match self.0.insert(name.clone(), value) {
             Some(other) => {
-                Err(source.fault(other.offset.max(offset), &format!("`{name}` is given twice")))
+                Err(source.error_at(other.offset.max(offset), &format!("`{name}` is given twice")))
             }
             None => Ok(()),
         }
@@ -211,11 +211,11 @@ impl Keys {
     pub fn read<T>(
         &self,
         key: &str,
-        source: &Source,
+        source: &SourceFile,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<Option<T>, String> {
-        let fault = |message| source.fault(self.0[key].offset, &format!("`{key}`: {message}"));
-        self.text(key).map(|text| parse(&text).map_err(fault)).transpose()
+        let error = |message| source.error_at(self.0[key].offset, &format!("`{key}`: {message}"));
+        self.text(key).map(|text| parse(&text).map_err(error)).transpose()
     }
 
     /// Those of the keys that are flags of `T`.
@@ -243,7 +243,7 @@ impl Keys {
     }
 
     /// Places a message that speaks of flags at the last of their keys, or else at `offset`.
-    pub fn blame(&self, message: &str, offset: usize, source: &Source) -> String {
+    pub fn blame(&self, message: &str, offset: usize, source: &SourceFile) -> String {
         let (mut place, mut words) = (None, Vec::new());
         for word in message.split(' ') {
             let Some(rest) = word.strip_prefix("--") else {
@@ -254,6 +254,6 @@ impl Keys {
             place = place.max(self.0.get(key).map(|value| value.offset));
             words.push(format!("`{key}`{}", &rest[key.len()..]));
         }
-        source.fault(place.unwrap_or(offset), &words.join(" "))
+        source.error_at(place.unwrap_or(offset), &words.join(" "))
     }
 }

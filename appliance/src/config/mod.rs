@@ -9,44 +9,44 @@ mod text;
 
 use std::{collections::BTreeMap, path::Path};
 
-use flows::{Entry, Reader};
-use keys::{KNOWN, Keys, Scope, normal};
+use flows::{ConfiguredFlow, FlowReader};
+use keys::{KNOWN, KeyTable, Scope, normal};
 use sha2::{Digest, Sha256};
-use text::Source;
+use text::SourceFile;
 use toml::de::{DeTable, DeValue};
 
 use crate::{
     cli::{
         box_flags::{Asking, General, Inline, Secret, Serving},
         flow_flags::Setting,
-        setup::{Files, Ports, Setup, read_file},
+        setup::{BoxConfig, FileReader, PortConfig, read_file},
     },
     flow::Channel,
     report::{Mode, printable, table},
 };
 
 /// Some keys, with their values as they were written.
-pub type Values = BTreeMap<String, Vec<String>>;
+pub type KeyTexts = BTreeMap<String, Vec<String>>;
 
-pub struct Config {
-    pub setup: Setup,
+pub struct ConfigFile {
+    pub setup: BoxConfig,
     /// Those that a reload cannot change.
-    pub fixed: Values,
+    pub fixed: KeyTexts,
     warnings: Vec<String>,
     /// Each flow's name, mode, match and own keys.
     rows: Vec<Vec<String>>,
 }
 
-impl Config {
+impl ConfigFile {
     pub fn warn(&self) {
         self.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     }
 }
 
 /// The keys at the top, and those of each flow with the offset of its table.
-type Tables = (Keys, Vec<(Keys, usize)>);
+type ConfigTables = (KeyTable, Vec<(KeyTable, usize)>);
 
-fn tables(source: &Source) -> Result<Tables, String> {
+fn tables(source: &SourceFile) -> Result<ConfigTables, String> {
     let document = DeTable::parse(&source.text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
         let mut line = source.text[source.text.floor_char_boundary(offset)..]
@@ -57,9 +57,9 @@ fn tables(source: &Source) -> Result<Tables, String> {
         } else {
             ""
         };
-        source.fault(offset, &format!("{}{advice}", error.message().replace('\n', ": ")))
+        source.error_at(offset, &format!("{}{advice}", error.message().replace('\n', ": ")))
     })?;
-    let (mut top, mut flows) = (Keys::default(), Vec::new());
+    let (mut top, mut flows) = (KeyTable::default(), Vec::new());
     for (key, value) in document.get_ref() {
         let items =
             value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| &items[..]);
@@ -68,7 +68,7 @@ fn tables(source: &Source) -> Result<Tables, String> {
             continue;
         }
         for item in items {
-            let mut keys = Keys::default();
+            let mut keys = KeyTable::default();
             let pairs = DeValue::as_table(item.get_ref()).into_iter().flatten();
             pairs.into_iter().try_for_each(|pair| keys.add(pair, false, source))?;
             flows.push((keys, item.span().start));
@@ -79,7 +79,7 @@ fn tables(source: &Source) -> Result<Tables, String> {
 }
 
 /// The file's text, in the code page that it names.
-fn source(path: &Path, files: Files) -> Result<Source, String> {
+fn source(path: &Path, files: FileReader) -> Result<SourceFile, String> {
     let name = path.display().to_string();
     let bytes = files(path).map_err(|error| format!("cannot read {name}: {error}"))?;
     let decode =
@@ -90,10 +90,10 @@ fn source(path: &Path, files: Files) -> Result<Source, String> {
         .filter_map(|line| line.split_once('='))
         .find(|(key, _)| normal(key) == "encoding");
     let legacy = named.and_then(|(_, value)| text::encoding(value.split(['"', '\'']).nth(1)?).ok());
-    Ok(Source { text: decode(legacy)?, name })
+    Ok(SourceFile { text: decode(legacy)?, name })
 }
 
-fn read(path: &Path, files: Files, portable: bool) -> Result<Config, String> {
+fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, String> {
     let (source, folder) = (&source(path, files)?, path.parent().unwrap_or(Path::new("")));
     let (mut top, flows) = tables(source)?;
     for key in ["read", "write", "report", "socket", "repair-key"] {
@@ -114,7 +114,7 @@ fn read(path: &Path, files: Files, portable: bool) -> Result<Config, String> {
     let setting =
         Setting { portable, ..general.setting(top.0.contains_key("read"), &serving, &secret) };
 
-    let mut reader = Reader::new(source, &top, setting, (folder, files))?;
+    let mut reader = FlowReader::new(source, &top, setting, (folder, files))?;
     let mut entries = reader.entries(flows)?;
     if entries.is_empty() {
         return Err(missing(
@@ -125,40 +125,43 @@ fn read(path: &Path, files: Files, portable: bool) -> Result<Config, String> {
     let has_ports = ["in", "out", "read", "write"].iter().any(|&key| top.0.contains_key(key));
     let ports = match entries.iter().find(|entry| entry.route.is_some() == has_ports) {
         Some(entry) if has_ports => {
-            return Err(entry.fault("`to` is for a relay, which has no `in` and `out`"));
+            return Err(entry.error("`to` is for a relay, which has no `in` and `out`"));
         }
         Some(_) if entries.iter().all(|entry| entry.route.is_none()) => {
             return Err(missing("in = \"eth1\" and out = \"eth2\", or `to` for a relay"));
         }
-        Some(entry) => return Err(entry.fault("each flow of a relay needs `to`")),
+        Some(entry) => return Err(entry.error("each flow of a relay needs `to`")),
         None if has_ports => {
-            top.flags().and_then(|inline: Inline| Ports::inline(&inline, &general))
+            top.flags().and_then(|inline: Inline| PortConfig::inline(&inline, &general))
         }
         None => top.flags().map(|flags| {
-            Ports::relay(entries.iter().filter_map(|entry| entry.route.clone()).collect(), &flags)
+            PortConfig::relay(
+                entries.iter().filter_map(|entry| entry.route.clone()).collect(),
+                &flags,
+            )
         }),
     };
     let (ports, (forward, back)) = (
         ports.map_err(blame)?,
-        entries.iter().partition::<Vec<&Entry>, _>(|entry| entry.mode == mode),
+        entries.iter().partition::<Vec<&ConfiguredFlow>, _>(|entry| entry.mode == mode),
     );
     if let Some(entry) =
-        back.first().filter(|_| forward.is_empty() || !matches!(ports, Ports::Inline(_)))
+        back.first().filter(|_| forward.is_empty() || !matches!(ports, PortConfig::Inline(_)))
     {
-        return Err(entry.fault("a flow with another `mode` goes from `out` to `in`, beside flows that go the usual way"));
+        return Err(entry.error("a flow with another `mode` goes from `out` to `in`, beside flows that go the usual way"));
     }
     // A key is not read by `check`: it belongs on the box alone.
-    let key_files: Files = if portable { &|_| Ok(vec![1; 32]) } else { files };
-    let mut ways = Vec::new();
-    for way in [forward, back].into_iter().filter(|way| !way.is_empty()) {
-        flows::check_collisions(&way)?;
-        let role = if way[0].mode == Mode::Encode {
+    let key_files: FileReader = if portable { &|_| Ok(vec![1; 32]) } else { files };
+    let mut directions = Vec::new();
+    for direction in [forward, back].into_iter().filter(|direction| !direction.is_empty()) {
+        flows::check_collisions(&direction)?;
+        let role = if direction[0].mode == Mode::Encode {
             serving.role(&secret, key_files)
         } else {
             asking.role(&secret, key_files)
         };
-        ways.push((
-            way.iter().map(|entry| entry.channel.clone()).collect::<Vec<Channel>>(),
+        directions.push((
+            direction.iter().map(|entry| entry.channel.clone()).collect::<Vec<Channel>>(),
             role.map_err(blame)?,
         ));
     }
@@ -168,7 +171,7 @@ fn read(path: &Path, files: Files, portable: bool) -> Result<Config, String> {
         if let Some(unused) =
             KNOWN[key].mode.filter(|&mode| entries.iter().all(|entry| entry.mode != mode))
         {
-            warnings.push(source.fault(
+            warnings.push(source.error_at(
                 value.offset,
                 &format!("`{key}` does nothing, since no flow's mode is {unused}"),
             ));
@@ -178,7 +181,7 @@ fn read(path: &Path, files: Files, portable: bool) -> Result<Config, String> {
         key == "mode"
             || KNOWN[key].scope == Scope::Box && !["encoding", "flow", "rate-limit"].contains(&key)
     };
-    let mut fixed: Values = top
+    let mut fixed: KeyTexts = top
         .0
         .iter()
         .filter(|(key, _)| is_fixed(key))
@@ -189,11 +192,16 @@ fn read(path: &Path, files: Files, portable: bool) -> Result<Config, String> {
             key_files(path).map(|bytes| format!("{:?}", Sha256::digest(bytes.trim_ascii()))),
         );
     }
-    let rows = entries.iter().map(Entry::row).collect();
-    Ok(Config { setup: Setup::new(ways, ports, &general).map_err(blame)?, fixed, warnings, rows })
+    let rows = entries.iter().map(ConfiguredFlow::row).collect();
+    Ok(ConfigFile {
+        setup: BoxConfig::new(directions, ports, &general).map_err(blame)?,
+        fixed,
+        warnings,
+        rows,
+    })
 }
 
-pub fn load(path: &Path, files: Files) -> Result<Config, String> {
+pub fn load(path: &Path, files: FileReader) -> Result<ConfigFile, String> {
     read(path, files, false)
 }
 
@@ -201,17 +209,19 @@ pub fn load(path: &Path, files: Files) -> Result<Config, String> {
 pub fn check(path: &Path) -> Result<String, String> {
     let config = read(path, &read_file, true)?;
     config.warn();
-    let (Setup { ways, ports, .. }, count) = (&config.setup, config.rows.len());
+    let (BoxConfig { directions, ports, .. }, count) = (&config.setup, config.rows.len());
     let (mode, back) = (
-        ways[0].mode(),
-        ways.get(1).map_or(String::new(), |way| format!(", and {} back", way.mode())),
+        directions[0].mode(),
+        directions
+            .get(1)
+            .map_or(String::new(), |direction| format!(", and {} back", direction.mode())),
     );
     let place = match ports {
-        Ports::Inline(options) => {
+        PortConfig::Inline(options) => {
             printable(&format!("from {} to {}{back}", options.from, options.to))
         }
-        Ports::Capture { .. } => "on a capture".into(),
-        Ports::Relay(_) => "as a relay".into(),
+        PortConfig::Capture { .. } => "on a capture".into(),
+        PortConfig::Relay(_) => "as a relay".into(),
     };
     Ok(format!(
         "{}OK: {mode} {place}, {count} flow{}\n",

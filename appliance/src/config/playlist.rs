@@ -2,19 +2,19 @@
 
 use encoding_rs::Encoding;
 
-use super::text::{self, NAME_THE_ENCODING, Source, UNREADABLE};
-use crate::flow::Selector;
+use super::text::{self, NAME_THE_ENCODING, SourceFile, UNREADABLE};
+use crate::flow::FlowSelector;
 
-pub struct Item {
+pub struct PlaylistItem {
     pub name: Option<String>,
-    pub selector: Selector,
+    pub selector: FlowSelector,
     /// Of its address, in the text.
     pub offset: usize,
 }
 
 pub struct Playlist {
-    pub source: Source,
-    pub items: Vec<Item>,
+    pub source: SourceFile,
+    pub items: Vec<PlaylistItem>,
     /// Entries that are not UDP, such as HLS.
     pub skipped: usize,
 }
@@ -53,10 +53,10 @@ fn address(line: &str) -> Option<String> {
                 .1
                 .split('/')
                 .next()?;
-            flow.parse::<Selector>().is_ok().then(|| flow.into())
+            flow.parse::<FlowSelector>().is_ok().then(|| flow.into())
         }
         Some(_) => None,
-        None => line.parse::<Selector>().is_ok().then_some(line),
+        None => line.parse::<FlowSelector>().is_ok().then_some(line),
     }
 }
 
@@ -71,7 +71,8 @@ pub fn parse(
         .lines()
         .take(4)
         .find_map(|line| text::encoding(directive(line.trim(), "#EXTENC:")?).ok());
-    let source = Source { text: text::decode(bytes, declared.or(legacy)).map_err(whole)?, name };
+    let source =
+        SourceFile { text: text::decode(bytes, declared.or(legacy)).map_err(whole)?, name };
     let (mut items, mut skipped, mut name, mut end) = (Vec::new(), 0, None, 0);
     for line in source.text.split_inclusive('\n') {
         let (offset, line) =
@@ -82,11 +83,11 @@ pub fn parse(
             continue;
         } else if let Some(address) = address(line) {
             let selector =
-                address.parse().map_err(|message: String| source.fault(offset, &message))?;
+                address.parse().map_err(|message: String| source.error_at(offset, &message))?;
             if let Some((_, offset)) = name.as_ref().filter(|(name, _)| name.contains(UNREADABLE)) {
-                return Err(source.fault(*offset, &format!("this name {NAME_THE_ENCODING}")));
+                return Err(source.error_at(*offset, &format!("this name {NAME_THE_ENCODING}")));
             }
-            items.push(Item { name: name.take().map(|(name, _)| name), selector, offset });
+            items.push(PlaylistItem { name: name.take().map(|(name, _)| name), selector, offset });
         } else {
             (skipped, name) = (skipped + 1, None);
         }

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::{
-    flows::Entry,
-    keys::{Keys, unknown},
-    text::Source,
+    flows::ConfiguredFlow,
+    keys::{KeyTable, unknown},
+    text::SourceFile,
 };
 use crate::{
     cli::{
         flow_flags::{Decoding, Shared},
         values,
     },
-    layers::{Member, Programme, Strategy},
+    layers::{Programme, ProgrammeFlow, Strategy},
     report::Mode,
     stage::{Membership, Profile},
 };
@@ -25,12 +25,12 @@ fn worth(text: &str) -> Result<f64, String> {
 }
 
 fn member(
-    entry: &Entry,
-    earlier: &[(Option<Arc<str>>, Member)],
-    source: &Source,
-) -> Result<Member, String> {
+    entry: &ConfiguredFlow,
+    earlier: &[(Option<Arc<str>>, ProgrammeFlow)],
+    source: &SourceFile,
+) -> Result<ProgrammeFlow, String> {
     let (keys, selector) = (&entry.keys, &entry.channel.selector);
-    let incomplete = || entry.fault("a flow of a programme needs `worth`, `rate` and `layers`");
+    let incomplete = || entry.error("a flow of a programme needs `worth`, `rate` and `layers`");
     let (worth, rate) = keys
         .read("worth", source, worth)?
         .zip(keys.read("rate", source, values::rate)?)
@@ -41,7 +41,7 @@ fn member(
     for need in keys.list("needs") {
         let names = || earlier.iter().map(|(name, _)| name.as_deref().unwrap_or_default());
         let missing = || {
-            source.fault(
+            source.error_at(
                 keys.0["needs"].offset,
                 &unknown("earlier flow of the programme named", need, names()),
             )
@@ -53,7 +53,7 @@ fn member(
     ancestors.dedup();
     let (k, decoding) = (keys.flags::<Shared>()?.k(), keys.flags::<Decoding>()?);
     let (layers, leave_latency) = (decoding.in_time(&layers), decoding.leave_latency);
-    Ok(Member {
+    Ok(ProgrammeFlow {
         membership: Membership::new(group, selector.sender()),
         worth,
         rate,
@@ -65,26 +65,30 @@ fn member(
 }
 
 /// Makes one programme of the decoded flows that have its keys.
-pub fn join(entries: &mut [Entry], top: &Keys, source: &Source) -> Result<(), String> {
+pub fn join(
+    entries: &mut [ConfiguredFlow],
+    top: &KeyTable,
+    source: &SourceFile,
+) -> Result<(), String> {
     let limit = top.read("rate-limit", source, values::rate)?;
-    let is_member = |entry: &&mut Entry| {
+    let is_member = |entry: &&mut ConfiguredFlow| {
         entry.mode == Mode::Decode
             && ["worth", "rate", "needs"].iter().any(|&key| entry.keys.0.contains_key(key))
     };
-    let (entries, mut members): (Vec<&mut Entry>, _) =
+    let (entries, mut members): (Vec<&mut ConfiguredFlow>, _) =
         (entries.iter_mut().filter(is_member).collect(), Vec::new());
     for entry in &entries {
         if members.len() == MAX_MEMBERS {
-            return Err(entry.fault(&format!("a programme has at most {MAX_MEMBERS} flows")));
+            return Err(entry.error(&format!("a programme has at most {MAX_MEMBERS} flows")));
         }
         members.push((entry.channel.name.clone(), member(entry, &members, source)?));
     }
     let Some(first) = entries.first() else { return Ok(()) };
     let limit = limit.ok_or_else(|| {
-        first.fault("a programme needs a limit at the top, such as rate-limit = \"10M\"")
+        first.error("a programme needs a limit at the top, such as rate-limit = \"10M\"")
     })?;
     let programme = Arc::new(Programme::new(
-        &members.into_iter().map(|(_, member)| member).collect::<Vec<Member>>(),
+        &members.into_iter().map(|(_, member)| member).collect::<Vec<ProgrammeFlow>>(),
         limit,
     ));
     for (index, entry) in entries.into_iter().enumerate() {

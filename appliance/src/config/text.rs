@@ -37,14 +37,14 @@ pub fn decode(bytes: &[u8], legacy: Option<&'static Encoding>) -> Result<String,
 
 /// A file, for messages that show a place in it.
 #[derive(Clone)]
-pub struct Source {
+pub struct SourceFile {
     pub name: String,
     pub text: String,
 }
 
-impl Source {
+impl SourceFile {
     /// The message, with the line that has this offset.
-    pub fn fault(&self, offset: usize, message: &str) -> String {
+    pub fn error_at(&self, offset: usize, message: &str) -> String {
         let (before, after) = self.text.split_at(self.text.floor_char_boundary(offset));
         let (number, start) =
             (before.matches('\n').count() + 1, before.rfind('\n').map_or(0, |end| end + 1));

@@ -16,12 +16,12 @@ const SILENCE: Nanos = 2 * SECOND;
 
 /// For each N of a range, the most loss that it is enough for.
 #[derive(Debug)]
-pub struct Ladder {
+pub struct LossThresholds {
     range: RangeInclusive<usize>,
     losses: Vec<f64>,
 }
 
-impl Ladder {
+impl LossThresholds {
     pub fn new(k: usize, range: RangeInclusive<usize>) -> Self {
         let most = |n| {
             let halve = |loss: f64, i: i32| {
@@ -33,15 +33,15 @@ impl Ladder {
         Self { losses: range.clone().map(most).collect(), range }
     }
 
-    fn rung(&self, loss: f64) -> usize {
+    fn n_for(&self, loss: f64) -> usize {
         (self.range.start() + self.losses.partition_point(|&most| most < loss))
             .min(*self.range.end())
     }
 }
 
 #[derive(Debug)]
-pub struct Adapter {
-    ladder: Arc<Ladder>,
+pub struct CodeRateAdapter {
+    thresholds: Arc<LossThresholds>,
     n: usize,
     /// The most that a report has needed since the last step.
     needed: Option<usize>,
@@ -49,13 +49,13 @@ pub struct Adapter {
     next_step: Nanos,
 }
 
-impl Adapter {
+impl CodeRateAdapter {
     /// It goes on from where `old` stood.
-    pub fn new(ladder: Arc<Ladder>, old: Option<Self>) -> Self {
-        let (least, most) = ladder.range.clone().into_inner();
+    pub fn new(thresholds: Arc<LossThresholds>, old: Option<Self>) -> Self {
+        let (least, most) = thresholds.range.clone().into_inner();
         let (n, reported) =
             old.map_or((most, None), |old| (old.n.clamp(least, most), old.reported));
-        Self { ladder, n, needed: None, reported, next_step: 0 }
+        Self { thresholds, n, needed: None, reported, next_step: 0 }
     }
 
     pub fn n(&self) -> usize {
@@ -63,7 +63,7 @@ impl Adapter {
     }
 
     pub fn report(&mut self, now: Nanos, loss: f64) {
-        let needed = self.ladder.rung(loss);
+        let needed = self.thresholds.n_for(loss);
         if needed >= self.n || self.reported.is_none() {
             (self.n, self.next_step) = (needed.max(self.n), now + HOLD);
         }
@@ -74,7 +74,7 @@ impl Adapter {
     #[inline]
     pub fn step(&mut self, now: Nanos) -> usize {
         if self.reported.take_if(|&mut reported| now >= reported + SILENCE).is_some() {
-            (self.n, self.needed) = (*self.ladder.range.end(), None);
+            (self.n, self.needed) = (*self.thresholds.range.end(), None);
         }
         if let Some(needed) = self.needed.take_if(|_| now >= self.next_step) {
             self.n -= self.n.saturating_sub(needed).div_ceil(3);

@@ -12,11 +12,11 @@ const MAX_REQUESTERS: usize = 1024;
 const IDLE: Nanos = 10 * SECOND;
 
 /// Packets that even a slow flow can save up for.
-const LEAST_SAVINGS: f64 = 8.0;
+const MIN_CAPACITY: f64 = 8.0;
 
 #[derive(Debug, Default)]
-pub struct Budgets {
-    accounts: HashMap<IpAddr, Account>,
+pub struct RepairBudget {
+    buckets: HashMap<IpAddr, TokenBucket>,
     /// Media packets: all, those before this second, and those of the last.
     packets: u64,
     earlier: u64,
@@ -25,7 +25,7 @@ pub struct Budgets {
 }
 
 #[derive(Debug, Default)]
-pub struct Account {
+pub struct TokenBucket {
     packets: f64,
     /// The flow's packets when it was last credited, and when that was.
     credited: u64,
@@ -34,34 +34,39 @@ pub struct Account {
     sequence: u16,
 }
 
-impl Budgets {
+impl RepairBudget {
     #[inline]
     pub fn count_packet(&mut self, now: Nanos) {
         if now >= self.second_ends {
             self.per_second = self.packets - std::mem::replace(&mut self.earlier, self.packets);
             self.second_ends = now + SECOND;
-            self.accounts.retain(|_, account| now < account.used + IDLE);
+            self.buckets.retain(|_, bucket| now < bucket.used + IDLE);
         }
         self.packets += 1;
     }
 
     /// An account earns `share` of the flow's packets, and saves up one second's worth at most.
     /// `None` if there are too many.
-    pub fn account(&mut self, now: Nanos, requester: IpAddr, share: f64) -> Option<&mut Account> {
-        if self.accounts.len() >= MAX_REQUESTERS && !self.accounts.contains_key(&requester) {
+    pub fn bucket(
+        &mut self,
+        now: Nanos,
+        requester: IpAddr,
+        share: f64,
+    ) -> Option<&mut TokenBucket> {
+        if self.buckets.len() >= MAX_REQUESTERS && !self.buckets.contains_key(&requester) {
             return None;
         }
         let most =
-            (share * self.per_second.max(self.packets - self.earlier) as f64).max(LEAST_SAVINGS);
-        let account = self.accounts.entry(requester).or_default();
-        account.packets =
-            (account.packets + share * (self.packets - account.credited) as f64).min(most);
-        (account.credited, account.used) = (self.packets, now);
-        Some(account)
+            (share * self.per_second.max(self.packets - self.earlier) as f64).max(MIN_CAPACITY);
+        let bucket = self.buckets.entry(requester).or_default();
+        bucket.packets =
+            (bucket.packets + share * (self.packets - bucket.credited) as f64).min(most);
+        (bucket.credited, bucket.used) = (self.packets, now);
+        Some(bucket)
     }
 }
 
-impl Account {
+impl TokenBucket {
     pub fn balance(&self) -> usize {
         self.packets as usize
     }

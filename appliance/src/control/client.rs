@@ -3,20 +3,20 @@
 use std::net::SocketAddr;
 
 use super::{
-    Key,
-    message::{Cookie, Fault, Header, Item, Kind, MAX_ITEMS},
+    HmacKey,
+    message::{Cookie, MAX_ITEMS, MessageError, MessageHeader, MessageItem, MessageKind},
 };
-use crate::{MILLISECOND, Nanos, SECOND, report::Control, stage::Outbox};
+use crate::{MILLISECOND, Nanos, SECOND, report::ControlCounters, stage::Outbox};
 
 /// A server that has left calls unanswered for this long is taken for dead.
-const PATIENCE: Nanos = SECOND;
+const SERVER_TIMEOUT: Nanos = SECOND;
 
-pub struct Client {
+pub struct RepairClient {
     server: SocketAddr,
-    key: Key,
+    key: HmacKey,
     /// Of the last call.
-    header: Header,
-    items: Vec<Item>,
+    header: MessageHeader,
+    items: Vec<MessageItem>,
     /// The counter of the last call that had its reply, and the time of the first that has not.
     replied: u64,
     waiting_since: Option<Nanos>,
@@ -32,27 +32,32 @@ fn follow(estimate: &mut Nanos, sample: Nanos) {
         if *estimate == 0 { sample } else { sample.min((15 * *estimate + sample) / 16) }.max(1);
 }
 
-impl Client {
-    pub fn new(server: SocketAddr, key: Key, session: u64) -> Self {
-        let header =
-            Header { kind: Kind::Call, session, counter: 0, time: 0, cookie: Cookie::default() };
+impl RepairClient {
+    pub fn new(server: SocketAddr, key: HmacKey, session: u64) -> Self {
+        let header = MessageHeader {
+            kind: MessageKind::Call,
+            session,
+            counter: 0,
+            time: 0,
+            cookie: Cookie::default(),
+        };
         let (items, replied, waiting_since, reply_time, answer_time) = Default::default();
         Self { server, key, header, items, replied, waiting_since, reply_time, answer_time }
     }
 
     /// Whether the server answers, or has not yet had the time to.
-    pub fn is_answered(&self, now: Nanos) -> bool {
-        self.waiting_since.is_none_or(|since| now < since + PATIENCE)
+    pub fn is_server_alive(&self, now: Nanos) -> bool {
+        self.waiting_since.is_none_or(|since| now < since + SERVER_TIMEOUT)
     }
 
     /// Whether a request would be obeyed.
     pub fn is_ready(&self, now: Nanos) -> bool {
-        self.replied > 0 && self.is_answered(now)
+        self.replied > 0 && self.is_server_alive(now)
     }
 
     /// Whether to call again soon, for want of a first reply.
-    pub fn is_greeting(&self, now: Nanos) -> bool {
-        self.replied == 0 && self.is_answered(now) && now >= self.header.time + 20 * MILLISECOND
+    pub fn awaits_first_reply(&self, now: Nanos) -> bool {
+        self.replied == 0 && self.is_server_alive(now) && now >= self.header.time + 20 * MILLISECOND
     }
 
     pub fn reply_time(&self) -> Nanos {
@@ -67,12 +72,12 @@ impl Client {
         follow(&mut self.answer_time, delay);
     }
 
-    pub fn push(&mut self, item: Item) {
+    pub fn push(&mut self, item: MessageItem) {
         self.items.push(item);
     }
 
     #[inline]
-    pub fn flush(&mut self, now: Nanos, outbox: &mut Outbox, counters: &mut Control) {
+    pub fn flush(&mut self, now: Nanos, outbox: &mut Outbox, counters: &mut ControlCounters) {
         for items in self.items.chunks(MAX_ITEMS) {
             (self.header.counter, self.header.time) = (self.header.counter + 1, now);
             let sent = self.header.write(items, &self.key, |parts| outbox.send(self.server, parts));
@@ -82,10 +87,10 @@ impl Client {
         self.items.clear();
     }
 
-    pub fn receive(&mut self, now: Nanos, bytes: &[u8], counters: &mut Control) {
-        match Header::read(bytes, Kind::Reply, &self.key) {
-            Err(Fault::Malformed) => counters.malformed += 1,
-            Err(Fault::Unauthenticated) => counters.unauthenticated += 1,
+    pub fn receive(&mut self, now: Nanos, bytes: &[u8], counters: &mut ControlCounters) {
+        match MessageHeader::read(bytes, MessageKind::Reply, &self.key) {
+            Err(MessageError::Malformed) => counters.malformed += 1,
+            Err(MessageError::Unauthenticated) => counters.unauthenticated += 1,
             Ok((reply, _)) if reply.session != self.header.session => counters.replayed += 1,
             Ok((reply, _))
                 if reply.counter <= self.replied || now.wrapping_sub(reply.time) > 2 * SECOND =>

@@ -50,7 +50,7 @@ impl LossMeter {
     }
 
     /// Whether there have been enough packets for [`Self::loss`] to mean much.
-    pub fn is_settled(&self) -> bool {
+    pub fn has_enough_samples(&self) -> bool {
         self.averages[0].0 > 300.0
     }
 

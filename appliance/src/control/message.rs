@@ -11,7 +11,7 @@ use fecwire_codec::Request;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use super::Order;
+use super::RepairCommand;
 use crate::{MICROSECOND, Nanos};
 
 const START: [u8; 5] = *b"FECR\x01";
@@ -22,14 +22,14 @@ pub const MAX_ITEMS: usize = 96;
 /// The unit of an item's round trip.
 const ROUND_TRIP_UNIT: Nanos = 100 * MICROSECOND;
 
-pub type Item = [u8; 12];
+pub type MessageItem = [u8; 12];
 pub type Cookie = [u8; 16];
 
 /// A key for HMAC-SHA-256.
 #[derive(Clone)]
-pub struct Key(Hmac<Sha256>);
+pub struct HmacKey(Hmac<Sha256>);
 
-impl Key {
+impl HmacKey {
     pub fn new(secret: &[u8]) -> Self {
         Self(Hmac::new_from_slice(secret).expect("HMAC takes a key of any length"))
     }
@@ -49,14 +49,14 @@ impl Key {
     }
 }
 
-impl fmt::Debug for Key {
+impl fmt::Debug for HmacKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Key")
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum MessageKind {
     /// From a decoder.
     Call = 1,
     /// From an encoder: the call's header, with a new cookie.
@@ -64,8 +64,8 @@ pub enum Kind {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Header {
-    pub kind: Kind,
+pub struct MessageHeader {
+    pub kind: MessageKind,
     pub session: u64,
     pub counter: u64,
     /// The caller's clock, which only the caller reads.
@@ -74,14 +74,19 @@ pub struct Header {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fault {
+pub enum MessageError {
     Malformed,
     Unauthenticated,
 }
 
-impl Header {
+impl MessageHeader {
     /// Gives `send` the parts of a signed message.
-    pub fn write<T>(&self, items: &[Item], key: &Key, send: impl FnOnce(&[&[u8]]) -> T) -> T {
+    pub fn write<T>(
+        &self,
+        items: &[MessageItem],
+        key: &HmacKey,
+        send: impl FnOnce(&[&[u8]]) -> T,
+    ) -> T {
         let mut header = [0; HEADER];
         header[..5].copy_from_slice(&START);
         header[5] = self.kind as u8;
@@ -92,19 +97,23 @@ impl Header {
         send(&[&header, items, &key.sign::<TAG>(&[&header, items])])
     }
 
-    pub fn read<'a>(bytes: &'a [u8], kind: Kind, key: &Key) -> Result<(Self, &'a [Item]), Fault> {
-        let (signed, tag) = bytes.split_last_chunk::<TAG>().ok_or(Fault::Malformed)?;
-        let (header, rest) = signed.split_first_chunk::<HEADER>().ok_or(Fault::Malformed)?;
+    pub fn read<'a>(
+        bytes: &'a [u8],
+        kind: MessageKind,
+        key: &HmacKey,
+    ) -> Result<(Self, &'a [MessageItem]), MessageError> {
+        let (signed, tag) = bytes.split_last_chunk::<TAG>().ok_or(MessageError::Malformed)?;
+        let (header, rest) = signed.split_first_chunk::<HEADER>().ok_or(MessageError::Malformed)?;
         let (items, odd) = rest.as_chunks();
         if header[..5] != START
             || header[5] != kind as u8
             || !odd.is_empty()
             || items.len() > MAX_ITEMS
         {
-            return Err(Fault::Malformed);
+            return Err(MessageError::Malformed);
         }
         if !key.verify(&[signed], tag) {
-            return Err(Fault::Unauthenticated);
+            return Err(MessageError::Unauthenticated);
         }
         let word = |index: usize| u64::from_be_bytes(header.as_chunks().0[index]);
         let cookie = header.as_chunks().0[2];
@@ -112,34 +121,34 @@ impl Header {
     }
 }
 
-fn item(words: [u32; 3]) -> Item {
+fn item(words: [u32; 3]) -> MessageItem {
     let bytes = words.map(u32::to_be_bytes);
     std::array::from_fn(|i| bytes[i / 4][i % 4])
 }
 
-pub fn request(Request { block: (stream, number), columns, round_trip }: Request) -> Item {
+pub fn request(Request { block: (stream, number), columns, round_trip }: Request) -> MessageItem {
     let round_trip = (round_trip / ROUND_TRIP_UNIT).min(0xffff) as u32;
     item([1 << 24 | (columns.min(255) as u32) << 16 | round_trip, stream, number])
 }
 
 /// The loss travels in parts per million.
-pub fn report(stream: u32, loss: f64) -> Item {
+pub fn report(stream: u32, loss: f64) -> MessageItem {
     item([2 << 24, stream, (loss * 1e6).ceil() as u32])
 }
 
 /// `None` for a kind of item that this release does not know.
-pub fn order(item: &Item) -> Option<Order> {
+pub fn command(item: &MessageItem) -> Option<RepairCommand> {
     let [first, stream, last] = [0, 1, 2].map(|i| u32::from_be_bytes(item.as_chunks().0[i]));
     match item[0] {
         1 => {
             let round_trip = Nanos::from(first & 0xffff) * ROUND_TRIP_UNIT;
-            Some(Order::Supply(Request {
+            Some(RepairCommand::Supply(Request {
                 block: (stream, last),
                 columns: item[1].into(),
                 round_trip,
             }))
         }
-        2 => Some(Order::Report { stream, loss: f64::from(last) / 1e6 }),
+        2 => Some(RepairCommand::Report { stream, loss: f64::from(last) / 1e6 }),
         _ => None,
     }
 }

@@ -2,34 +2,34 @@
 //! `docs/repair-protocol.md` is the specification.
 
 mod adapt;
-mod asker;
 mod budget;
 mod client;
-mod directory;
 mod loss;
 pub mod message;
+mod requester;
 pub mod rtcp;
 mod server;
+mod ssrc_index;
 
 use std::net::SocketAddr;
 
-pub use adapt::{Adapter, Ladder};
-pub use asker::Asker;
-pub use budget::Budgets;
-pub use client::Client;
-pub use directory::{Claims, Directory};
+pub use adapt::{CodeRateAdapter, LossThresholds};
+pub use budget::RepairBudget;
+pub use client::RepairClient;
 pub use loss::LossMeter;
-pub use message::Key;
-pub use server::{Order, Server, Terms};
+pub use message::HmacKey;
+pub use requester::Requester;
+pub use server::{RepairCommand, RepairServer, ServerConfig};
+pub use ssrc_index::{SsrcIndex, SsrcRegistry};
 
 /// A stage's part in the protocol.
 #[derive(Debug, Clone)]
 pub enum Role {
-    Server(Terms),
+    Server(ServerConfig),
     /// `session` is random, and tells this client from every other and from its own past.
     Client {
         server: SocketAddr,
-        key: Key,
+        key: HmacKey,
         session: u64,
     },
 }
@@ -39,19 +39,19 @@ impl Role {
     /// message, since any may have the flow, and the first one replies.
     pub fn for_worker(mut self, worker: usize) -> Self {
         match &mut self {
-            Self::Server(terms) => terms.replies = worker == 0,
+            Self::Server(config) => config.replies = worker == 0,
             Self::Client { session, .. } => *session ^= worker as u64,
         }
         self
     }
 
-    pub fn server(&self) -> Option<Server> {
-        let Self::Server(terms) = self else { return None };
-        Some(Server::new(terms.clone()))
+    pub fn server(&self) -> Option<RepairServer> {
+        let Self::Server(config) = self else { return None };
+        Some(RepairServer::new(config.clone()))
     }
 
-    pub fn client(&self) -> Option<Client> {
+    pub fn client(&self) -> Option<RepairClient> {
         let Self::Client { server, key, session } = self else { return None };
-        Some(Client::new(*server, key.clone(), *session))
+        Some(RepairClient::new(*server, key.clone(), *session))
     }
 }

@@ -10,11 +10,11 @@ use fecwire_codec::Request;
 use foldhash::HashMap;
 
 use super::{
-    Claims, Key,
-    message::{self, Cookie, Fault, Header, Kind},
+    HmacKey, SsrcRegistry,
+    message::{self, Cookie, MessageError, MessageHeader, MessageKind},
     rtcp,
 };
-use crate::{Nanos, SECOND, flow::Prefix, frame::Address, report::Control, stage::Outbox};
+use crate::{Nanos, SECOND, flow::Prefix, frame::Address, report::ControlCounters, stage::Outbox};
 
 /// A cookie opens a session for this long. That is less than a session is remembered for.
 const COOKIE_LIFE: Nanos = 2 * SECOND;
@@ -22,16 +22,16 @@ const SESSION_LIFE: Nanos = 10 * SECOND;
 const MAX_SESSIONS: usize = 16_384;
 
 /// What one datagram can ask for.
-type Orders = ArrayVec<Order, 128>;
+type CommandList = ArrayVec<RepairCommand, 128>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Order {
+pub enum RepairCommand {
     Supply(Request),
     Report { stream: u32, loss: f64 },
     Retransmit { ssrc: u32, sequence: u16 },
 }
 
-impl Order {
+impl RepairCommand {
     /// The SSRC that names its flow: the parity's, or for a retransmission the media's.
     pub fn ssrc(&self) -> u32 {
         match *self {
@@ -44,17 +44,17 @@ impl Order {
 
 /// Whom a server answers, and how.
 #[derive(Debug, Clone)]
-pub struct Terms {
+pub struct ServerConfig {
     pub listen: SocketAddr,
-    pub key: Option<Key>,
+    pub key: Option<HmacKey>,
     /// Signs cookies. It is random, and dies with the process.
-    pub secret: Key,
+    pub secret: HmacKey,
     pub nack_allow: Vec<Prefix>,
     pub rtx_payload_type: u8,
     /// `None` answers to the port that the NACK came from.
     pub rtx_port: Option<u16>,
     pub replies: bool,
-    pub claims: Claims,
+    pub registry: SsrcRegistry,
 }
 
 struct Session {
@@ -76,19 +76,19 @@ impl Session {
     }
 }
 
-pub struct Server {
-    terms: Terms,
+pub struct RepairServer {
+    config: ServerConfig,
     sessions: HashMap<(SocketAddr, u64), Session>,
     swept: Nanos,
 }
 
-impl Server {
-    pub fn new(terms: Terms) -> Self {
-        Self { terms, sessions: HashMap::default(), swept: 0 }
+impl RepairServer {
+    pub fn new(config: ServerConfig) -> Self {
+        Self { config, sessions: HashMap::default(), swept: 0 }
     }
 
-    pub fn claims(&self) -> &Claims {
-        &self.terms.claims
+    pub fn registry(&self) -> &SsrcRegistry {
+        &self.config.registry
     }
 
     pub fn receive(
@@ -97,29 +97,30 @@ impl Server {
         from: SocketAddr,
         bytes: &[u8],
         outbox: &mut Outbox,
-        counters: &mut Control,
-    ) -> Orders {
-        let (mut orders, mut own) = (Orders::new(), Control::default());
+        counters: &mut ControlCounters,
+    ) -> CommandList {
+        let (mut commands, mut own) = (CommandList::new(), ControlCounters::default());
         if !rtcp::looks_like_rtcp(bytes) {
-            self.call(now, from, bytes, (&mut orders, outbox), &mut own);
-        } else if !self.terms.nack_allow.iter().any(|prefix| prefix.contains(from.ip().into())) {
+            self.call(now, from, bytes, (&mut commands, outbox), &mut own);
+        } else if !self.config.nack_allow.iter().any(|prefix| prefix.contains(from.ip().into())) {
             own.not_allowed += 1;
         } else {
             let keep = |ssrc, sequence| {
-                own.over_limit +=
-                    u64::from(orders.try_push(Order::Retransmit { ssrc, sequence }).is_err());
+                own.over_limit += u64::from(
+                    commands.try_push(RepairCommand::Retransmit { ssrc, sequence }).is_err(),
+                );
             };
             if rtcp::nacks(bytes, keep).is_some() {
                 own.accepted += 1;
             } else {
                 own.malformed += 1;
-                orders.clear();
+                commands.clear();
             }
         }
-        if self.terms.replies {
+        if self.config.replies {
             *counters += own;
         }
-        orders
+        commands
     }
 
     fn call(
@@ -127,18 +128,18 @@ impl Server {
         now: Nanos,
         from: SocketAddr,
         bytes: &[u8],
-        (orders, outbox): (&mut Orders, &mut Outbox),
-        counters: &mut Control,
+        (commands, outbox): (&mut CommandList, &mut Outbox),
+        counters: &mut ControlCounters,
     ) {
-        let Self { terms: Terms { key, secret, replies, .. }, sessions, swept } = self;
+        let Self { config: ServerConfig { key, secret, replies, .. }, sessions, swept } = self;
         let read = key
             .as_ref()
-            .ok_or(Fault::Unauthenticated)
-            .and_then(|key| Ok((key, Header::read(bytes, Kind::Call, key)?)));
+            .ok_or(MessageError::Unauthenticated)
+            .and_then(|key| Ok((key, MessageHeader::read(bytes, MessageKind::Call, key)?)));
         let (key, (header, items)) = match read {
             Ok(message) => message,
-            Err(Fault::Malformed) => return counters.malformed += 1,
-            Err(Fault::Unauthenticated) => return counters.unauthenticated += 1,
+            Err(MessageError::Malformed) => return counters.malformed += 1,
+            Err(MessageError::Unauthenticated) => return counters.unauthenticated += 1,
         };
         if now >= *swept + SECOND {
             sessions.retain(|_, session| now < session.heard + SESSION_LIFE);
@@ -156,7 +157,7 @@ impl Server {
                 )
         };
         let has_room = sessions.len() < MAX_SESSIONS;
-        let obeyed = match sessions.get_mut(&name) {
+        let accepted = match sessions.get_mut(&name) {
             Some(session) => {
                 if !session.is_fresh(header.counter) {
                     return counters.replayed += 1;
@@ -170,9 +171,9 @@ impl Server {
                 .insert(name, Session { heard: now, highest: header.counter, used: !0 })
                 .is_none(),
         };
-        if obeyed {
+        if accepted {
             counters.accepted += 1;
-            orders.extend(items.iter().filter_map(message::order));
+            commands.extend(items.iter().filter_map(message::command));
         } else {
             counters.challenged += 1;
         }
@@ -182,7 +183,7 @@ impl Server {
             cookie[8..]
                 .copy_from_slice(&secret.sign::<8>(&[caller[0], caller[1], caller[2], &time]));
             // No longer than the call, so that it amplifies nothing.
-            let reply = Header { kind: Kind::Reply, cookie, ..header };
+            let reply = MessageHeader { kind: MessageKind::Reply, cookie, ..header };
             counters.over_limit +=
                 u64::from(!reply.write(&[], key, |parts| outbox.send(from, parts)));
         }
@@ -191,14 +192,14 @@ impl Server {
     /// False if it could not be sent.
     pub fn retransmit(
         &self,
-        asker: SocketAddr,
+        requester: SocketAddr,
         packet: &[u8],
         sequence: u16,
         outbox: &mut Outbox,
     ) -> bool {
         let (address, port): (IpAddr, _) =
-            (asker.ip(), self.terms.rtx_port.unwrap_or(asker.port()));
+            (requester.ip(), self.config.rtx_port.unwrap_or(requester.port()));
         let send = |parts: &[&[u8]]| outbox.send((address, port).into(), parts);
-        rtcp::retransmission(packet, (self.terms.rtx_payload_type, sequence), send) == Some(true)
+        rtcp::retransmission(packet, (self.config.rtx_payload_type, sequence), send) == Some(true)
     }
 }

@@ -13,8 +13,8 @@ use std::{
 
 pub use parity_port::ParityPort;
 pub use selection::{Channel, Selection, Steering};
-pub use selector::{Prefix, Selector};
-pub use table::{Flow, FlowTable};
+pub use selector::{FlowSelector, Prefix};
+pub use table::{FlowState, FlowTable};
 
 use crate::frame::{Address, Datagram, Tags};
 

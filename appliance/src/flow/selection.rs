@@ -11,7 +11,7 @@ use fecwire_codec::{Parity, Scheme};
 use fecwire_xdp::PortSet;
 use foldhash::HashMap;
 
-use super::{FlowKey, ParityPort, Prefix, Selector};
+use super::{FlowKey, FlowSelector, ParityPort, Prefix};
 use crate::{
     frame::{Address, Datagram},
     stage::Profile,
@@ -21,16 +21,19 @@ use crate::{
 #[derive(Debug, Clone)]
 pub struct Channel {
     pub name: Option<Arc<str>>,
-    pub selector: Selector,
+    pub selector: FlowSelector,
     pub profile: Arc<Profile>,
 }
 
 impl Channel {
     /// One for each flow, with no name and the same profile.
-    pub fn sharing(flows: &[Selector], profile: Profile) -> Vec<Self> {
+    pub fn sharing(flows: &[FlowSelector], profile: Profile) -> Vec<Self> {
         let profile = Arc::new(profile);
-        let channel =
-            |flow: &Selector| Self { name: None, selector: flow.clone(), profile: profile.clone() };
+        let channel = |flow: &FlowSelector| Self {
+            name: None,
+            selector: flow.clone(),
+            profile: profile.clone(),
+        };
         flows.iter().map(channel).collect()
     }
 }
@@ -70,7 +73,7 @@ impl Selection {
     pub fn new(channels: Vec<Channel>) -> Self {
         let mut selection = Self::default();
         for (channel, Channel { selector, profile, .. }) in channels.iter().enumerate() {
-            let Selector { source, destinations, ports } = selector;
+            let FlowSelector { source, destinations, ports } = selector;
             for &destination in destinations {
                 let rules = match destination.host() {
                     Some(address) => selection.hosts.entry(address).or_default(),
@@ -226,13 +229,13 @@ mod tests {
     use fecwire_codec::Repair;
 
     use super::*;
-    use crate::stage::{Job, Settings};
+    use crate::stage::{Job, StageConfig};
 
     #[test]
     fn a_longer_prefix_keeps_the_ports_of_the_one_around_it() {
         let flows = ["239.1.0.0/16:5000", "239.1.0.0:6000-6001", "239.2.0.1:5000"];
         let settings =
-            Settings::new(Job::Decode(Repair::default()), &flows.map(|f| f.parse().unwrap()));
+            StageConfig::new(Job::Decode(Repair::default()), &flows.map(|f| f.parse().unwrap()));
         let Steering { destinations, port_sets } = settings.selection.steering(true);
         let ports = |&(_, _, index): &(Address, u32, u32)| -> Vec<usize> {
             (0..65536).filter(|p| port_sets[index as usize][p / 64] >> (p % 64) & 1 == 1).collect()

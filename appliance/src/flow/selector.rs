@@ -50,13 +50,13 @@ impl Prefix {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Selector {
+pub struct FlowSelector {
     pub(super) source: Prefix,
     pub(super) destinations: Vec<Prefix>,
     pub(super) ports: RangeInclusive<u16>,
 }
 
-impl Selector {
+impl FlowSelector {
     /// All UDP.
     pub fn any() -> Self {
         Self { source: Prefix::ANY, destinations: vec![Prefix::ANY], ports: ALL_PORTS }
@@ -138,7 +138,7 @@ impl fmt::Display for Prefix {
     }
 }
 
-impl fmt::Display for Selector {
+impl fmt::Display for FlowSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.source != Prefix::ANY {
             write!(f, "{}@", self.source)?;
@@ -156,7 +156,7 @@ impl fmt::Display for Selector {
     }
 }
 
-impl From<SocketAddr> for Selector {
+impl From<SocketAddr> for FlowSelector {
     fn from(to: SocketAddr) -> Self {
         Self {
             source: Prefix::ANY,
@@ -177,7 +177,7 @@ fn routable_groups() -> Vec<Prefix> {
         .collect()
 }
 
-impl FromStr for Selector {
+impl FromStr for FlowSelector {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -253,7 +253,7 @@ mod tests {
     use super::*;
 
     fn selects(flow: &str, source: &str, destination: &str, port: u16) -> bool {
-        let selector: Selector = flow.parse().unwrap();
+        let selector: FlowSelector = flow.parse().unwrap();
         let [source, to] = [source, destination].map(|a| a.parse::<IpAddr>().unwrap().into());
         selector.source.contains(source)
             && selector.destinations.iter().any(|prefix| prefix.contains(to))
@@ -311,7 +311,7 @@ mod tests {
             ("http://239.1.1.1:5000", "not UDP"),
             ("fd00::1@239.1.1.1:5000", "both"),
         ] {
-            assert!(flow.parse::<Selector>().unwrap_err().contains(cause), "{flow}");
+            assert!(flow.parse::<FlowSelector>().unwrap_err().contains(cause), "{flow}");
         }
     }
 }

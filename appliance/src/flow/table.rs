@@ -12,16 +12,16 @@ use foldhash::HashMap;
 use super::{FlowKey, timers::Timers};
 use crate::{
     Nanos,
-    report::{Counters, Detail, Draft, Meters, Snapshot},
+    report::{FlowCounters, FlowDetail, Meters, Snapshot, WorkerReport},
 };
 
 /// What a stage keeps for each flow.
-pub trait Flow {
+pub trait FlowState {
     fn deadline(&self) -> Option<Nanos>;
-    fn counters(&self) -> Counters;
+    fn counters(&self) -> FlowCounters;
 
-    fn detail(&self) -> Detail {
-        Detail::default()
+    fn detail(&self) -> FlowDetail {
+        FlowDetail::default()
     }
 
     /// Starts to fetch what the next packet will need from memory.
@@ -29,7 +29,7 @@ pub trait Flow {
 }
 
 #[derive(Debug)]
-struct Entry<F> {
+struct FlowEntry<F> {
     key: FlowKey,
     /// When its timer fires. That can be before the flow's deadline, which costs one empty poll
     /// and saves moving the timer for every packet.
@@ -43,16 +43,16 @@ struct Entry<F> {
 #[derive(Debug)]
 pub struct FlowTable<F> {
     limit: usize,
-    entries: Vec<Entry<F>>,
+    entries: Vec<FlowEntry<F>>,
     indexes: HashMap<FlowKey, u32>,
     timers: Timers,
     /// Flows that fell idle, in that order. Some have woken since.
     idle: VecDeque<usize>,
     /// The flows that have given up their place: how many, and their counters.
-    expired: (u64, Counters),
+    expired: (u64, FlowCounters),
 }
 
-impl<F: Flow> FlowTable<F> {
+impl<F: FlowState> FlowTable<F> {
     pub fn new(limit: usize) -> Self {
         let (entries, indexes, timers, idle, expired) = Default::default();
         Self { limit, entries, indexes, timers, idle, expired }
@@ -76,13 +76,13 @@ impl<F: Flow> FlowTable<F> {
             prefetch(entry);
             Some((entry, *is_parity))
         };
-        let entries: ArrayVec<(&Entry<F>, bool), 64> = keys.iter().filter_map(entry).collect();
+        let entries: ArrayVec<(&FlowEntry<F>, bool), 64> = keys.iter().filter_map(entry).collect();
         entries.iter().for_each(|(entry, is_parity)| entry.flow.prefetch(*is_parity));
     }
 
     /// Adds a flow, unless the table is full of working ones. An [`Self::update`] must follow.
     pub fn insert(&mut self, key: FlowKey, flow: F) -> Option<usize> {
-        let entry = Entry { key, timer: None, in_idle_queue: false, gone: false, flow };
+        let entry = FlowEntry { key, timer: None, in_idle_queue: false, gone: false, flow };
         let index = if self.entries.len() < self.limit {
             self.entries.push(entry);
             self.entries.len() - 1
@@ -188,24 +188,24 @@ impl<F: Flow> FlowTable<F> {
     }
 
     /// Adds a few more flows to a draft. True when it has them all.
-    pub fn survey(&self, draft: &mut Draft, memory: usize) -> bool {
-        if draft.next == 0 {
-            (draft.expired_flows, draft.expired) = self.expired;
+    pub fn report_flows(&self, report: &mut WorkerReport, memory: usize) -> bool {
+        if report.next == 0 {
+            (report.expired_flows, report.expired) = self.expired;
         }
-        let entries = self.entries.iter().skip(draft.next).take(32).filter(|entry| !entry.gone);
-        draft.flows.extend(entries.map(|e| (e.key, e.flow.counters(), e.flow.detail())));
-        (draft.next, draft.memory) = (draft.next + 32, memory);
-        draft.next >= self.entries.len()
+        let entries = self.entries.iter().skip(report.next).take(32).filter(|entry| !entry.gone);
+        report.flows.extend(entries.map(|e| (e.key, e.flow.counters(), e.flow.detail())));
+        (report.next, report.memory) = (report.next + 32, memory);
+        report.next >= self.entries.len()
     }
 
     /// A stage's snapshot: these flows, with what it has measured apart from them.
     pub fn snapshot(&self, meters: &Meters, memory: usize) -> Snapshot {
-        let mut draft = Draft::new(meters.clone());
+        let mut report = WorkerReport::new(meters.clone());
         // On virtual time nothing reports departures: forwarding takes no time there.
-        draft.meters.departed(0);
-        while !self.survey(&mut draft, memory) {}
+        report.meters.departed(0);
+        while !self.report_flows(&mut report, memory) {}
         let mut snapshot = Snapshot::default();
-        snapshot.add_draft(&draft);
+        snapshot.add_report(&report);
         snapshot
     }
 }

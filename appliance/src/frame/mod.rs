@@ -67,7 +67,7 @@ pub struct Head {
 
 /// What a frame carries.
 #[derive(Debug, Clone, Copy)]
-pub enum Content {
+pub enum FrameContent {
     /// A whole datagram, which ends at this offset.
     Udp(Head, usize),
     /// Part of a datagram for this address.
@@ -79,7 +79,7 @@ pub enum Content {
 #[derive(Debug, Clone, Copy)]
 pub struct Frame<'a> {
     pub bytes: &'a [u8],
-    pub content: Content,
+    pub content: FrameContent,
 }
 
 impl<'a> Frame<'a> {
@@ -93,9 +93,9 @@ impl<'a> Frame<'a> {
             (head.size() <= end && end <= ip_end && ip_end <= bytes.len()).then_some(end)
         };
         let content = match Head::parse(link, bytes) {
-            Ok(head) => whole(head).map_or(Content::Other, |end| Content::Udp(head, end)),
-            Err(Some(address)) => Content::Fragment(address),
-            Err(None) => Content::Other,
+            Ok(head) => whole(head).map_or(FrameContent::Other, |end| FrameContent::Udp(head, end)),
+            Err(Some(address)) => FrameContent::Fragment(address),
+            Err(None) => FrameContent::Other,
         };
         Self { bytes, content }
     }
@@ -105,7 +105,7 @@ impl<'a> Frame<'a> {
     pub fn receive(link: Link, bytes: &'a mut [u8]) -> Self {
         let frame = Frame::parse(link, bytes);
         let content = frame.content;
-        if let (Content::Udp(head, end), true) = (content, frame.checksum_is_unfinished()) {
+        if let (FrameContent::Udp(head, end), true) = (content, frame.checksum_is_unfinished()) {
             head.set_udp_checksum(&mut bytes[..end]);
         }
         Self { bytes, content }
@@ -115,14 +115,14 @@ impl<'a> Frame<'a> {
     /// to be the right checksum, finishing it changes nothing.
     #[inline]
     pub fn checksum_is_unfinished(&self) -> bool {
-        let Content::Udp(head, end) = self.content else { return false };
+        let FrameContent::Udp(head, end) = self.content else { return false };
         let field = usize::from(head.udp) + 6;
         self.bytes[field..field + 2] == checksum::fold(head.pseudo_sum(&self.bytes[..end]))
     }
 
     /// Whether the UDP checksum is right. `None` if there is none.
     pub fn checksum_is_right(&self) -> Option<bool> {
-        let Content::Udp(head, end) = self.content else { return None };
+        let FrameContent::Udp(head, end) = self.content else { return None };
         let datagram = &self.bytes[usize::from(head.udp)..end];
         let sum = head.pseudo_sum(&self.bytes[..end]) + checksum::sum_long(datagram);
         (datagram[6..8] != [0; 2]).then(|| checksum::fold(sum) == [0xff; 2])
@@ -130,7 +130,7 @@ impl<'a> Frame<'a> {
 
     #[inline]
     pub fn datagram(&self) -> Option<Datagram<'a>> {
-        let Content::Udp(head, end) = self.content else { return None };
+        let FrameContent::Udp(head, end) = self.content else { return None };
         let (datagram, tail) = self.bytes.split_at(end);
         let (head_bytes, payload) = datagram.split_at(head.size());
         Some(Datagram { head, packet: Packet { head: head_bytes, payload, tail } })

@@ -18,14 +18,14 @@ use anyhow::{Context, Result};
 use nix::poll::{PollFd, ppoll};
 use socket2::SockRef;
 
-use super::{Crew, Desk, groups::Change};
+use super::{WorkerMailbox, WorkerSet, groups::Change};
 use crate::{
     MICROSECOND, Nanos,
     control::Role,
     flow::Selection,
     os::sockets,
-    report::{Draft, Meters},
-    stage::{Output, Settings, Signal, Stage},
+    report::{Meters, WorkerReport},
+    stage::{Egress, OutboxItem, Stage, StageConfig},
 };
 
 /// A busy worker reads the repair socket this often, and takes this many datagrams at once.
@@ -45,14 +45,14 @@ pub fn repair_sockets(role: Option<&Role>, workers: usize) -> Result<Vec<RepairS
     };
     match role {
         None => Ok(vec![None; workers]),
-        Some(Role::Server(terms)) => {
+        Some(Role::Server(config)) => {
             let advice = || {
                 format!(
                     "cannot listen on {}: give --repair-listen a free port, and an address of this machine",
-                    terms.listen
+                    config.listen
                 )
             };
-            let socket = bind(terms.listen).with_context(advice)?;
+            let socket = bind(config.listen).with_context(advice)?;
             Ok((0..workers).map(|worker| Some((socket.clone(), worker == 0))).collect())
         }
         Some(Role::Client { server, .. }) => {
@@ -70,12 +70,12 @@ pub fn repair_sockets(role: Option<&Role>, workers: usize) -> Result<Vec<RepairS
     }
 }
 
-pub struct Clerk {
+pub struct WorkerControl {
     /// The one that the stage has.
     pub selection: Arc<Selection>,
-    crew: Arc<Crew>,
+    workers: Arc<WorkerSet>,
     index: usize,
-    draft: Option<Box<Draft>>,
+    report: Option<Box<WorkerReport>>,
     socket: RepairSocket,
     /// Whether other workers need what it reads.
     shares: bool,
@@ -83,21 +83,21 @@ pub struct Clerk {
     groups: Sender<Change>,
 }
 
-impl Clerk {
+impl WorkerControl {
     pub fn new(
-        crew: &Arc<Crew>,
+        workers: &Arc<WorkerSet>,
         index: usize,
         socket: RepairSocket,
-        settings: &Settings,
+        settings: &StageConfig,
         groups: Sender<Change>,
     ) -> Self {
         let (selection, shares) =
             (settings.selection.clone(), matches!(settings.role, Some(Role::Server(_))));
         Self {
             selection,
-            crew: crew.clone(),
+            workers: workers.clone(),
             index,
-            draft: None,
+            report: None,
             socket,
             shares,
             next_read: 0,
@@ -105,14 +105,14 @@ impl Clerk {
         }
     }
 
-    fn desk(&self) -> &Desk {
-        &self.crew.desks[self.index]
+    fn mailbox(&self) -> &WorkerMailbox {
+        &self.workers.mailboxes[self.index]
     }
 
     /// Takes what has been left on the desk, and what has come to the repair socket.
     #[inline]
-    pub fn attend(&mut self, now: Nanos, stage: &mut dyn Stage, out: &mut dyn Output) {
-        if self.desk().called.load(Relaxed) {
+    pub fn attend(&mut self, now: Nanos, stage: &mut dyn Stage, out: &mut dyn Egress) {
+        if self.mailbox().called.load(Relaxed) {
             self.answer(now, stage, out);
         }
         if matches!(self.socket, Some((_, true))) && now >= self.next_read {
@@ -121,36 +121,36 @@ impl Clerk {
     }
 
     #[cold]
-    fn answer(&mut self, now: Nanos, stage: &mut dyn Stage, out: &mut dyn Output) {
-        let desk = &self.crew.desks[self.index];
-        desk.called.store(false, SeqCst);
-        self.draft = self.draft.take().or_else(|| desk.blank.pop());
-        if let Some(selection) = desk.selection.pop() {
+    fn answer(&mut self, now: Nanos, stage: &mut dyn Stage, out: &mut dyn Egress) {
+        let mailbox = &self.workers.mailboxes[self.index];
+        mailbox.called.store(false, SeqCst);
+        self.report = self.report.take().or_else(|| mailbox.blank.pop());
+        if let Some(selection) = mailbox.selection.pop() {
             stage.reconfigure(now, &selection, out);
             self.selection = selection;
-            desk.reconfiguring.store(false, SeqCst);
+            mailbox.reconfiguring.store(false, SeqCst);
         }
         for (from, bytes) in
-            std::iter::from_fn(|| desk.messages.pop()).take(desk.messages.capacity())
+            std::iter::from_fn(|| mailbox.messages.pop()).take(mailbox.messages.capacity())
         {
             stage.control(now, from, &bytes, out);
-            desk.spare.push(bytes).ok();
+            mailbox.spare.push(bytes).ok();
         }
     }
 
-    fn listen(&mut self, now: Nanos, stage: &mut dyn Stage, out: &mut dyn Output) {
+    fn listen(&mut self, now: Nanos, stage: &mut dyn Stage, out: &mut dyn Egress) {
         let Some((socket, _)) = &self.socket else { return };
         let mut buffer = [0; 2048];
         for _ in 0..READ_BATCH {
             let Ok((len, from)) = socket.recv_from(&mut buffer) else { break };
-            for desk in self.crew.desks.iter().skip(1).filter(|_| self.shares) {
-                let Some(mut copy) = desk.spare.pop() else {
+            for mailbox in self.workers.mailboxes.iter().skip(1).filter(|_| self.shares) {
+                let Some(mut copy) = mailbox.spare.pop() else {
                     stage.meters().control.over_limit += 1;
                     continue;
                 };
                 buffer[..len].clone_into(&mut copy);
-                desk.messages.push((from, copy)).ok();
-                desk.call();
+                mailbox.messages.push((from, copy)).ok();
+                mailbox.call();
             }
             stage.control(now, from, &buffer[..len], out);
         }
@@ -164,24 +164,24 @@ impl Clerk {
         let mut unsent = 0;
         if let Some(outbox) = stage.outbox() {
             outbox.drain(|signal| match signal {
-                Signal::Datagram(to, bytes) => {
+                OutboxItem::Datagram(to, bytes) => {
                     let sent = self
                         .socket
                         .as_ref()
                         .is_some_and(|(socket, _)| socket.send_to(bytes, to).is_ok());
                     unsent += u64::from(!sent);
                 }
-                Signal::Join(membership) => drop(self.groups.send((membership, true))),
-                Signal::Leave(membership) => drop(self.groups.send((membership, false))),
+                OutboxItem::Join(membership) => drop(self.groups.send((membership, true))),
+                OutboxItem::Leave(membership) => drop(self.groups.send((membership, false))),
             });
         }
         if unsent > 0 {
             stage.meters().control.unsent += unsent;
         }
-        if let Some(mut draft) = self.draft.take_if(|draft| stage.survey(draft)) {
-            stage.meters().hand_over(&mut draft.meters);
-            own(&mut draft.meters);
-            self.desk().filled.force_push(draft);
+        if let Some(mut report) = self.report.take_if(|report| stage.report_flows(report)) {
+            stage.meters().hand_over(&mut report.meters);
+            own(&mut report.meters);
+            self.mailbox().filled.force_push(report);
         }
     }
 
@@ -190,24 +190,24 @@ impl Clerk {
         let socket =
             self.socket.iter().filter(|(_, reads)| *reads).map(|(socket, _)| socket.as_fd());
         socket
-            .chain([self.desk().bell.as_fd()])
+            .chain([self.mailbox().bell.as_fd()])
             .map(|fd: BorrowedFd| fd.try_clone_to_owned())
             .collect()
     }
 
     /// Sleeps until one of `fds` is readable, unless there is work or `is_idle` finds some.
     pub fn sleep(&mut self, fds: &mut [PollFd], duration: Nanos, is_idle: impl FnOnce() -> bool) {
-        let desk = self.desk();
-        desk.asleep.store(true, Relaxed);
+        let mailbox = self.mailbox();
+        mailbox.asleep.store(true, Relaxed);
         fence(SeqCst);
-        let sleeps = self.draft.is_none() && !desk.called.load(Relaxed) && is_idle();
+        let sleeps = self.report.is_none() && !mailbox.called.load(Relaxed) && is_idle();
         if sleeps {
             ppoll(fds, Some(Duration::from_nanos(duration).into()), None).ok();
         }
-        desk.asleep.store(false, Relaxed);
+        mailbox.asleep.store(false, Relaxed);
         let mut own = fds.iter().rev().map(|fd| sleeps && fd.any() == Some(true));
         if own.next() == Some(true) {
-            desk.bell.read().ok();
+            mailbox.bell.read().ok();
         }
         if own.next() == Some(true) {
             self.next_read = 0;

@@ -1,7 +1,7 @@
 //! What every live driver of a stage shares, on AF_XDP or on ordinary sockets: how workers are
 //! read and reconfigured, and how a stage's outbox is carried out.
 //!
-//! A worker never waits for another thread. It finds its errands on its [`Desk`], between batches.
+//! A worker never waits for another thread. It finds its errands on its [`WorkerMailbox`], between batches.
 
 mod clerk;
 mod groups;
@@ -22,7 +22,7 @@ use std::{
 };
 
 use anyhow::Result;
-pub use clerk::{Clerk, repair_sockets};
+pub use clerk::{WorkerControl, repair_sockets};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 pub use groups::{Change, Groups};
@@ -32,12 +32,12 @@ use crate::{
     MILLISECOND, Nanos,
     flow::Selection,
     os,
-    report::{Draft, Meters, Snapshot},
+    report::{Meters, Snapshot, WorkerReport},
 };
 
 /// A running stage, as the thread that started it sees it.
-pub trait Engine {
-    fn crew(&self) -> Arc<Crew>;
+pub trait LiveDriver {
+    fn workers(&self) -> Arc<WorkerSet>;
 
     /// Its ports and workers, in a line.
     fn describe(&self) -> String;
@@ -57,13 +57,13 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// Datagrams from the repair socket that can be on their way to one worker.
 const MESSAGES: usize = 256;
 
-pub struct Desk {
+pub struct WorkerMailbox {
     asleep: AtomicBool,
     bell: EventFd,
     /// Set when something has been left here.
     called: AtomicBool,
-    blank: ArrayQueue<Box<Draft>>,
-    filled: ArrayQueue<Box<Draft>>,
+    blank: ArrayQueue<Box<WorkerReport>>,
+    filled: ArrayQueue<Box<WorkerReport>>,
     selection: ArrayQueue<Arc<Selection>>,
     /// Set while a selection has yet to take effect.
     reconfiguring: AtomicBool,
@@ -71,7 +71,7 @@ pub struct Desk {
     spare: ArrayQueue<Vec<u8>>,
 }
 
-impl Desk {
+impl WorkerMailbox {
     fn new() -> io::Result<Self> {
         let (asleep, called, reconfiguring) = Default::default();
         let bell = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
@@ -98,69 +98,70 @@ impl Desk {
 
 /// What has been read from one worker.
 #[derive(Default)]
-struct Reading {
+struct ReportReader {
     /// Its last draft, without the histograms.
     last: Snapshot,
     /// All the histograms that it has handed over.
     histograms: Meters,
     /// `None` while the worker has it.
-    draft: Option<Box<Draft>>,
+    report: Option<Box<WorkerReport>>,
 }
 
-impl Reading {
-    fn collect(&mut self, desk: &Desk) -> bool {
-        if let Some(mut draft) = desk.filled.pop() {
-            self.histograms.add_histograms(&draft.meters);
-            draft.meters.clear_histograms();
+impl ReportReader {
+    fn collect(&mut self, mailbox: &WorkerMailbox) -> bool {
+        if let Some(mut report) = mailbox.filled.pop() {
+            self.histograms.add_histograms(&report.meters);
+            report.meters.clear_histograms();
             self.last = Snapshot::default();
-            self.last.add_draft(&draft);
-            self.draft = Some(draft);
+            self.last.add_report(&report);
+            self.report = Some(report);
         }
-        self.draft.is_some()
+        self.report.is_some()
     }
 }
 
 /// Adds what is measured outside the workers.
-type Outside = Box<dyn Fn(&mut Meters) + Send + Sync>;
+type ExtraCounters = Box<dyn Fn(&mut Meters) + Send + Sync>;
 
 /// A stage's workers, for any thread to read.
-pub struct Crew {
-    pub desks: Vec<CachePadded<Desk>>,
-    readings: Mutex<Vec<Reading>>,
-    outside: Outside,
+pub struct WorkerSet {
+    pub mailboxes: Vec<CachePadded<WorkerMailbox>>,
+    readings: Mutex<Vec<ReportReader>>,
+    outside: ExtraCounters,
     /// Why no frames can pass, if none can.
     obstacle: Mutex<Option<String>>,
     stalled: AtomicBool,
 }
 
-impl Crew {
-    pub fn new(workers: usize, outside: Outside) -> io::Result<Arc<Self>> {
-        let desks =
-            (0..workers).map(|_| Desk::new().map(CachePadded::new)).collect::<io::Result<_>>()?;
-        let reading = |_| Reading { draft: Some(Box::default()), ..Reading::default() };
+impl WorkerSet {
+    pub fn new(workers: usize, outside: ExtraCounters) -> io::Result<Arc<Self>> {
+        let mailboxes = (0..workers)
+            .map(|_| WorkerMailbox::new().map(CachePadded::new))
+            .collect::<io::Result<_>>()?;
+        let reading = |_| ReportReader { report: Some(Box::default()), ..ReportReader::default() };
         let (readings, (obstacle, stalled)) =
             (Mutex::new((0..workers).map(reading).collect()), Default::default());
-        Ok(Arc::new(Self { desks, readings, outside, obstacle, stalled }))
+        Ok(Arc::new(Self { mailboxes, readings, outside, obstacle, stalled }))
     }
 
     /// What has been measured so far. A worker that does not answer stands as it last did.
     pub fn snapshot(&self) -> Snapshot {
         let mut readings = lock(&self.readings);
-        for (reading, desk) in readings.iter_mut().zip(&self.desks) {
-            reading.collect(desk);
-            if let Some(mut draft) = reading.draft.take() {
-                draft.flows.clear();
-                draft.flows.reserve(2 * reading.last.flows.len() + 64);
-                draft.next = 0;
-                desk.blank.force_push(draft);
-                desk.call();
+        for (reading, mailbox) in readings.iter_mut().zip(&self.mailboxes) {
+            reading.collect(mailbox);
+            if let Some(mut report) = reading.report.take() {
+                report.flows.clear();
+                report.flows.reserve(2 * reading.last.flows.len() + 64);
+                report.next = 0;
+                mailbox.blank.force_push(report);
+                mailbox.call();
             }
         }
         let all = || {
             readings
                 .iter_mut()
-                .zip(&self.desks)
-                .filter_map(|(r, desk)| (!r.collect(desk)).then_some(()))
+                .zip(&self.mailboxes)
+                .filter_map(|(r, mailbox)| (!r.collect(mailbox)).then_some(()))
                 .count()
                 == 0
         };
@@ -171,14 +172,16 @@ impl Crew {
     /// The same, from what the workers gave as they ended.
     pub fn conclude(&self, snapshots: Vec<Snapshot>) -> Snapshot {
         let mut readings = lock(&self.readings);
-        for ((reading, desk), snapshot) in readings.iter_mut().zip(&self.desks).zip(snapshots) {
-            reading.collect(desk);
+        for ((reading, mailbox), snapshot) in
+            readings.iter_mut().zip(&self.mailboxes).zip(snapshots)
+        {
+            reading.collect(mailbox);
             reading.last = snapshot;
         }
         self.add_up(&readings)
     }
 
-    fn add_up(&self, readings: &[Reading]) -> Snapshot {
+    fn add_up(&self, readings: &[ReportReader]) -> Snapshot {
         let mut sum = Snapshot::default();
         for reading in readings {
             sum.add(&reading.last);
@@ -190,13 +193,13 @@ impl Crew {
 
     /// Returns when all workers have taken up the selection. One that hangs will when it resumes.
     pub fn reconfigure(&self, selection: &Arc<Selection>) {
-        for desk in &self.desks {
-            desk.reconfiguring.store(true, SeqCst);
-            desk.selection.force_push(selection.clone());
-            desk.call();
+        for mailbox in &self.mailboxes {
+            mailbox.reconfiguring.store(true, SeqCst);
+            mailbox.selection.force_push(selection.clone());
+            mailbox.call();
         }
         wait_until(1000 * MILLISECOND, || {
-            self.desks.iter().all(|desk| !desk.reconfiguring.load(SeqCst))
+            self.mailboxes.iter().all(|mailbox| !mailbox.reconfiguring.load(SeqCst))
         });
     }
 

@@ -11,14 +11,14 @@ use std::{
 use anyhow::{Context, Result, bail};
 use fecwire_codec::{Repair, Scheme};
 
-use super::{Survey, finding::Finding};
+use super::{Survey, finding::FlowFinding};
 use crate::{
     Nanos,
     cli::files,
-    flow::{FlowKey, ParityPort, Selector},
+    flow::{FlowKey, FlowSelector, ParityPort},
     frame::{Frame, Link},
-    report::Counters,
-    stage::{Job, Profile, Settings},
+    report::FlowCounters,
+    stage::{Job, Profile, StageConfig},
     wire::Wire,
 };
 
@@ -26,14 +26,14 @@ const MAX_KEPT: usize = 32 << 20;
 
 pub struct Extractor<'a> {
     path: &'a Path,
-    flow: Option<&'a Selector>,
+    flow: Option<&'a FlowSelector>,
     /// Ethernet frames, and about how much memory they take.
     kept: Vec<(Nanos, Vec<u8>)>,
     bytes: usize,
-    output: Option<Output>,
+    output: Option<ExtractedFlow>,
 }
 
-struct Output {
+struct ExtractedFlow {
     key: FlowKey,
     is_plain: bool,
     wire: Wire,
@@ -41,7 +41,7 @@ struct Output {
     result: io::Result<()>,
 }
 
-impl Output {
+impl ExtractedFlow {
     /// `None` ends the input.
     fn push(&mut self, frame: Option<(Nanos, &[u8])>) {
         let sink = &mut |_, bytes: &[u8]| {
@@ -69,7 +69,7 @@ impl Output {
 }
 
 impl<'a> Extractor<'a> {
-    pub fn new(path: &'a Path, flow: Option<&'a Selector>) -> Self {
+    pub fn new(path: &'a Path, flow: Option<&'a FlowSelector>) -> Self {
         Self { path, flow, kept: Vec::new(), bytes: 0, output: None }
     }
 
@@ -92,7 +92,7 @@ impl<'a> Extractor<'a> {
     /// Does nothing but forget what was kept, if that has no media.
     fn begin(&mut self, survey: &Survey) -> Result<()> {
         let (found, kept) = (survey.findings(), std::mem::take(&mut self.kept));
-        let media: Vec<&Finding> = found
+        let media: Vec<&FlowFinding> = found
             .iter()
             .filter(|found| {
                 found.is_media() && self.flow.is_none_or(|flow| flow.selects(&found.key))
@@ -104,7 +104,7 @@ impl<'a> Extractor<'a> {
         let found = match media
             .into_iter()
             .filter(|found| found.packets >= most.min(8))
-            .collect::<Vec<&Finding>>()[..]
+            .collect::<Vec<&FlowFinding>>()[..]
         {
             [] => return Ok(()),
             [found] => found,
@@ -122,13 +122,13 @@ impl<'a> Extractor<'a> {
         let repair =
             Repair::default().scheme(scheme).latency(Duration::from_millis(2 * found.latency_ms()));
         let flow = std::net::SocketAddr::new(found.key.destination.into(), found.key.port).into();
-        let settings = Settings::of(
+        let config = StageConfig::of(
             &Profile { scheme, parity_port, ..Profile::new(Job::Decode(repair)) },
             &[flow],
         );
         let (wire, file) =
-            (Wire::new(Link::Ethernet, [&settings]), BufWriter::new(files::create(self.path)?));
-        let output = self.output.insert(Output {
+            (Wire::new(Link::Ethernet, [&config]), BufWriter::new(files::create(self.path)?));
+        let output = self.output.insert(ExtractedFlow {
             key: found.key,
             is_plain: found.kind == "plain",
             wire,
@@ -139,7 +139,7 @@ impl<'a> Extractor<'a> {
         Ok(())
     }
 
-    pub fn finish(mut self, survey: &Survey) -> Result<Counters> {
+    pub fn finish(mut self, survey: &Survey) -> Result<FlowCounters> {
         if self.output.is_none() {
             self.begin(survey)?;
         }

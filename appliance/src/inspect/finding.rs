@@ -5,10 +5,10 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use fecwire_codec::{Coverage, Scheme};
 use serde::Serialize;
 
-use crate::{flow::FlowKey, report::Quality};
+use crate::{flow::FlowKey, report::TsQuality};
 
 #[derive(Debug, Serialize)]
-pub struct Fec {
+pub struct DetectedFec {
     #[serde(skip)]
     pub kind: Scheme,
     scheme: &'static str,
@@ -24,7 +24,7 @@ pub struct Fec {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Finding {
+pub struct FlowFinding {
     #[serde(skip)]
     pub key: FlowKey,
     pub flow: String,
@@ -40,12 +40,12 @@ pub struct Finding {
     pub duplicates: Option<u64>,
     /// How many bursts had each length.
     pub bursts: BTreeMap<u64, u64>,
-    pub transport_stream: Option<Quality>,
-    pub fec: Option<Fec>,
+    pub transport_stream: Option<TsQuality>,
+    pub fec: Option<DetectedFec>,
     pub command: Option<String>,
 }
 
-impl Fec {
+impl DetectedFec {
     pub fn new(kind: Scheme) -> Self {
         let scheme = match kind {
             Scheme::St2022_1 => "st2022-1",
@@ -102,7 +102,7 @@ impl Fec {
     }
 }
 
-impl Finding {
+impl FlowFinding {
     pub fn is_media(&self) -> bool {
         ["rtp", "plain"].contains(&self.kind)
     }
@@ -172,11 +172,9 @@ impl Finding {
                 ts.continuity_errors, ts.lost_packets
             )
         }));
-        text.extend(
-            self.is_media().then(|| {
-                format!("  FEC: {}\n", self.fec.as_ref().map_or("none".into(), Fec::text))
-            }),
-        );
+        text.extend(self.is_media().then(|| {
+            format!("  FEC: {}\n", self.fec.as_ref().map_or("none".into(), DetectedFec::text))
+        }));
         text.extend(self.command.iter().map(|command| format!("  {command}\n")));
         text
     }

@@ -19,19 +19,19 @@ pub use survey::Survey;
 
 use crate::{
     Nanos,
-    capture::{Reader, Record},
+    capture::{CaptureReader, Record},
     cli::{
-        files::{self, Input, Stop},
+        files::{self, InputFile, StopSignal},
         print, values,
     },
-    flow::Selector,
+    flow::FlowSelector,
     frame::{Frame, Link},
     os,
     report::word,
 };
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct InspectArgs {
     /// A capture (- is standard input), or the name of a port to listen on, which needs root
     #[arg(value_name = "FILE|IF")]
     input: PathBuf,
@@ -40,7 +40,7 @@ pub struct Args {
     duration: Nanos,
     /// Only this flow
     #[arg(long)]
-    flow: Option<Selector>,
+    flow: Option<FlowSelector>,
     /// Write a flow's transport stream, repaired, to this file
     #[arg(long, value_name = "FILE")]
     extract: Option<PathBuf>,
@@ -50,11 +50,11 @@ pub struct Args {
 }
 
 /// Takes each frame, as Ethernet.
-type Each<'a> = &'a mut dyn FnMut(Nanos, &Frame) -> Result<()>;
+type FrameHandler<'a> = &'a mut dyn FnMut(Nanos, &Frame) -> Result<()>;
 
 /// Gives what was wrong with the capture, once all that was readable has been read.
-fn read(input: Input, name: &str, each: Each) -> Result<Option<Error>> {
-    let mut reader = Reader::new(input).with_context(|| format!("cannot read {name}"))?;
+fn read(input: InputFile, name: &str, each: FrameHandler) -> Result<Option<Error>> {
+    let mut reader = CaptureReader::new(input).with_context(|| format!("cannot read {name}"))?;
     let (mut record, mut converted, mut snaplen) = (Record::default(), Vec::new(), None);
     loop {
         match reader.next(&mut record) {
@@ -72,7 +72,7 @@ fn read(input: Input, name: &str, each: Each) -> Result<Option<Error>> {
     }
 }
 
-fn listen(port: u32, duration: Nanos, stop: &Stop, each: Each) -> Result<()> {
+fn listen(port: u32, duration: Nanos, stop: &StopSignal, each: FrameHandler) -> Result<()> {
     let socket =
         os::sockets::tap(port).context("cannot listen on the port: run it as root, with sudo")?;
     socket.set_read_timeout(Some(Duration::from_millis(50)))?;
@@ -93,8 +93,9 @@ fn listen(port: u32, duration: Nanos, stop: &Stop, each: Each) -> Result<()> {
 impl Survey {
     /// A damaged end is warned of.
     pub fn of_file(path: &Path) -> Result<Self> {
-        let (mut survey, input) = (Self::default(), Input::open(path, &Stop::on_signals()?)?);
-        let each: Each = &mut |time, frame| {
+        let (mut survey, input) =
+            (Self::default(), InputFile::open(path, &StopSignal::on_signals()?)?);
+        let each: FrameHandler = &mut |time, frame| {
             survey.add(time, frame);
             Ok(())
         };
@@ -104,11 +105,11 @@ impl Survey {
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    let (stop, mut survey) = (Stop::on_signals()?, Survey::default());
+pub fn run(args: &InspectArgs) -> Result<()> {
+    let (stop, mut survey) = (StopSignal::on_signals()?, Survey::default());
     let mut extractor =
         args.extract.as_deref().map(|path| Extractor::new(path, args.flow.as_ref()));
-    let each: Each = &mut |time, frame| {
+    let each: FrameHandler = &mut |time, frame| {
         survey.add(time, frame);
         extractor.iter_mut().try_for_each(|extractor| extractor.add(time, frame, &survey))
     };
@@ -119,7 +120,7 @@ pub fn run(args: &Args) -> Result<()> {
             format!("--in {quoted} --out OUT"),
         ),
         None => {
-            let input = Input::open(&args.input, &stop)?;
+            let input = InputFile::open(&args.input, &stop)?;
             args.extract.iter().try_for_each(|output| input.protect_from(output))?;
             (
                 read(input, &files::name(&args.input), each)?,

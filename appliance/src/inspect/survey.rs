@@ -5,36 +5,36 @@ use std::{collections::BTreeMap, time::Duration};
 use fecwire_codec::{Coverage, Decoder, Event, Output, Parity, Pool, Repair, Scheme};
 use foldhash::HashMap;
 
-use super::finding::{Fec, Finding};
+use super::finding::{DetectedFec, FlowFinding};
 use crate::{
     Nanos, SECOND,
     flow::FlowKey,
     frame::{Datagram, Frame},
     report::TransportMonitor,
-    stage::Settings,
+    stage::StageConfig,
 };
 
 /// Lengths of burst that are told apart. Longer ones count as this long.
 const MAX_BURST: u64 = 4096;
 
-/// The kinds of parity, in the order of [`Tally::parity`].
+/// The kinds of parity, in the order of [`FlowTally::parity`].
 const SCHEMES: [Scheme; 3] = [Scheme::Fecwire, Scheme::St2022_1, Scheme::OperatorRs];
 
 /// What a parity packet says of itself.
 #[derive(Debug, Clone, Copy)]
-enum Claim {
+enum ParityInfo {
     /// The media's port, K, the parity count and the depth.
     Own(u16, (usize, usize, usize)),
     Foreign(Coverage),
 }
 
 /// All datagrams to one port.
-struct Tally {
+struct FlowTally {
     packets: u64,
     bytes: u64,
     times: (Nanos, Nanos),
     /// For each scheme: the packets that read as its parity, and the claim of the largest block.
-    parity: [(u64, Option<Claim>); 3],
+    parity: [(u64, Option<ParityInfo>); 3],
     /// The last sequence number that one of them named, or that RTP had.
     base: u16,
     sequence: u16,
@@ -46,7 +46,7 @@ struct Tally {
 }
 
 pub struct Survey {
-    flows: HashMap<FlowKey, Tally>,
+    flows: HashMap<FlowKey, FlowTally>,
     pool: Pool,
     now: Nanos,
     /// Datagrams of flows beyond the limit.
@@ -61,7 +61,7 @@ fn count_bursts(bursts: &mut BTreeMap<u64, u64>) -> impl FnMut(Event) {
     }
 }
 
-impl Tally {
+impl FlowTally {
     fn new(now: Nanos) -> Self {
         let decoder = Decoder::new(
             Repair::default().output(Output::Immediate).latency(Duration::from_millis(100)),
@@ -86,19 +86,21 @@ impl Tally {
             (self.packets + 1, self.bytes + packet.body().len() as u64, now);
         let own = Parity::parse(packet.payload)
             .ok()
-            .map(|parity| Claim::Own(parity.media_port(), parity.shape()));
-        for (scheme, (count, claim)) in SCHEMES.into_iter().zip(&mut self.parity) {
+            .map(|parity| ParityInfo::Own(parity.media_port(), parity.shape()));
+        for (scheme, (count, parity_info)) in SCHEMES.into_iter().zip(&mut self.parity) {
             let new = if scheme == Scheme::Fecwire {
                 own
             } else {
-                scheme.coverage(packet.payload).map(Claim::Foreign)
+                scheme.coverage(packet.payload).map(ParityInfo::Foreign)
             };
             *count += u64::from(new.is_some());
-            match (new, *claim) {
-                (Some(Claim::Own(_, shape)), Some(Claim::Own(_, largest)))
+            match (new, *parity_info) {
+                (Some(ParityInfo::Own(_, shape)), Some(ParityInfo::Own(_, largest)))
                     if shape.0 < largest.0 => {}
-                (Some(Claim::Foreign(coverage)), _) => (*claim, self.base) = (new, coverage.base),
-                _ => *claim = new.or(*claim),
+                (Some(ParityInfo::Foreign(coverage)), _) => {
+                    (*parity_info, self.base) = (new, coverage.base)
+                }
+                _ => *parity_info = new.or(*parity_info),
             }
         }
         if own.is_none() {
@@ -113,16 +115,16 @@ impl Tally {
     }
 
     /// The parity that most of its packets are.
-    fn claim(&self) -> Option<(Scheme, Claim)> {
-        SCHEMES.into_iter().zip(self.parity).find_map(|(scheme, (count, claim))| {
-            Some((scheme, claim.filter(|_| 2 * count > self.packets)?))
+    fn parity_info(&self) -> Option<(Scheme, ParityInfo)> {
+        SCHEMES.into_iter().zip(self.parity).find_map(|(scheme, (count, parity_info))| {
+            Some((scheme, parity_info.filter(|_| 2 * count > self.packets)?))
         })
     }
 
-    fn finding(&self, key: FlowKey) -> Finding {
+    fn finding(&self, key: FlowKey) -> FlowFinding {
         let (counters, seconds) =
             (self.decoder.counters(), (self.times.1 - self.times.0) as f64 / SECOND as f64);
-        let kind = match self.claim() {
+        let kind = match self.parity_info() {
             Some(_) => "parity",
             None if 2 * counters.not_media > self.packets => "other",
             None if 2 * self.plain > self.packets => "plain",
@@ -131,7 +133,7 @@ impl Tally {
         let packets_per_second =
             if seconds > 0.0 { (self.packets - 1) as f64 / seconds } else { 0.0 };
         let lost = (kind == "rtp").then_some(counters.lost);
-        Finding {
+        FlowFinding {
             key,
             flow: key.to_string(),
             kind,
@@ -160,7 +162,7 @@ impl Survey {
     pub fn add(&mut self, time: Nanos, frame: &Frame) {
         let Some(datagram) = frame.datagram() else { return };
         let key = FlowKey::of(&datagram);
-        if self.flows.len() >= 4 * Settings::MAX_FLOWS && !self.flows.contains_key(&key) {
+        if self.flows.len() >= 4 * StageConfig::MAX_FLOWS && !self.flows.contains_key(&key) {
             self.uncounted += 1;
             return;
         }
@@ -169,7 +171,7 @@ impl Survey {
             self.poll(time);
         }
         self.now = self.now.max(time);
-        self.flows.entry(key).or_insert_with(|| Tally::new(self.now)).add(
+        self.flows.entry(key).or_insert_with(|| FlowTally::new(self.now)).add(
             self.now,
             datagram,
             &mut self.pool,
@@ -177,7 +179,7 @@ impl Survey {
     }
 
     fn poll(&mut self, until: Nanos) {
-        for Tally { decoder, bursts, .. } in self.flows.values_mut() {
+        for FlowTally { decoder, bursts, .. } in self.flows.values_mut() {
             while let Some(due) = decoder.deadline().filter(|&due| due <= until) {
                 decoder.poll(due, &mut self.pool, &mut count_bursts(bursts));
             }
@@ -190,8 +192,8 @@ impl Survey {
     }
 
     /// Each flow, in order, with its parity folded into it.
-    pub fn findings(&self) -> Vec<Finding> {
-        let mut found: BTreeMap<FlowKey, Finding> =
+    pub fn findings(&self) -> Vec<FlowFinding> {
+        let mut found: BTreeMap<FlowKey, FlowFinding> =
             self.flows.iter().map(|(&key, tally)| (key, tally.finding(key))).collect();
         let parity: Vec<FlowKey> = found
             .values()
@@ -200,7 +202,7 @@ impl Survey {
             .collect();
         for key in parity {
             let tally = &self.flows[&key];
-            let Some((scheme, claim)) = tally.claim() else { continue };
+            let Some((scheme, parity_info)) = tally.parity_info() else { continue };
             let group = FlowKey {
                 port: 0,
                 source: crate::frame::Address(0),
@@ -215,9 +217,9 @@ impl Survey {
                     && ["rtp", "plain"].contains(&media.kind)
             });
             // The other schemes name no port, so their media is the flow whose numbers they have.
-            let distance = |media: &FlowKey| match claim {
-                Claim::Own(port, _) => (port == media.port).then_some((0, 0)),
-                Claim::Foreign(coverage) => {
+            let distance = |media: &FlowKey| match parity_info {
+                ParityInfo::Own(port, _) => (port == media.port).then_some((0, 0)),
+                ParityInfo::Foreign(coverage) => {
                     let usual = if coverage.is_row { 4 } else { 2 };
                     let numbers =
                         (self.flows[media].sequence.wrapping_sub(tally.base) as i16).unsigned_abs();
@@ -231,11 +233,11 @@ impl Survey {
                 continue;
             };
             // Of two kinds of parity for one flow, the second is listed by itself.
-            let fec = media.fec.get_or_insert_with(|| Fec::new(scheme));
+            let fec = media.fec.get_or_insert_with(|| DetectedFec::new(scheme));
             if fec.kind == scheme {
-                match claim {
-                    Claim::Own(_, shape) => fec.note_block(key.port, shape),
-                    Claim::Foreign(coverage) => fec.note_coverage(key.port, coverage),
+                match parity_info {
+                    ParityInfo::Own(_, shape) => fec.note_block(key.port, shape),
+                    ParityInfo::Foreign(coverage) => fec.note_coverage(key.port, coverage),
                 }
                 fec.packets += tally.packets;
                 found.remove(&key);

@@ -12,20 +12,20 @@ pub mod traffic;
 use fecwire_codec::{Protection, Repair};
 
 use crate::{
-    flow::Selector,
-    stage::{Impairment, Job, Settings},
+    flow::FlowSelector,
+    stage::{Impairment, Job, StageConfig},
 };
 
 /// The paper's testbed as stages: an encoder for `flows`, a path that impairs all UDP, a decoder.
 pub fn stages(
-    flows: &[Selector],
+    flows: &[FlowSelector],
     protection: Protection,
     path: Impairment,
     repair: Repair,
-) -> [Settings; 3] {
+) -> [StageConfig; 3] {
     [
-        Settings::new(Job::Encode(protection), flows),
-        Settings::new(Job::Impair(path), &[Selector::any()]),
-        Settings::new(Job::Decode(repair), flows),
+        StageConfig::new(Job::Encode(protection), flows),
+        StageConfig::new(Job::Impair(path), &[FlowSelector::any()]),
+        StageConfig::new(Job::Decode(repair), flows),
     ]
 }

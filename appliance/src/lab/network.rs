@@ -12,22 +12,22 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
     Nanos,
-    flow::{FlowKey, Selector},
+    flow::{FlowKey, FlowSelector},
     frame::{Address, Frame, Link},
     layers::Strategy,
     report::Snapshot,
-    stage::{Impairment, Job, Settings, Signal},
+    stage::{Impairment, Job, OutboxItem, StageConfig},
     wire::Wire,
 };
 
 /// Takes what leaves a decoder: which one, when, and the frame.
-pub type Sink<'a> = &'a mut dyn FnMut(usize, Nanos, &[u8]);
+pub type LegSink<'a> = &'a mut dyn FnMut(usize, Nanos, &[u8]);
 
 /// What lies between the encoder and one viewer.
 #[derive(Debug, Clone)]
 pub struct Leg {
     pub path: Impairment,
-    pub decoder: Settings,
+    pub decoder: StageConfig,
     /// Of datagrams on the repair socket, each way.
     pub return_loss: f64,
     pub return_delay: Nanos,
@@ -36,12 +36,12 @@ pub struct Leg {
 }
 
 impl Leg {
-    pub fn new(path: Impairment, decoder: Settings) -> Self {
+    pub fn new(path: Impairment, decoder: StageConfig) -> Self {
         Self { path, decoder, return_loss: 0.0, return_delay: 0, leave_latency: 0 }
     }
 }
 
-struct Branch {
+struct RunningLeg {
     leg: Leg,
     wire: Wire,
     /// Until when each group comes.
@@ -51,7 +51,7 @@ struct Branch {
 
 pub struct Network {
     encoder: Wire,
-    branches: Vec<Branch>,
+    branches: Vec<RunningLeg>,
     /// By arrival: the leg, whether it is for the encoder, and the datagram.
     datagrams: BTreeMap<(Nanos, u64), (usize, bool, Vec<u8>)>,
     sent: u64,
@@ -63,7 +63,7 @@ fn address(leg: usize) -> SocketAddr {
 }
 
 /// Takes a frame from the encoder down each leg that has joined its group.
-fn fan_out(branches: &mut [Branch], time: Nanos, frame: &[u8], sink: Sink) {
+fn fan_out(branches: &mut [RunningLeg], time: Nanos, frame: &[u8], sink: LegSink) {
     let group = Frame::parse(Link::Ethernet, frame)
         .datagram()
         .map(|datagram| FlowKey::of(&datagram).destination);
@@ -78,7 +78,7 @@ fn fan_out(branches: &mut [Branch], time: Nanos, frame: &[u8], sink: Sink) {
 impl Network {
     /// A viewer is taken to have joined the group of each of its decoder's flows, unless that is
     /// part of a programme.
-    pub fn new(encoder: &Settings, legs: Vec<Leg>) -> Self {
+    pub fn new(encoder: &StageConfig, legs: Vec<Leg>) -> Self {
         let branch = |leg: Leg| {
             let channels = leg.decoder.selection.channels.iter().filter(|channel| {
                 !matches!(channel.profile.strategy, Some(Strategy::Programme(..)))
@@ -88,9 +88,9 @@ impl Network {
                 .collect();
             let wire = Wire::new(
                 Link::Ethernet,
-                [&Settings::new(Job::Impair(leg.path), &[Selector::any()]), &leg.decoder],
+                [&StageConfig::new(Job::Impair(leg.path), &[FlowSelector::any()]), &leg.decoder],
             );
-            Branch { leg, wire, groups, carried: 0 }
+            RunningLeg { leg, wire, groups, carried: 0 }
         };
         let (encoder, branches) =
             (Wire::new(Link::Ethernet, [encoder]), legs.into_iter().map(branch).collect());
@@ -103,14 +103,14 @@ impl Network {
         }
     }
 
-    pub fn push(&mut self, time: Nanos, frame: &[u8], sink: Sink) {
+    pub fn push(&mut self, time: Nanos, frame: &[u8], sink: LegSink) {
         self.advance(time, sink);
         self.encoder
             .push(time, frame, &mut |time, frame| fan_out(&mut self.branches, time, frame, sink));
     }
 
     /// Does all that is due by `until`, in order.
-    pub fn advance(&mut self, until: Nanos, sink: Sink) {
+    pub fn advance(&mut self, until: Nanos, sink: LegSink) {
         loop {
             let timers = self
                 .branches
@@ -130,14 +130,14 @@ impl Network {
         }
     }
 
-    fn step(&mut self, now: Nanos, sink: Sink) {
+    fn step(&mut self, now: Nanos, sink: LegSink) {
         let Self { encoder, branches, datagrams, sent, random } = self;
         let mut outgoing = Vec::new();
         let arrived = datagrams
             .first_entry()
             .filter(|entry| entry.key().0 <= now)
             .map(|entry| entry.remove());
-        encoder.attend(
+        encoder.with_stage(
             now,
             0,
             &mut |time, frame| fan_out(branches, time, frame, sink),
@@ -147,7 +147,7 @@ impl Network {
                 }
                 stage.outbox().into_iter().for_each(|outbox| {
                     outbox.drain(|signal| {
-                        if let Signal::Datagram(_, bytes) = signal {
+                        if let OutboxItem::Datagram(_, bytes) = signal {
                             outgoing.extend(
                                 arrived.as_ref().map(|(leg, ..)| (*leg, false, bytes.to_vec())),
                             );
@@ -156,22 +156,31 @@ impl Network {
                 });
             },
         );
-        for (index, Branch { leg, wire, groups, .. }) in branches.iter_mut().enumerate() {
-            wire.attend(now, 1, &mut |time, frame| sink(index, time, frame), |stage, now, out| {
-                if let Some((_, _, bytes)) =
-                    arrived.as_ref().filter(|(leg, inward, _)| *leg == index && !inward)
-                {
-                    stage.control(now, address(index), bytes, out);
-                }
-                let Some(outbox) = stage.outbox() else { return };
-                outbox.drain(|signal| match signal {
-                    Signal::Datagram(_, bytes) => outgoing.push((index, true, bytes.to_vec())),
-                    Signal::Join(member) => groups.extend([(member.group.into(), Nanos::MAX)]),
-                    Signal::Leave(member) => {
-                        groups.extend([(member.group.into(), now + leg.leave_latency)])
+        for (index, RunningLeg { leg, wire, groups, .. }) in branches.iter_mut().enumerate() {
+            wire.with_stage(
+                now,
+                1,
+                &mut |time, frame| sink(index, time, frame),
+                |stage, now, out| {
+                    if let Some((_, _, bytes)) =
+                        arrived.as_ref().filter(|(leg, inward, _)| *leg == index && !inward)
+                    {
+                        stage.control(now, address(index), bytes, out);
                     }
-                });
-            });
+                    let Some(outbox) = stage.outbox() else { return };
+                    outbox.drain(|signal| match signal {
+                        OutboxItem::Datagram(_, bytes) => {
+                            outgoing.push((index, true, bytes.to_vec()))
+                        }
+                        OutboxItem::Join(member) => {
+                            groups.extend([(member.group.into(), Nanos::MAX)])
+                        }
+                        OutboxItem::Leave(member) => {
+                            groups.extend([(member.group.into(), now + leg.leave_latency)])
+                        }
+                    });
+                },
+            );
         }
         for datagram in outgoing {
             let leg = &branches[datagram.0].leg;

@@ -15,9 +15,9 @@ use socket2::{Domain, Socket, Type};
 
 use super::traffic::HEADEND;
 use crate::{
-    live::{LiveBox, Options},
+    live::{LiveBox, XdpOptions},
     os::{netlink::Cable, netns::Namespace},
-    stage::Settings,
+    stage::StageConfig,
 };
 
 pub const VIEWER: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 2);
@@ -43,13 +43,13 @@ impl Testbed {
     }
 
     /// Runs a stage in each box, as threads of this process.
-    pub fn start(&self, stages: &[Settings]) -> Result<Vec<LiveBox>> {
+    pub fn start(&self, stages: &[StageConfig]) -> Result<Vec<LiveBox>> {
         let cores = core_affinity::get_core_ids().unwrap_or_default();
-        let start = |(index, (namespace, settings)): (usize, (&Namespace, &Settings))| {
+        let start = |(index, (namespace, config)): (usize, (&Namespace, &StageConfig))| {
             let cores = cores.iter().cycle().skip(index).take(1).map(|core| core.id).collect();
             let options =
-                Options { from: "in".into(), to: "out".into(), cores, ..Options::default() };
-            namespace.run(|| LiveBox::start(settings, &options))
+                XdpOptions { from: "in".into(), to: "out".into(), cores, ..XdpOptions::default() };
+            namespace.run(|| LiveBox::start(config, &options))
         };
         self.boxes.iter().zip(stages).enumerate().map(start).collect()
     }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use rand::{Rng, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::{
-    flow::Selector,
+    flow::FlowSelector,
     frame::{Head, Link},
 };
 
@@ -19,7 +19,7 @@ pub const RTP_HEADER: usize = 12;
 pub const TS_PAYLOAD: usize = 7 * 188;
 pub const PACKET: usize = RTP_HEADER + TS_PAYLOAD;
 
-pub fn selector(destination: SocketAddrV4) -> Selector {
+pub fn selector(destination: SocketAddrV4) -> FlowSelector {
     std::net::SocketAddr::from(destination).into()
 }
 

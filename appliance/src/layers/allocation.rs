@@ -9,7 +9,7 @@ use super::policy::Policy;
 
 /// One source layer.
 #[derive(Debug, Clone)]
-pub struct Source<'a> {
+pub struct SourceLayer<'a> {
     pub worth: f64,
     /// The rate of its media.
     pub rate: f64,
@@ -27,11 +27,11 @@ pub struct Allocation {
     pub distortion: f64,
 }
 
-fn arrives(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f64 {
+fn arrives(sources: &[SourceLayer], choices: &[Option<usize>], layer: usize) -> f64 {
     choices[layer].map_or(0.0, |choice| 1.0 - sources[layer].policies[choice].residual)
 }
 
-fn assess(sources: &[Source], choices: Vec<Option<usize>>) -> Allocation {
+fn assess(sources: &[SourceLayer], choices: Vec<Option<usize>>) -> Allocation {
     let (mut rate, mut distortion) = (0.0, 0.0);
     for (layer, source) in sources.iter().enumerate() {
         let usable: f64 = source
@@ -47,12 +47,12 @@ fn assess(sources: &[Source], choices: Vec<Option<usize>>) -> Allocation {
 }
 
 /// The distortion that the loss of a packet of `layer` adds.
-fn sensitivity(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f64 {
+fn sensitivity(sources: &[SourceLayer], choices: &[Option<usize>], layer: usize) -> f64 {
     let dependants = sources
         .iter()
         .enumerate()
         .filter(|(l, source)| *l == layer || source.ancestors.contains(&layer));
-    let stake = |(own, source): (usize, &Source)| {
+    let stake = |(own, source): (usize, &SourceLayer)| {
         let others = source.ancestors.iter().copied().chain([own]).filter(|&l| l != layer);
         source.worth * others.map(|l| arrives(sources, choices, l)).product::<f64>()
     };
@@ -60,7 +60,7 @@ fn sensitivity(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f
 }
 
 /// The allocation with the least `distortion + price · rate`.
-fn at_price(sources: &[Source], price: f64) -> Allocation {
+fn at_price(sources: &[SourceLayer], price: f64) -> Allocation {
     let descend = |mut choices: Vec<Option<usize>>| {
         for _ in 0..50 {
             let before = choices.clone();
@@ -91,7 +91,7 @@ fn at_price(sources: &[Source], price: f64) -> Allocation {
 }
 
 /// Spends what a price leaves over of the limit, by changing one or two layers a little at a time.
-fn polish(sources: &[Source], mut best: Allocation, limit: f64) -> Allocation {
+fn refine(sources: &[SourceLayer], mut best: Allocation, limit: f64) -> Allocation {
     let rank = |a: &Allocation| ((a.rate - limit).max(0.0), a.distortion);
     let moved = |choices: &[Option<usize>], (layer, step): (usize, isize)| {
         // Not taking a layer comes before its cheapest policy.
@@ -122,7 +122,7 @@ fn polish(sources: &[Source], mut best: Allocation, limit: f64) -> Allocation {
 }
 
 /// The best allocation that is found within a rate.
-pub fn within(sources: &[Source], limit: f64) -> Allocation {
+pub fn within(sources: &[SourceLayer], limit: f64) -> Allocation {
     let scale = sources.iter().map(|source| source.worth / source.rate).fold(0.0, f64::max)
         * sources.len() as f64;
     let (mut low, mut high) = (scale * 1e-10, scale);
@@ -134,7 +134,7 @@ pub fn within(sources: &[Source], limit: f64) -> Allocation {
             allocation => (low, beyond) = (price, Some(allocation)),
         }
     }
-    let polished = beyond.into_iter().chain([within]).map(|start| polish(sources, start, limit));
+    let polished = beyond.into_iter().chain([within]).map(|start| refine(sources, start, limit));
     polished
         .filter(|found| found.rate <= limit)
         .min_by(|a, b| a.distortion.total_cmp(&b.distortion))

@@ -10,8 +10,8 @@ mod strategy;
 
 use std::str::FromStr;
 
-pub use programme::{Member, Programme};
-pub use strategy::{Strategy, Subscriber, Targets};
+pub use programme::{Programme, ProgrammeFlow};
+pub use strategy::{LayerSubscription, PolicyTable, Strategy};
 
 use crate::{Nanos, frame::Address};
 
@@ -19,9 +19,9 @@ const MAX_LAYERS: usize = 32;
 
 /// The columns in each layer of each epoch: `2,2,4/4/8`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Sizes(pub Vec<Vec<usize>>);
+pub struct LayerSizes(pub Vec<Vec<usize>>);
 
-impl FromStr for Sizes {
+impl FromStr for LayerSizes {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -39,7 +39,7 @@ impl FromStr for Sizes {
     }
 }
 
-impl Sizes {
+impl LayerSizes {
     /// The columns in each epoch.
     pub fn totals(&self) -> Vec<usize> {
         self.0.iter().map(|epoch| epoch.iter().sum()).collect()
@@ -48,7 +48,7 @@ impl Sizes {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Layers {
-    pub sizes: Sizes,
+    pub sizes: LayerSizes,
     /// The time between epochs.
     pub epoch: Nanos,
     /// The distance between the media's group and each layer's in turn.

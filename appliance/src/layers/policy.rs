@@ -4,7 +4,7 @@
 //! such state, how many of the next epoch's layers to join. The best one for a price `λ` has the
 //! least `media that stays lost + λ · packets`.
 
-use super::Sizes;
+use super::LayerSizes;
 
 /// A block's choices and chances.
 #[derive(Debug)]
@@ -50,10 +50,10 @@ fn binomial(count: usize, chance: f64) -> Vec<f64> {
 }
 
 /// What is to be expected from a state on: media that stays lost, and packets.
-type Outlook = (f64, f64);
+type Expectation = (f64, f64);
 
 impl Trellis {
-    pub fn new(k: usize, sizes: &Sizes, loss: f64, late_cost: f64) -> Self {
+    pub fn new(k: usize, sizes: &LayerSizes, loss: f64, late_cost: f64) -> Self {
         let actions = |layers: &Vec<usize>| {
             (0..=layers.len())
                 .map(|count| binomial(layers[..count].iter().sum(), 1.0 - loss))
@@ -69,16 +69,16 @@ impl Trellis {
         let end = |state: usize| {
             (if state.is_multiple_of(side) { 0.0 } else { (state / side) as f64 }, 0.0)
         };
-        let mut outlooks: Vec<Outlook> = (0..side * side).map(end).collect();
-        let after = |outlooks: &[Outlook], arrivals: &[f64], lost: usize, lacks: usize| {
+        let mut outlooks: Vec<Expectation> = (0..side * side).map(end).collect();
+        let after = |outlooks: &[Expectation], arrivals: &[f64], lost: usize, lacks: usize| {
             let short = arrivals.iter().take(lacks).enumerate();
-            short.fold((0.0, 0.0), |sum: Outlook, (arrived, chance)| {
+            short.fold((0.0, 0.0), |sum: Expectation, (arrived, chance)| {
                 let next = outlooks[lost * side + lacks - arrived];
                 (sum.0 + chance * next.0, sum.1 + chance * next.1)
             })
         };
-        let cheapest = |options: &mut dyn Iterator<Item = Outlook>| {
-            let cost = |(_, (lost, packets)): &(usize, Outlook)| lost + price * packets;
+        let cheapest = |options: &mut dyn Iterator<Item = Expectation>| {
+            let cost = |(_, (lost, packets)): &(usize, Expectation)| lost + price * packets;
             options.enumerate().min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or_default()
         };
 
@@ -142,7 +142,7 @@ mod tests {
 
     #[test]
     fn one_epoch_is_a_plain_code() {
-        let policy = Trellis::new(40, &Sizes(vec![vec![1; 30]]), 0.1, 1.0).for_target(1e-4);
+        let policy = Trellis::new(40, &LayerSizes(vec![vec![1; 30]]), 0.1, 1.0).for_target(1e-4);
         let n = (41..70).find(|&n| residual_loss(40, n, 0.1) <= 1e-4).unwrap();
         assert_eq!(policy.first, n - 40);
         assert!((policy.residual / residual_loss(40, n, 0.1) - 1.0).abs() < 1e-9);
@@ -150,7 +150,7 @@ mod tests {
 
     #[test]
     fn single_packets_in_many_epochs_are_plain_arq() {
-        let mut sizes = Sizes(vec![vec![1]; 4]);
+        let mut sizes = LayerSizes(vec![vec![1]; 4]);
         sizes.0[0].clear();
         let policy = Trellis::new(1, &sizes, 0.2, 1.0).best(1e-3);
         assert!((policy.residual - 0.2f64.powi(4)).abs() < 1e-12);

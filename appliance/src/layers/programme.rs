@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{
     Layers, Strategy,
-    allocation::{self, Source},
+    allocation::{self, SourceLayer},
     policy::{Policy, Trellis},
     strategy::{ROWS, row_loss},
 };
@@ -17,7 +17,7 @@ use crate::{
 };
 
 #[derive(Debug, Clone)]
-pub struct Member {
+pub struct ProgrammeFlow {
     pub membership: Membership,
     pub worth: f64,
     /// Bits a second.
@@ -44,17 +44,17 @@ const OFF: usize = usize::MAX;
 const PROBING: usize = ROWS;
 
 impl Programme {
-    pub fn new(members: &[Member], limit: f64) -> Self {
-        let row = |members: &[Member], loss: f64| -> Vec<Option<Policy>> {
-            let frontier = |member: &Member| {
+    pub fn new(members: &[ProgrammeFlow], limit: f64) -> Self {
+        let row = |members: &[ProgrammeFlow], loss: f64| -> Vec<Option<Policy>> {
+            let frontier = |member: &ProgrammeFlow| {
                 let block = (member.k * TS_PAYLOAD * 8) as f64 / member.rate * SECOND as f64;
                 let late_cost =
                     ((member.layers.epoch + member.leave_latency) as f64 / block).max(1.0);
                 Trellis::new(member.k, &member.layers.sizes, loss, late_cost).frontier(3)
             };
             let frontiers: Vec<Vec<Policy>> = members.iter().map(frontier).collect();
-            let sources: Vec<Source> = (members.iter().zip(&frontiers))
-                .map(|(m, policies)| Source {
+            let sources: Vec<SourceLayer> = (members.iter().zip(&frontiers))
+                .map(|(m, policies)| SourceLayer {
                     worth: m.worth,
                     rate: m.rate,
                     ancestors: &m.ancestors,
@@ -103,10 +103,10 @@ impl Programme {
 
     /// Every worker may call these three: the first does the work.
     pub fn begin(&self, outbox: &mut Outbox) {
-        self.succeed(None, outbox);
+        self.take_over_from(None, outbox);
     }
 
-    pub fn succeed(&self, old: Option<&Self>, outbox: &mut Outbox) {
+    pub fn take_over_from(&self, old: Option<&Self>, outbox: &mut Outbox) {
         let row = old.map_or(PROBING, |old| old.current.load(Relaxed).min(PROBING));
         if self.current.compare_exchange(OFF, row, Relaxed, Relaxed).is_ok() {
             self.announce(OFF, row, outbox);

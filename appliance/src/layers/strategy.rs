@@ -28,14 +28,14 @@ const LATE_COSTS: [f64; 4] = [1.0, 4.0, 16.0, 64.0];
 
 /// The cheapest policies that reach a target.
 #[derive(Debug)]
-pub struct Targets {
+pub struct PolicyTable {
     k: usize,
     /// For how long a joined layer keeps coming.
     stay: Nanos,
     policies: Vec<[Policy; LATE_COSTS.len()]>,
 }
 
-impl Targets {
+impl PolicyTable {
     pub fn new(k: usize, layers: &Layers, target: f64, leave_latency: Nanos) -> Self {
         let row = |row| {
             LATE_COSTS
@@ -52,13 +52,13 @@ impl Targets {
 
 #[derive(Debug, Clone)]
 pub enum Strategy {
-    Target(Arc<Targets>),
+    Target(Arc<PolicyTable>),
     /// The flow is this member of a programme.
     Programme(Arc<Programme>, usize),
 }
 
 /// The layers that a flow wants at one moment.
-pub struct Choice<'a> {
+pub struct LayerChoice<'a> {
     layers: &'a Layers,
     policy: Option<&'a Policy>,
     /// Whether any of the first epoch's are among them.
@@ -73,10 +73,10 @@ impl Strategy {
         meter: &LossMeter,
         is_plain: bool,
         outbox: &mut Outbox,
-    ) -> Choice<'a> {
+    ) -> LayerChoice<'a> {
         let loss = meter.loss();
         let row = meter
-            .is_settled()
+            .has_enough_samples()
             .then(|| (0..ROWS).find(|&row| row_loss(row) >= loss).unwrap_or(ROWS - 1));
         let (policy, first) = match self {
             Self::Target(targets) => {
@@ -95,11 +95,11 @@ impl Strategy {
         // Only parity shows what plain media has lost, and its lists come in two halves.
         let least = if is_plain { layers.of_index(1).map_or(1, |layer| layer + 1) } else { 0 };
         let wanted = layers.mask(0, first.max(least));
-        Choice { layers, policy, hears_lists: wanted != 0, wanted }
+        LayerChoice { layers, policy, hears_lists: wanted != 0, wanted }
     }
 }
 
-impl Choice<'_> {
+impl LayerChoice<'_> {
     /// Joins for an epoch from half an epoch before it is sent until half an epoch after.
     pub fn consider(&mut self, now: Nanos, shortfall: &Shortfall) {
         let (Self { layers, policy: Some(policy), .. }, length) = (&*self, self.layers.epoch)
@@ -129,9 +129,9 @@ impl Choice<'_> {
 
 /// The layers that a flow has joined.
 #[derive(Debug, Default)]
-pub struct Subscriber(u32);
+pub struct LayerSubscription(u32);
 
-impl Subscriber {
+impl LayerSubscription {
     pub fn joined(&self) -> u32 {
         self.0.count_ones()
     }

@@ -12,7 +12,7 @@ use nix::{
     unistd::Pid,
 };
 
-use super::{Options, ports::Ports};
+use super::{XdpOptions, ports::Ports};
 use crate::{
     SECOND,
     flow::Steering,
@@ -67,7 +67,7 @@ pub fn attach(
     ports: &Ports,
     steerings: &[Steering],
     cores: &[usize],
-    options: &Options,
+    options: &XdpOptions,
 ) -> Result<Vec<Attachment>> {
     let all = [XdpMode::ZeroCopy, XdpMode::Native, XdpMode::Generic];
     let modes = options.mode.as_ref().map_or(&all[..], std::slice::from_ref);
@@ -128,7 +128,7 @@ fn attempt(
     mut programs: Vec<Program>,
     (mode, ring): (XdpMode, usize),
     cores: &[usize],
-    options: &Options,
+    options: &XdpOptions,
 ) -> Result<Vec<Attachment>> {
     let (zero_copy, ways) = (mode == XdpMode::ZeroCopy, programs.len());
     for port in [from, to] {
@@ -155,7 +155,7 @@ fn attempt(
     let most = if ways == 1 { in_rx.min(out_tx) } else { in_rx.min(in_tx).min(out_rx).min(out_tx) };
     let count = most.min((cores.len() / ways).max(1)).min(MAX_QUEUES).min(super::MAX_WORKERS);
     let frame_size = if from.mtu.max(to.mtu) + LINK_OVERHEAD <= 1792 { 2048 } else { 4096 };
-    let Options { huge_pages, busy_poll, .. } = *options;
+    let XdpOptions { huge_pages, busy_poll, .. } = *options;
     let layout = Layout { frame_size, ring, zero_copy, huge_pages, busy_poll };
     let attachment = |program| Attachment {
         mode,

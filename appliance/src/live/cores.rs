@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 use nix::sched::sched_getcpu;
 
-use super::Options;
+use super::XdpOptions;
 
 /// Reads a list such as `2,3` or `0-3,8`.
 pub fn parse_list(text: &str) -> Result<Vec<usize>, String> {
@@ -28,7 +28,7 @@ pub fn parse_list(text: &str) -> Result<Vec<usize>, String> {
 }
 
 /// The cores to use, in order. There may be more than there will be workers.
-pub fn choose(options: &Options) -> Result<Vec<usize>> {
+pub fn choose(options: &XdpOptions) -> Result<Vec<usize>> {
     let allowed = core_affinity::get_core_ids().context("cannot list the cores")?;
     let mut cores: Vec<usize> = allowed.into_iter().map(|core| core.id).collect();
     if !options.cores.is_empty() {

@@ -27,14 +27,14 @@ use crate::{
     SECOND,
     flow::Steering,
     frame::Link,
-    host::{self, Clerk, Crew, Engine, Groups},
+    host::{self, Groups, LiveDriver, WorkerControl, WorkerSet},
     os::{self, privileges},
     report::{Mode, Snapshot},
-    stage::{Settings, Stage},
+    stage::{Stage, StageConfig},
 };
 
 #[derive(Debug, Clone, Default)]
-pub struct Options {
+pub struct XdpOptions {
     pub from: String,
     pub to: String,
     /// `None` takes the out port's.
@@ -54,30 +54,30 @@ pub struct Options {
 pub struct LiveBox {
     ports: Ports,
     shared: Arc<Shared>,
-    crew: Arc<Crew>,
+    workers: Arc<WorkerSet>,
     threads: Vec<JoinHandle<Snapshot>>,
     cores: Vec<usize>,
     attachment: Attachment,
 }
 
 /// An encoder has no use for parity, so that takes the bridge.
-fn steering(settings: &Settings) -> Steering {
+fn steering(settings: &StageConfig) -> Steering {
     settings.selection.steering(settings.mode() != Mode::Encode)
 }
 
 impl LiveBox {
     /// Sets up in the calling thread's network namespace, and returns once frames are forwarded.
-    pub fn start(settings: &Settings, options: &Options) -> Result<Self> {
-        let stage = |settings: &Settings| settings.stage(Link::Ethernet);
+    pub fn start(settings: &StageConfig, options: &XdpOptions) -> Result<Self> {
+        let stage = |settings: &StageConfig| settings.stage(Link::Ethernet);
         Ok(Self::start_ways(std::slice::from_ref(settings), options, stage)?.remove(0))
     }
 
     /// The same for the way from in to out and perhaps the way back, with each worker's stage made
     /// by `stage`.
     pub fn start_ways(
-        ways: &[Settings],
-        options: &Options,
-        stage: impl Fn(&Settings) -> Box<dyn Stage>,
+        ways: &[StageConfig],
+        options: &XdpOptions,
+        stage: impl Fn(&StageConfig) -> Box<dyn Stage>,
     ) -> Result<Vec<Self>> {
         let names = [(&options.from, &options.to), (&options.to, &options.from)];
         let ports: Vec<Ports> = names
@@ -100,15 +100,16 @@ impl LiveBox {
         let groups = Groups::new(bridge).spawn()?;
         for ((live, sockets), settings) in parts.iter_mut().zip(ways) {
             let mtu = options.mtu.unwrap_or(usize::MAX).min(live.ports.to.mtu);
-            let settings = Settings {
+            let settings = StageConfig {
                 mtu: mtu.min(live.attachment.layout.max_frame() - 18),
                 ..settings.clone()
             };
             for (index, socket) in sockets.drain(..).enumerate() {
-                let clerk = Clerk::new(&live.crew, index, socket, &settings, groups.clone());
+                let control =
+                    WorkerControl::new(&live.workers, index, socket, &settings, groups.clone());
                 live.spawn(
                     index,
-                    clerk,
+                    control,
                     stage(&settings.for_worker(index, live.cores.len())),
                     settings.mode(),
                 )?;
@@ -124,39 +125,49 @@ impl LiveBox {
         // Less four bytes, for a tag that is put back.
         shared.state.word(MAX_FRAME).store(max_frame as u64 - 4, SeqCst);
         let counts = shared.clone();
-        let crew = Crew::new(cores.len(), Box::new(move |meters| counts.add_counts(meters)))?;
-        Ok(Self { ports, shared, crew, threads: Vec::new(), cores, attachment })
+        let workers =
+            WorkerSet::new(cores.len(), Box::new(move |meters| counts.add_counts(meters)))?;
+        Ok(Self { ports, shared, workers, threads: Vec::new(), cores, attachment })
     }
 
     fn spawn(
         &mut self,
         index: usize,
-        clerk: Clerk,
+        control: WorkerControl,
         stage: Box<dyn Stage>,
         mode: Mode,
     ) -> Result<()> {
         let (core, sockets) = self.attachment.workers.remove(0);
         let mut wakers: Vec<_> =
             sockets.fds().map(|fd| fd.try_clone_to_owned()).collect::<io::Result<_>>()?;
-        wakers.extend(clerk.wakers()?);
-        let (crew, shared, consumes_parity) =
-            (self.crew.clone(), self.shared.clone(), mode == Mode::Decode);
-        let worker =
-            Worker { index, core, sockets, wakers, stage, clerk, crew, consumes_parity, shared };
+        wakers.extend(control.wakers()?);
+        let (workers, shared, consumes_parity) =
+            (self.workers.clone(), self.shared.clone(), mode == Mode::Decode);
+        let worker = Worker {
+            index,
+            core,
+            sockets,
+            wakers,
+            stage,
+            control,
+            workers,
+            consumes_parity,
+            shared,
+        };
         self.threads
             .push(thread::Builder::new().name(format!("worker-{index}")).spawn(|| worker.run())?);
         Ok(())
     }
 
     /// Checks that the program can take another selection. Nothing changes yet.
-    pub fn prepare(&mut self, settings: &Settings) -> Result<()> {
+    pub fn prepare(&mut self, settings: &StageConfig) -> Result<()> {
         self.attachment.program.prepare(&steering(settings))
     }
 
     /// Workers come first: they then know each flow that is steered to them, and have let go of
     /// each that the bridge takes over.
-    pub fn commit(&mut self, settings: &Settings) -> Result<()> {
-        self.crew.reconfigure(&settings.selection);
+    pub fn commit(&mut self, settings: &StageConfig) -> Result<()> {
+        self.workers.reconfigure(&settings.selection);
         self.attachment.program.commit(&steering(settings))
     }
 
@@ -180,7 +191,7 @@ impl LiveBox {
         let obstacle = self.ports.obstacle()?;
         self.shared.may_send.store(obstacle.as_ref().is_none_or(|o| !o.at_out), SeqCst);
         self.shared.set_open(obstacle.is_none());
-        self.crew.set_obstacle(obstacle.as_ref().map(|obstacle| obstacle.cause.clone()));
+        self.workers.set_obstacle(obstacle.as_ref().map(|obstacle| obstacle.cause.clone()));
         match (obstacle, was_open) {
             (Some(obstacle), true) => {
                 self.shared.port_closures.fetch_add(1, SeqCst);
@@ -197,19 +208,19 @@ impl LiveBox {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        self.crew.snapshot()
+        self.workers.snapshot()
     }
 
     fn join(&mut self) -> Vec<Option<Snapshot>> {
         self.shared.stop.store(true, SeqCst);
-        self.crew.desks.iter().for_each(|desk| desk.ring());
+        self.workers.mailboxes.iter().for_each(|mailbox| mailbox.ring());
         self.threads.drain(..).map(|thread| thread.join().ok()).collect()
     }
 }
 
-impl Engine for LiveBox {
-    fn crew(&self) -> Arc<Crew> {
-        self.crew.clone()
+impl LiveDriver for LiveBox {
+    fn workers(&self) -> Arc<WorkerSet> {
+        self.workers.clone()
     }
 
     fn describe(&self) -> String {
@@ -232,7 +243,7 @@ impl Engine for LiveBox {
 
     fn stop(&mut self) -> Result<Snapshot> {
         let snapshots: Option<Vec<Snapshot>> = self.join().into_iter().collect();
-        Ok(self.crew.conclude(
+        Ok(self.workers.conclude(
             snapshots.context("a worker failed, and the box is now a wire: start it again")?,
         ))
     }

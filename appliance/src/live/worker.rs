@@ -19,13 +19,13 @@ use super::shared::{Mailbox, Shared};
 use crate::{
     MICROSECOND, MILLISECOND, Nanos,
     frame::{Frame, Link},
-    host::{Clerk, Crew},
+    host::{WorkerControl, WorkerSet},
     os::{
         self,
         xsk::{BATCH, Sockets, Transmitter},
     },
     report::{Meters, Snapshot},
-    stage::{Output, Priority, Stage},
+    stage::{Egress, Priority, Stage},
 };
 
 const BEAT_INTERVAL: Nanos = 20 * MILLISECOND;
@@ -46,8 +46,8 @@ pub struct Worker {
     /// Copies of the receiving sockets' descriptors and then the clerk's, to sleep on.
     pub wakers: Vec<OwnedFd>,
     pub stage: Box<dyn Stage>,
-    pub clerk: Clerk,
-    pub crew: Arc<Crew>,
+    pub control: WorkerControl,
+    pub workers: Arc<WorkerSet>,
     /// Whether parity that comes in is dropped under overload: it is, where it would end anyway.
     pub consumes_parity: bool,
     pub shared: Arc<Shared>,
@@ -56,7 +56,7 @@ pub struct Worker {
 /// The output for a frame that was handed over: it is not in this worker's UMEM.
 struct Copying<'a>(&'a [u8], &'a mut Transmitter);
 
-impl Output for Copying<'_> {
+impl Egress for Copying<'_> {
     fn forward(&mut self) {
         self.1.send(self.0.len(), Priority::Media, &mut |frame| frame.copy_from_slice(self.0));
     }
@@ -119,7 +119,7 @@ impl Worker {
                 let wake =
                     self.stage.deadline().into_iter().chain(retry).fold(next_beat, Nanos::min);
                 let is_idle = || mailbox.inbox.is_empty() && !shared.stop.load(Relaxed);
-                self.clerk.sleep(&mut fds, wake.saturating_sub(os::now()), is_idle);
+                self.control.sleep(&mut fds, wake.saturating_sub(os::now()), is_idle);
             } else if now - last_work >= YIELD {
                 std::thread::yield_now();
             }
@@ -129,7 +129,7 @@ impl Worker {
     /// Takes a batch through the stage, and does what is due. Gives a measure of the frames taken.
     #[inline]
     fn turn(&mut self, now: Nanos) -> usize {
-        let Self { index, sockets, stage, shared, clerk, crew, consumes_parity, .. } = self;
+        let Self { index, sockets, stage, shared, control, workers, consumes_parity, .. } = self;
         let alone = shared.mailboxes.len() == 1;
         sockets.out.open = shared.may_send.load(Relaxed);
         let received = sockets.receive_for(&mut **stage, Stage::anticipate, |stage, bytes, out| {
@@ -137,14 +137,14 @@ impl Worker {
             let Some(datagram) = frame.datagram().filter(|_| !alone || out.overloaded) else {
                 return stage.handle(now, &frame, out);
             };
-            let (key, is_parity) = clerk.selection.route(&datagram);
+            let (key, is_parity) = control.selection.route(&datagram);
             let (owner, may_shed) = (shared.owner(&key, *index), is_parity && *consumes_parity);
             if may_shed && out.overloaded {
                 out.dropped.shed_parity += 1;
             } else if owner == *index {
                 stage.handle(now, &frame, out);
             } else if hand_over(frame.bytes, &shared.mailboxes[owner]) {
-                crew.desks[owner].ring();
+                workers.mailboxes[owner].ring();
                 stage.meters().events.handovers += 1;
             } else if may_shed {
                 out.dropped.shed_parity += 1;
@@ -169,10 +169,10 @@ impl Worker {
         if received + handed > 0 {
             stage.meters().departed(os::now() - now);
         }
-        clerk.attend(now, &mut **stage, &mut sockets.out);
+        control.attend(now, &mut **stage, &mut sockets.out);
         stage.poll(now, &mut sockets.out);
         sockets.flush();
-        clerk.conclude(&mut **stage, |meters| add_counts(sockets, meters));
+        control.conclude(&mut **stage, |meters| add_counts(sockets, meters));
         received.max(handed)
     }
 

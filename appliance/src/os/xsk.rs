@@ -22,8 +22,8 @@ use xsk_rs::{
 
 use super::sockets::set_option;
 use crate::{
-    report::Dropped,
-    stage::{Output, Priority},
+    report::DropCounters,
+    stage::{Egress, Priority},
 };
 
 /// Frames taken from a queue at once.
@@ -122,7 +122,7 @@ pub struct Transmitter {
     stuck: bool,
     /// Whether it has taken nothing since it was waited for in vain.
     given_up: bool,
-    pub dropped: Dropped,
+    pub dropped: DropCounters,
 }
 
 pub struct Sockets {
@@ -190,7 +190,7 @@ impl Sockets {
             overloaded: false,
             stuck: false,
             given_up: false,
-            dropped: Dropped::default(),
+            dropped: DropCounters::default(),
         };
         let mut sockets = Self { queues, out, frames };
         sockets.refill();
@@ -272,10 +272,10 @@ impl Sockets {
         self.out.rings.lent + self.out.pending.len() > 0
     }
 
-    pub fn dropped(&self) -> Dropped {
+    pub fn dropped(&self) -> DropCounters {
         let statistics = self.queues.iter().filter_map(|queue| queue.rx.fd().xdp_statistics().ok());
         let rx_overrun = statistics.map(|s| s.rx_dropped() + s.rx_ring_full()).sum();
-        Dropped { rx_overrun, ..self.out.dropped }
+        DropCounters { rx_overrun, ..self.out.dropped }
     }
 
     /// Frames that are in no place, or in two.
@@ -373,7 +373,7 @@ impl Transmitter {
     }
 }
 
-impl Output for Transmitter {
+impl Egress for Transmitter {
     #[inline]
     fn forward(&mut self) {
         if self.admits(Priority::Media) {

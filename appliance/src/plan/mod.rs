@@ -5,13 +5,13 @@ mod model;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use model::{Code, Forecast, Losses};
+use model::{BlockCode, Forecast, LossModel};
 use serde_json::json;
 
 use crate::{
     MILLISECOND, Nanos, SECOND,
     cli::{print, values},
-    flow::Selector,
+    flow::FlowSelector,
     inspect::Survey,
     lab::traffic::TS_PAYLOAD,
 };
@@ -20,7 +20,7 @@ use crate::{
 const BURST_PERIOD: Nanos = 2 * SECOND;
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct PlanArgs {
     /// The channel's rate, such as 8M. For several, give the slowest
     #[arg(long, value_parser = values::rate, required_unless_present = "read")]
     rate: Option<f64>,
@@ -35,7 +35,7 @@ pub struct Args {
     read: Option<PathBuf>,
     /// The flow in that capture [default: the RTP flow with the most packets]
     #[arg(long, requires = "read")]
-    flow: Option<Selector>,
+    flow: Option<FlowSelector>,
     /// The decoder's --latency
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = values::nanos)]
     latency: Nanos,
@@ -50,7 +50,7 @@ pub struct Args {
     json: bool,
 }
 
-impl Args {
+impl PlanArgs {
     pub fn check(&self) -> Result<(), String> {
         if self.target < 1e-12 {
             Err("no code leaves nothing lost: give a --target of 1e-12 or more".into())
@@ -66,24 +66,24 @@ impl Args {
     }
 
     /// Packets a second, and how they are lost.
-    fn path(&self) -> Result<(f64, Losses)> {
+    fn path(&self) -> Result<(f64, LossModel)> {
         if let Some(path) = &self.read {
             let (rate, losses) = measure(path, self.flow.as_ref())?;
             return Ok((self.packet_rate().unwrap_or(rate), losses));
         }
         let rate = self.packet_rate().context("give --rate")?;
         let Some(burst) = self.burst else {
-            return Ok((rate, Losses::Uniform(self.loss.unwrap_or(0.0))));
+            return Ok((rate, LossModel::Uniform(self.loss.unwrap_or(0.0))));
         };
         let (length, loss) = (
             burst as f64 / SECOND as f64 * rate,
             self.loss.unwrap_or(burst as f64 / BURST_PERIOD as f64),
         );
-        Ok((rate, Losses::Bursts(vec![(length, loss / length)])))
+        Ok((rate, LossModel::Bursts(vec![(length, loss / length)])))
     }
 }
 
-fn measure(path: &Path, flow: Option<&Selector>) -> Result<(f64, Losses)> {
+fn measure(path: &Path, flow: Option<&FlowSelector>) -> Result<(f64, LossModel)> {
     let found = Survey::of_file(path)?.findings();
     let usable = found
         .iter()
@@ -108,7 +108,7 @@ fn measure(path: &Path, flow: Option<&Selector>) -> Result<(f64, Losses)> {
     let bursts = found.bursts.iter().map(|(&length, &count)| (length as f64, count as f64 / sent));
     Ok((
         found.packets_per_second * sent / found.packets as f64,
-        if is_uniform { Losses::Uniform(loss) } else { Losses::Bursts(bursts.collect()) },
+        if is_uniform { LossModel::Uniform(loss) } else { LossModel::Bursts(bursts.collect()) },
     ))
 }
 
@@ -121,11 +121,12 @@ fn roughly(seconds: f64) -> String {
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &PlanArgs) -> Result<()> {
     let (rate, losses) = args.path()?;
     let code = model::cheapest(&losses, rate, args.latency, args.target)
         .context("there is no time for a repair: raise --latency")?;
-    let (Code { k, n, depth }, Forecast { residual, failures }) = (code, losses.forecast(code));
+    let (BlockCode { k, n, depth }, Forecast { residual, failures }) =
+        (code, losses.forecast(code));
     ensure!(
         residual <= args.target,
         "no code reaches {:e} within this latency, and the best leaves {residual:.1e}: raise --latency or --target",
@@ -140,7 +141,7 @@ pub fn run(args: &Args) -> Result<()> {
         format!("-k {k} -n {n} --depth {depth} --block-time {block_time}ms"),
         format!("--latency {latency}ms"),
     );
-    let is_bursty = matches!(losses, Losses::Bursts(_));
+    let is_bursty = matches!(losses, LossModel::Bursts(_));
     print(&if args.json {
         let plan = json!({
             "k": k, "n": n, "depth": depth, "block_time_ms": block_time, "latency_ms": latency,

@@ -9,7 +9,7 @@ use crate::{
 const SLACK: Nanos = 20 * MILLISECOND;
 
 #[derive(Debug, Clone)]
-pub enum Losses {
+pub enum LossModel {
     /// Each packet by itself, with this chance.
     Uniform(f64),
     /// Outages that start at random: their lengths in media packets, and how many of that length
@@ -18,7 +18,7 @@ pub enum Losses {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Code {
+pub struct BlockCode {
     pub k: usize,
     pub n: usize,
     pub depth: usize,
@@ -50,7 +50,7 @@ fn compound(outages: impl Iterator<Item = (f64, f64)>, most: usize) -> Vec<f64> 
     chances
 }
 
-impl Losses {
+impl LossModel {
     pub fn share(&self) -> f64 {
         match self {
             Self::Uniform(loss) => *loss,
@@ -58,7 +58,7 @@ impl Losses {
         }
     }
 
-    pub fn forecast(&self, Code { k, n, depth }: Code) -> Forecast {
+    pub fn forecast(&self, BlockCode { k, n, depth }: BlockCode) -> Forecast {
         let Self::Bursts(bursts) = self else {
             return Forecast {
                 residual: residual_loss(k, n, self.share()),
@@ -101,33 +101,33 @@ pub fn block_time(latency: Nanos) -> Nanos {
 /// The code with the least parity that leaves no more than `target`. If there is none, the one
 /// that leaves least. `None` if there is not the time for any.
 pub fn cheapest(
-    losses: &Losses,
+    losses: &LossModel,
     packets_per_second: f64,
     latency: Nanos,
     target: f64,
-) -> Option<Code> {
+) -> Option<BlockCode> {
     let span =
         (block_time(latency).checked_sub(1)? as f64 / SECOND as f64 * packets_per_second) as usize;
-    let depths = if matches!(losses, Losses::Uniform(_)) { 1 } else { 64 };
-    let (mut best, mut safest): (Option<Code>, Option<(f64, Code)>) = (None, None);
+    let depths = if matches!(losses, LossModel::Uniform(_)) { 1 } else { 64 };
+    let (mut best, mut safest): (Option<BlockCode>, Option<(f64, BlockCode)>) = (None, None);
     for (depth, k) in (1..=depths)
         .flat_map(|depth| (1..=(span.max(1) / depth).min(254)).rev().map(move |k| (depth, k)))
     {
         // Only what is cheaper than the best so far.
         let most = best.map_or(255, |best| (k + ((best.n - best.k) * k - 1) / best.k).min(255));
         let (candidates, residual) = ((k + 1..=most).collect::<Vec<usize>>(), |n| {
-            losses.forecast(Code { k, n, depth }).residual
+            losses.forecast(BlockCode { k, n, depth }).residual
         });
         match candidates.last().map(|&n| residual(n)) {
             Some(least) if least <= target => {
-                best = Some(Code {
+                best = Some(BlockCode {
                     k,
                     n: k + 1 + candidates.partition_point(|&n| residual(n) > target),
                     depth,
                 })
             }
             Some(least) if safest.is_none_or(|safest| least < safest.0) => {
-                safest = Some((least, Code { k, n: most, depth }))
+                safest = Some((least, BlockCode { k, n: most, depth }))
             }
             _ => {}
         }

@@ -4,8 +4,8 @@
 //! packets are addressed as they will leave and a decoder's as they came: parity names the media's
 //! port as it is on the path between the two.
 
-mod outlet;
-mod wiring;
+mod sender;
+mod sockets;
 mod worker;
 
 use std::{
@@ -21,47 +21,47 @@ use std::{
 
 use anyhow::{Context, Result};
 use crossbeam_queue::ArrayQueue;
-use outlet::Outlet;
-use wiring::Wiring;
-use worker::Worker;
+use sender::RelaySender;
+use sockets::RelaySockets;
+use worker::RelayWorker;
 
 use crate::{
-    flow::Selector,
+    flow::FlowSelector,
     frame::Link,
-    host::{self, Change, Clerk, Crew, Engine, Groups},
+    host::{self, Change, Groups, LiveDriver, WorkerControl, WorkerSet},
     report::Snapshot,
-    stage::Settings,
+    stage::StageConfig,
 };
 
 /// Where one flow comes in, and where it goes.
 #[derive(Debug, Clone)]
-pub struct Route {
-    pub flow: Selector,
+pub struct RelayRoute {
+    pub flow: FlowSelector,
     pub listen: SocketAddr,
     pub to: SocketAddr,
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct Options {
+pub struct RelayOptions {
     /// One for each of the stage's channels, in their order.
-    pub routes: Vec<Route>,
+    pub routes: Vec<RelayRoute>,
     /// For multicast. `None` leaves it to the routing table.
     pub interface: Option<String>,
     pub ttl: u32,
 }
 
-struct Shared {
+struct RelayMailbox {
     stop: AtomicBool,
     /// The sockets to use from now on.
-    wiring: ArrayQueue<Arc<Wiring>>,
+    listening: ArrayQueue<Arc<RelaySockets>>,
 }
 
 pub struct Relay {
-    shared: Arc<Shared>,
-    crew: Arc<Crew>,
+    shared: Arc<RelayMailbox>,
+    workers: Arc<WorkerSet>,
     thread: Option<JoinHandle<Snapshot>>,
-    wiring: Arc<Wiring>,
-    prepared: Option<Wiring>,
+    listening: Arc<RelaySockets>,
+    prepared: Option<RelaySockets>,
     interface: u32,
     groups: Sender<Change>,
     description: String,
@@ -79,60 +79,74 @@ fn interface_index(name: &str) -> Result<u32> {
 }
 
 impl Relay {
-    pub fn start(settings: &Settings, options: &Options) -> Result<Self> {
+    pub fn start(config: &StageConfig, options: &RelayOptions) -> Result<Self> {
         let interface = options.interface.as_deref().map_or(Ok(0), interface_index)?;
-        let wiring =
-            Arc::new(Wiring::new(settings, &options.routes, interface, &Wiring::default())?);
+        let listening = Arc::new(RelaySockets::new(
+            config,
+            &options.routes,
+            interface,
+            &RelaySockets::default(),
+        )?);
         let mut groups = Groups::new(interface);
-        for &membership in &wiring.memberships {
+        for &membership in &listening.memberships {
             let advice =
                 || format!("cannot join {}: name the interface with --interface", membership.group);
             groups.change((membership, true)).with_context(advice)?;
         }
-        let (groups, crew) = (groups.spawn()?, Crew::new(1, Box::new(|_| {}))?);
-        let socket = host::repair_sockets(settings.role.as_ref(), 1)?.remove(0);
-        let clerk = Clerk::new(&crew, 0, socket, settings, groups.clone());
-        let shared = Arc::new(Shared { stop: false.into(), wiring: ArrayQueue::new(1) });
-        let worker = Worker {
-            wakers: clerk.wakers()?,
-            clerk,
-            stage: settings.stage(Link::RawIp),
-            outlet: Outlet::new(interface, options.ttl, wiring.clone())?,
+        let (groups, workers) = (groups.spawn()?, WorkerSet::new(1, Box::new(|_| {}))?);
+        let socket = host::repair_sockets(config.role.as_ref(), 1)?.remove(0);
+        let control = WorkerControl::new(&workers, 0, socket, config, groups.clone());
+        let shared = Arc::new(RelayMailbox { stop: false.into(), listening: ArrayQueue::new(1) });
+        let worker = RelayWorker {
+            wakers: control.wakers()?,
+            control,
+            stage: config.stage(Link::RawIp),
+            sender: RelaySender::new(interface, options.ttl, listening.clone())?,
             shared: shared.clone(),
         };
         let thread = Some(thread::Builder::new().name("relay".into()).spawn(|| worker.run())?);
         let description = match &options.routes[..] {
-            [Route { listen, to, .. }] => format!("{listen} to {to}, as a relay"),
+            [RelayRoute { listen, to, .. }] => format!("{listen} to {to}, as a relay"),
             routes => format!("{} flows, as a relay", routes.len()),
         };
-        Ok(Self { shared, crew, thread, wiring, prepared: None, interface, groups, description })
+        Ok(Self {
+            shared,
+            workers,
+            thread,
+            listening,
+            prepared: None,
+            interface,
+            groups,
+            description,
+        })
     }
 
     /// Opens the sockets for other routes. Nothing changes yet.
-    pub fn prepare(&mut self, settings: &Settings, options: &Options) -> Result<()> {
-        self.prepared = Some(Wiring::new(settings, &options.routes, self.interface, &self.wiring)?);
+    pub fn prepare(&mut self, config: &StageConfig, options: &RelayOptions) -> Result<()> {
+        self.prepared =
+            Some(RelaySockets::new(config, &options.routes, self.interface, &self.listening)?);
         Ok(())
     }
 
-    pub fn commit(&mut self, settings: &Settings) {
+    pub fn commit(&mut self, config: &StageConfig) {
         let Some(new) = self.prepared.take().map(Arc::new) else { return };
-        self.crew.reconfigure(&settings.selection);
-        let old = std::mem::replace(&mut self.wiring, new.clone());
-        for (wiring, joined) in [(&new, true), (&old, false)] {
-            wiring
+        self.workers.reconfigure(&config.selection);
+        let old = std::mem::replace(&mut self.listening, new.clone());
+        for (listening, joined) in [(&new, true), (&old, false)] {
+            listening
                 .memberships
                 .iter()
                 .try_for_each(|&membership| self.groups.send((membership, joined)))
                 .ok();
         }
-        self.shared.wiring.force_push(new);
-        self.crew.desks[0].ring();
+        self.shared.listening.force_push(new);
+        self.workers.mailboxes[0].ring();
     }
 }
 
-impl Engine for Relay {
-    fn crew(&self) -> Arc<Crew> {
-        self.crew.clone()
+impl LiveDriver for Relay {
+    fn workers(&self) -> Arc<WorkerSet> {
+        self.workers.clone()
     }
 
     fn describe(&self) -> String {
@@ -147,9 +161,9 @@ impl Engine for Relay {
 
     fn stop(&mut self) -> Result<Snapshot> {
         self.shared.stop.store(true, SeqCst);
-        self.crew.desks[0].ring();
+        self.workers.mailboxes[0].ring();
         let snapshot = self.thread.take().and_then(|thread| thread.join().ok());
-        Ok(self.crew.conclude(vec![snapshot.context("the relay failed: start it again")?]))
+        Ok(self.workers.conclude(vec![snapshot.context("the relay failed: start it again")?]))
     }
 }
 

@@ -14,14 +14,14 @@ use nix::{
 };
 
 use super::{
-    Shared,
-    outlet::{Outlet, Sending},
-    wiring::{Inlet, Wiring},
+    RelayMailbox,
+    sender::{RelayEgress, RelaySender},
+    sockets::{ReceiveSocket, RelaySockets},
 };
 use crate::{
     Nanos, SECOND,
     frame::{Address, Frame, Link},
-    host::Clerk,
+    host::WorkerControl,
     os::{self, sockets},
     report::{Meters, Snapshot},
     stage::Stage,
@@ -33,15 +33,15 @@ pub const BATCH: usize = 32;
 const HEAD: usize = 48;
 const SLOT: usize = HEAD + (1 << 16);
 
-pub struct Worker {
-    pub clerk: Clerk,
+pub struct RelayWorker {
+    pub control: WorkerControl,
     pub wakers: Vec<OwnedFd>,
     pub stage: Box<dyn Stage>,
-    pub outlet: Outlet,
-    pub shared: Arc<Shared>,
+    pub sender: RelaySender,
+    pub shared: Arc<RelayMailbox>,
 }
 
-struct Buffers {
+struct ReceiveBuffers {
     slots: Vec<u8>,
     /// For IPv4 and for IPv6: a header keeps the length of its last address.
     incoming: [MultiHeaders<SockaddrStorage>; 2],
@@ -54,7 +54,7 @@ pub fn address(storage: SockaddrStorage) -> Option<SocketAddr> {
 }
 
 /// Writes IP and UDP headers, with no checksums, in front of the payload in a slot.
-fn dress(slot: &mut [u8], len: usize, from: IpAddr, to: SocketAddr) -> &[u8] {
+fn prepend_headers(slot: &mut [u8], len: usize, from: IpAddr, to: SocketAddr) -> &[u8] {
     let (source, destination) =
         (Address::from(from).0.to_be_bytes(), Address::from(to.ip()).0.to_be_bytes());
     let ([u0, u1], [p0, p1]) = (((len + 8) as u16).to_be_bytes(), to.port().to_be_bytes());
@@ -73,93 +73,109 @@ fn dress(slot: &mut [u8], len: usize, from: IpAddr, to: SocketAddr) -> &[u8] {
     }
 }
 
-fn add_counts(outlet: &Outlet, meters: &mut Meters) {
-    meters.dropped += outlet.dropped;
-    meters.dropped.rx_overrun +=
-        outlet.wiring.inlets.iter().map(|inlet| sockets::drops(&*inlet.socket)).sum::<u64>();
+fn add_counts(sender: &RelaySender, meters: &mut Meters) {
+    meters.dropped += sender.dropped;
+    meters.dropped.rx_overrun += sender
+        .listening
+        .receivers
+        .iter()
+        .map(|receiver| sockets::drops(&*receiver.socket))
+        .sum::<u64>();
 }
 
-impl Worker {
+impl RelayWorker {
     pub fn run(mut self) -> Snapshot {
         let headers = || MultiHeaders::preallocate(BATCH, None);
-        let buffers = &mut Buffers {
+        let buffers = &mut ReceiveBuffers {
             slots: vec![0; BATCH * SLOT],
             incoming: [headers(), headers()],
             outgoing: headers(),
         };
-        while let Some(new) = self.serve(&self.outlet.wiring.clone(), buffers) {
+        while let Some(new) = self.serve(&self.sender.listening.clone(), buffers) {
             let closing = self
-                .outlet
-                .wiring
-                .inlets
+                .sender
+                .listening
+                .receivers
                 .iter()
-                .filter(|old| new.inlets.iter().all(|inlet| inlet.bound != old.bound));
-            self.outlet.dropped.rx_overrun +=
-                closing.map(|inlet| sockets::drops(&*inlet.socket)).sum::<u64>();
-            self.outlet.wiring = new;
+                .filter(|old| new.receivers.iter().all(|receiver| receiver.bound != old.bound));
+            self.sender.dropped.rx_overrun +=
+                closing.map(|receiver| sockets::drops(&*receiver.socket)).sum::<u64>();
+            self.sender.listening = new;
         }
         let now = os::now();
-        self.outlet.wiring.clone().inlets.iter().for_each(|inlet| self.drain(now, inlet, buffers));
-        let out =
-            &mut Sending { outlet: &mut self.outlet, headers: &mut buffers.outgoing, current: &[] };
+        self.sender
+            .listening
+            .clone()
+            .receivers
+            .iter()
+            .for_each(|receiver| self.drain(now, receiver, buffers));
+        let out = &mut RelayEgress {
+            sender: &mut self.sender,
+            headers: &mut buffers.outgoing,
+            current: &[],
+        };
         self.stage.finish(now, out);
         out.flush();
         let mut snapshot = self.stage.snapshot();
-        add_counts(&self.outlet, &mut snapshot.meters);
+        add_counts(&self.sender, &mut snapshot.meters);
         snapshot
     }
 
     /// Runs until there is other wiring, or until the end.
-    fn serve(&mut self, wiring: &Wiring, buffers: &mut Buffers) -> Option<Arc<Wiring>> {
+    fn serve(
+        &mut self,
+        listening: &RelaySockets,
+        buffers: &mut ReceiveBuffers,
+    ) -> Option<Arc<RelaySockets>> {
         let (shared, wakers) = (self.shared.clone(), std::mem::take(&mut self.wakers));
-        let fds = wiring
-            .inlets
+        let fds = listening
+            .receivers
             .iter()
-            .map(|inlet| inlet.socket.as_fd())
+            .map(|receiver| receiver.socket.as_fd())
             .chain(wakers.iter().map(AsFd::as_fd));
         let mut fds: Vec<PollFd> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        let goes_on = || !shared.stop.load(Relaxed) && shared.wiring.is_empty();
+        let goes_on = || !shared.stop.load(Relaxed) && shared.listening.is_empty();
         while goes_on() {
             poll(&mut fds, 0u8).ok();
             let now = os::now();
-            for (inlet, _) in
-                wiring.inlets.iter().zip(&fds).filter(|(_, fd)| fd.any() == Some(true))
+            for (receiver, _) in
+                listening.receivers.iter().zip(&fds).filter(|(_, fd)| fd.any() == Some(true))
             {
-                self.drain(now, inlet, buffers);
+                self.drain(now, receiver, buffers);
             }
-            let out = &mut Sending {
-                outlet: &mut self.outlet,
+            let out = &mut RelayEgress {
+                sender: &mut self.sender,
                 headers: &mut buffers.outgoing,
                 current: &[],
             };
             out.flush();
             self.stage.meters().departed(os::now() - now);
-            self.clerk.attend(now, &mut *self.stage, out);
+            self.control.attend(now, &mut *self.stage, out);
             self.stage.poll(now, out);
             out.flush();
-            self.clerk.conclude(&mut *self.stage, |meters| add_counts(&self.outlet, meters));
+            self.control.conclude(&mut *self.stage, |meters| add_counts(&self.sender, meters));
             let wake = self.stage.deadline().unwrap_or(now + SECOND);
-            self.clerk.sleep(&mut fds, wake.saturating_sub(os::now()), goes_on);
+            self.control.sleep(&mut fds, wake.saturating_sub(os::now()), goes_on);
         }
         drop(fds);
         self.wakers = wakers;
-        shared.wiring.pop().filter(|_| !shared.stop.load(Relaxed))
+        shared.listening.pop().filter(|_| !shared.stop.load(Relaxed))
     }
 
     /// Takes what a socket has, but not so much that the others or the timers starve.
     fn drain(
         &mut self,
         now: Nanos,
-        inlet: &Inlet,
-        Buffers { slots, incoming, outgoing }: &mut Buffers,
+        receiver: &ReceiveSocket,
+        ReceiveBuffers { slots, incoming, outgoing }: &mut ReceiveBuffers,
     ) {
-        let incoming = &mut incoming[usize::from(inlet.bound.is_ipv6())];
+        let incoming = &mut incoming[usize::from(receiver.bound.is_ipv6())];
         for _ in 0..64 {
             let mut rooms = slots.chunks_mut(SLOT).map(|slot| &mut slot[HEAD..]);
             let mut slices: [[IoSliceMut; 1]; BATCH] =
                 std::array::from_fn(|_| [IoSliceMut::new(rooms.next().unwrap_or_default())]);
             let Ok(received) = recvmmsg(
-                inlet.socket.as_raw_fd(),
+                receiver.socket.as_raw_fd(),
                 incoming,
                 &mut slices,
                 MsgFlags::MSG_DONTWAIT,
@@ -172,15 +188,15 @@ impl Worker {
                 .collect();
 
             for (slot, &(len, from)) in slots.chunks_mut(SLOT).zip(&received) {
-                let from = from.map_or(inlet.bound.ip(), |from| from.ip());
+                let from = from.map_or(receiver.bound.ip(), |from| from.ip());
                 let Some(&(_, to)) =
-                    inlet.flows.iter().find(|(flow, _)| flow.has_source(from.into()))
+                    receiver.flows.iter().find(|(flow, _)| flow.has_source(from.into()))
                 else {
-                    self.outlet.dropped.other_source += 1;
+                    self.sender.dropped.other_source += 1;
                     continue;
                 };
-                let current = dress(slot, len, from, to);
-                let out = &mut Sending { outlet: &mut self.outlet, headers: outgoing, current };
+                let current = prepend_headers(slot, len, from, to);
+                let out = &mut RelayEgress { sender: &mut self.sender, headers: outgoing, current };
                 self.stage.handle(now, &Frame::parse(Link::RawIp, current), out);
             }
             if received.len() < BATCH {

@@ -25,7 +25,7 @@ macro_rules! counters {
 
 counters! {
     /// One flow's packets. The codec's counters of the same names say what they mean.
-    Counters {
+    FlowCounters {
         received,
         repaired,
         lost,
@@ -49,7 +49,7 @@ counters! {
 
 counters! {
     /// Frames that went through untouched and outside any flow, by reason.
-    Passed {
+    PassCounters {
         /// Not selected.
         other,
         /// Selected, but neither RTP nor MPEG-TS.
@@ -68,7 +68,7 @@ counters! {
 
 counters! {
     /// Frames that the box dropped, by reason.
-    Dropped {
+    DropCounters {
         damaged_parity,
         unknown_parity_version,
         /// Parity for a flow that the table had no room for.
@@ -94,7 +94,7 @@ counters! {
 
 counters! {
     /// What happened to a live box.
-    Events {
+    EventCounters {
         /// Times that a worker started afresh because frames had gone round the box.
         resumptions,
         /// Times that a port went down or was blocked.
@@ -108,7 +108,7 @@ counters! {
 
 counters! {
     /// What became of the datagrams on the repair socket, and of what they asked for.
-    Control {
+    ControlCounters {
         accepted,
         malformed,
         /// The key was wrong.
@@ -131,7 +131,7 @@ counters! {
     }
 }
 
-impl From<EncoderCounters> for Counters {
+impl From<EncoderCounters> for FlowCounters {
     fn from(counters: EncoderCounters) -> Self {
         let EncoderCounters {
             received,
@@ -156,7 +156,7 @@ impl From<EncoderCounters> for Counters {
     }
 }
 
-impl From<DecoderCounters> for Counters {
+impl From<DecoderCounters> for FlowCounters {
     fn from(counters: DecoderCounters) -> Self {
         Self {
             received: counters.received,

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-use super::{Counters, Detail, Distribution, Mode, Snapshot};
+use super::{Distribution, FlowCounters, FlowDetail, Mode, Snapshot};
 use crate::flow::FlowKey;
 
 impl Snapshot {
@@ -29,14 +29,14 @@ impl Snapshot {
 }
 
 /// The first way's report, with that of the way back inside it if there is one.
-pub fn both_ways(mut ways: impl Iterator<Item = Value>) -> Value {
-    let mut first = ways.next().unwrap_or_default();
-    ways.for_each(|reverse| first["reverse"] = reverse);
+pub fn merge_directions(mut directions: impl Iterator<Item = Value>) -> Value {
+    let mut first = directions.next().unwrap_or_default();
+    directions.for_each(|reverse| first["reverse"] = reverse);
     first
 }
 
-fn flow((key, counters): (&FlowKey, &Counters), detail: Option<&Detail>) -> Value {
-    let Detail { name, before, after, n, layers } = detail.cloned().unwrap_or_default();
+fn flow((key, counters): (&FlowKey, &FlowCounters), detail: Option<&FlowDetail>) -> Value {
+    let FlowDetail { name, before, after, n, layers } = detail.cloned().unwrap_or_default();
     let mut flow = json!({
         "flow": key.to_string(),
         "name": name.as_deref(),

@@ -7,11 +7,11 @@ mod transport;
 
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
-pub use counters::{Control, Counters, Dropped, Events, Passed};
+pub use counters::{ControlCounters, DropCounters, EventCounters, FlowCounters, PassCounters};
 use hdrhistogram::Histogram;
-pub use json::both_ways;
+pub use json::merge_directions;
 pub use summary::{printable, table, word};
-pub use transport::{Quality, TransportMonitor};
+pub use transport::{TransportMonitor, TsQuality};
 
 use crate::{Nanos, SECOND, flow::FlowKey};
 
@@ -56,10 +56,10 @@ impl Distribution {
 /// What a stage measures apart from its flows.
 #[derive(Debug, Clone, Default)]
 pub struct Meters {
-    pub passed: Passed,
-    pub dropped: Dropped,
-    pub events: Events,
-    pub control: Control,
+    pub passed: PassCounters,
+    pub dropped: DropCounters,
+    pub events: EventCounters,
+    pub control: ControlCounters,
     pub time_in_box: Distribution,
     pub repair_delay: Distribution,
     pub loss_burst: Distribution,
@@ -108,11 +108,11 @@ impl Meters {
 
 /// What is known of a flow apart from its counters.
 #[derive(Debug, Clone, Default)]
-pub struct Detail {
+pub struct FlowDetail {
     pub name: Option<Arc<str>>,
     /// The transport stream as it came in and, at a decoder, as it left.
-    pub before: Option<Quality>,
-    pub after: Option<Quality>,
+    pub before: Option<TsQuality>,
+    pub after: Option<TsQuality>,
     /// With `--adapt`.
     pub n: Option<usize>,
     /// Parity layers that are joined.
@@ -121,17 +121,17 @@ pub struct Detail {
 
 /// A worker's measurements, which it writes a few flows at a time between batches.
 #[derive(Debug, Default)]
-pub struct Draft {
-    pub flows: Vec<(FlowKey, Counters, Detail)>,
+pub struct WorkerReport {
+    pub flows: Vec<(FlowKey, FlowCounters, FlowDetail)>,
     /// The next place in the flow table.
     pub next: usize,
     pub expired_flows: u64,
-    pub expired: Counters,
+    pub expired: FlowCounters,
     pub meters: Meters,
     pub memory: usize,
 }
 
-impl Draft {
+impl WorkerReport {
     pub fn new(meters: Meters) -> Self {
         let (flows, next, expired_flows, expired, memory) = Default::default();
         Self { flows, next, expired_flows, expired, meters, memory }
@@ -141,11 +141,11 @@ impl Draft {
 /// All measurements of one worker or, added up, of a box.
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
-    pub flows: BTreeMap<FlowKey, Counters>,
-    pub details: BTreeMap<FlowKey, Detail>,
+    pub flows: BTreeMap<FlowKey, FlowCounters>,
+    pub details: BTreeMap<FlowKey, FlowDetail>,
     /// Idle flows that gave up their place in the table, and the sum of their counters.
     pub expired_flows: u64,
-    pub expired: Counters,
+    pub expired: FlowCounters,
     pub meters: Meters,
     /// Bytes that flows hold.
     pub memory: usize,
@@ -163,22 +163,22 @@ impl Snapshot {
         self.memory += other.memory;
     }
 
-    pub fn add_draft(&mut self, draft: &Draft) {
-        for (key, counters, detail) in &draft.flows {
+    pub fn add_report(&mut self, report: &WorkerReport) {
+        for (key, counters, detail) in &report.flows {
             *self.flows.entry(*key).or_default() += *counters;
             self.details.insert(*key, detail.clone());
         }
-        self.expired_flows += draft.expired_flows;
-        self.expired += draft.expired;
-        self.meters.add(&draft.meters);
-        self.memory += draft.memory;
+        self.expired_flows += report.expired_flows;
+        self.expired += report.expired;
+        self.meters.add(&report.meters);
+        self.memory += report.memory;
     }
 
     pub fn name(&self, key: &FlowKey) -> Option<&str> {
         self.details.get(key)?.name.as_deref()
     }
 
-    pub fn totals(&self) -> Counters {
+    pub fn totals(&self) -> FlowCounters {
         let mut totals = self.expired;
         self.flows.values().for_each(|&counters| totals += counters);
         totals

@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, time::Duration};
 
-use super::{Counters, Detail, Distribution, Mode, Quality, Snapshot};
+use super::{Distribution, FlowCounters, FlowDetail, Mode, Snapshot, TsQuality};
 
 /// Flows beyond these are only in the total, and in the report.
 const MAX_ROWS: usize = 20;
@@ -48,7 +48,7 @@ impl Snapshot {
     }
 
     fn stream_errors(&self) -> String {
-        let sum = |side: fn(&Detail) -> Option<Quality>| {
+        let sum = |side: fn(&FlowDetail) -> Option<TsQuality>| {
             self.details.values().filter_map(side).map(|q| q.continuity_errors).reduce(|a, b| a + b)
         };
         match (sum(|detail| detail.before), sum(|detail| detail.after)) {
@@ -74,7 +74,7 @@ impl Snapshot {
         let totals = self.totals();
         let shown = totals.named().filter(|(name, count)| *count > 0 || always.contains(name));
         let shown: Vec<&str> = shown.map(|(name, _)| name).collect();
-        let row = |title: String, counters: &Counters| -> Vec<String> {
+        let row = |title: String, counters: &FlowCounters| -> Vec<String> {
             let cells = counters.named().filter(|(name, _)| shown.contains(name));
             [title].into_iter().chain(cells.map(|(_, count)| count.to_string())).collect()
         };

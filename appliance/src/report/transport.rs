@@ -14,7 +14,7 @@ const NULL_PID: u16 = 0x1fff;
 const MAX_PIDS: usize = 256;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
-pub struct Quality {
+pub struct TsQuality {
     pub sync_losses: u64,
     pub sync_byte_errors: u64,
     pub continuity_errors: u64,
@@ -47,7 +47,7 @@ struct Interval {
 
 #[derive(Debug, Default)]
 pub struct TransportMonitor {
-    quality: Quality,
+    quality: TsQuality,
     /// Whether the flow has shown itself to be whole transport stream packets.
     is_ts: bool,
     in_sync: bool,
@@ -61,7 +61,7 @@ pub struct TransportMonitor {
 }
 
 impl TransportMonitor {
-    pub fn quality(&self) -> Option<Quality> {
+    pub fn quality(&self) -> Option<TsQuality> {
         self.is_ts.then_some(self.quality)
     }
 
@@ -148,7 +148,7 @@ mod tests {
     use super::*;
 
     /// Each packet's time in milliseconds, its sync byte, and its fourth to sixth bytes.
-    fn measure(packets: impl IntoIterator<Item = (u64, u8, [u8; 3])>) -> Quality {
+    fn measure(packets: impl IntoIterator<Item = (u64, u8, [u8; 3])>) -> TsQuality {
         let mut monitor = TransportMonitor::default();
         for (time, sync, rest) in packets {
             let packet = [&[sync, 1, 0][..], &rest, &[0; 182]].concat();

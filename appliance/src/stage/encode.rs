@@ -4,13 +4,13 @@ use std::{net::SocketAddr, sync::Arc};
 
 use fecwire_codec::{Encoder, ParityPacket, Pool, Scheme, Supplier};
 
-use super::{Job, Outbox, Output, Priority, Profile, Settings, Stage, pass};
+use super::{Egress, Job, Outbox, Priority, Profile, Stage, StageConfig, pass};
 use crate::{
     Nanos,
-    control::{Adapter, Budgets, Directory, Order, Role, Server},
-    flow::{Channel, Flow, FlowKey, FlowTable, Selection},
+    control::{CodeRateAdapter, RepairBudget, RepairCommand, RepairServer, Role, SsrcIndex},
+    flow::{Channel, FlowKey, FlowState, FlowTable, Selection},
     frame::{Datagram, Frame, Head, Link},
-    report::{Counters, Detail, Draft, Meters, Snapshot, TransportMonitor},
+    report::{FlowCounters, FlowDetail, Meters, Snapshot, TransportMonitor, WorkerReport},
 };
 
 struct EncodedFlow {
@@ -18,14 +18,14 @@ struct EncodedFlow {
     profile: Arc<Profile>,
     name: Option<Arc<str>>,
     /// `None` for most flows, which then cost no more than their encoder.
-    extras: Option<Box<Extras>>,
+    features: Option<Box<OptionalFeatures>>,
 }
 
 #[derive(Default)]
-struct Extras {
+struct OptionalFeatures {
     monitor: Option<TransportMonitor>,
-    budgets: Budgets,
-    adapter: Option<Adapter>,
+    budget: RepairBudget,
+    adapter: Option<CodeRateAdapter>,
     retransmitted: u64,
 }
 
@@ -33,24 +33,27 @@ impl EncodedFlow {
     fn new(channel: &Channel, port: u16, serves: bool) -> Option<Self> {
         let Job::Encode(protection) = channel.profile.job else { return None };
         let (encoder, profile) = (Encoder::new(protection, port), channel.profile.clone());
-        let mut flow = Self { encoder, profile, name: None, extras: None };
-        flow.adopt(channel, serves);
+        let mut flow = Self { encoder, profile, name: None, features: None };
+        flow.apply(channel, serves);
         Some(flow)
     }
 
-    fn adopt(&mut self, Channel { name, profile, .. }: &Channel, serves: bool) {
+    fn apply(&mut self, Channel { name, profile, .. }: &Channel, serves: bool) {
         (self.name, self.profile) = (name.clone(), profile.clone());
-        if serves || profile.ts_checks || self.extras.is_some() {
-            let extras = self.extras.get_or_insert_default();
-            extras.monitor = profile.ts_checks.then(|| extras.monitor.take().unwrap_or_default());
-            let adapter = extras.adapter.take();
-            extras.adapter =
-                profile.adapt.as_ref().map(|ladder| Adapter::new(ladder.clone(), adapter));
+        if serves || profile.ts_checks || self.features.is_some() {
+            let features = self.features.get_or_insert_default();
+            features.monitor =
+                profile.ts_checks.then(|| features.monitor.take().unwrap_or_default());
+            let adapter = features.adapter.take();
+            features.adapter = profile
+                .adapt
+                .as_ref()
+                .map(|thresholds| CodeRateAdapter::new(thresholds.clone(), adapter));
         }
     }
 }
 
-impl Flow for EncodedFlow {
+impl FlowState for EncodedFlow {
     #[inline]
     fn deadline(&self) -> Option<Nanos> {
         self.encoder.deadline()
@@ -61,50 +64,50 @@ impl Flow for EncodedFlow {
         self.encoder.prefetch();
     }
 
-    fn counters(&self) -> Counters {
-        let retransmitted = self.extras.as_ref().map_or(0, |extras| extras.retransmitted);
-        Counters { retransmitted, ..self.encoder.counters().into() }
+    fn counters(&self) -> FlowCounters {
+        let retransmitted = self.features.as_ref().map_or(0, |features| features.retransmitted);
+        FlowCounters { retransmitted, ..self.encoder.counters().into() }
     }
 
-    fn detail(&self) -> Detail {
-        let extras = self.extras.as_deref();
-        Detail {
+    fn detail(&self) -> FlowDetail {
+        let features = self.features.as_deref();
+        FlowDetail {
             name: self.name.clone(),
-            before: extras.and_then(|extras| extras.monitor.as_ref()?.quality()),
-            n: extras.and_then(|extras| Some(extras.adapter.as_ref()?.n())),
-            ..Detail::default()
+            before: features.and_then(|features| features.monitor.as_ref()?.quality()),
+            n: features.and_then(|features| Some(features.adapter.as_ref()?.n())),
+            ..FlowDetail::default()
         }
     }
 }
 
-pub(super) struct Encode {
+pub(super) struct EncodeStage {
     selection: Arc<Selection>,
     /// The longest parity frame. Tags count against the MTU, which is safe on any path.
     max_frame: usize,
     flows: FlowTable<EncodedFlow>,
     pool: Pool,
-    framer: Framer,
+    framer: ParityFramer,
     meters: Meters,
-    server: Option<Server>,
-    directory: Directory,
+    server: Option<RepairServer>,
+    ssrc_index: SsrcIndex,
     outbox: Outbox,
 }
 
 /// Puts parity packets in frames.
-struct Framer {
+struct ParityFramer {
     link: Link,
     sent: u16,
     /// A head with a layer's group in it.
     regrouped: Vec<u8>,
 }
 
-impl Framer {
+impl ParityFramer {
     fn send(
         &mut self,
         key: &FlowKey,
         profile: &Profile,
         parity: ParityPacket,
-        out: &mut dyn Output,
+        out: &mut dyn Egress,
     ) {
         let mut model = parity.media_head();
         let Ok(head) = Head::parse(self.link, model) else { return };
@@ -127,17 +130,17 @@ impl Framer {
     }
 }
 
-impl Encode {
-    pub fn new(settings: &Settings, link: Link) -> Self {
+impl EncodeStage {
+    pub fn new(config: &StageConfig, link: Link) -> Self {
         Self {
-            selection: settings.selection.clone(),
-            max_frame: link.header_len() + settings.mtu,
-            flows: FlowTable::new(settings.max_flows),
-            pool: Pool::new(settings.memory),
-            framer: Framer { link, sent: 0, regrouped: Vec::new() },
+            selection: config.selection.clone(),
+            max_frame: link.header_len() + config.mtu,
+            flows: FlowTable::new(config.max_flows),
+            pool: Pool::new(config.memory),
+            framer: ParityFramer { link, sent: 0, regrouped: Vec::new() },
             meters: Meters::default(),
-            server: settings.role.as_ref().and_then(Role::server),
-            directory: Directory::default(),
+            server: config.role.as_ref().and_then(Role::server),
+            ssrc_index: SsrcIndex::default(),
             outbox: Outbox::default(),
         }
     }
@@ -158,66 +161,66 @@ impl Encode {
     }
 
     #[inline]
-    fn refresh_directory(&mut self, now: Nanos, missed: bool) {
-        let Some(server) = self.server.as_ref().filter(|_| self.directory.is_due(now, missed))
+    fn refresh_ssrc_index(&mut self, now: Nanos, missed: bool) {
+        let Some(server) = self.server.as_ref().filter(|_| self.ssrc_index.is_due(now, missed))
         else {
             return;
         };
         let streams = self.flows.iter().flat_map(|(place, key, flow)| {
             flow.encoder.streams().map(move |(parity, media)| (place, key, parity, media))
         });
-        self.directory.refresh(now, streams, server.claims());
+        self.ssrc_index.refresh(now, streams, server.registry());
     }
 
-    fn obey(
+    fn execute(
         &mut self,
         now: Nanos,
         from: SocketAddr,
-        order: Order,
+        command: RepairCommand,
         index: usize,
-        out: &mut dyn Output,
+        out: &mut dyn Egress,
     ) {
         let Some(server) = &self.server else { return };
         let Self { flows, pool, framer, meters: Meters { control, .. }, outbox, .. } = self;
-        flows.update(index, |key, EncodedFlow { encoder, profile, extras, .. }| {
-            let Some(extras) = extras else { return };
-            if let Order::Report { loss, .. } = order {
-                return extras.adapter.iter_mut().for_each(|adapter| adapter.report(now, loss));
+        flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
+            let Some(features) = features else { return };
+            if let RepairCommand::Report { loss, .. } = command {
+                return features.adapter.iter_mut().for_each(|adapter| adapter.report(now, loss));
             }
-            let Some(account) = extras.budgets.account(now, from.ip(), profile.budget) else {
+            let Some(bucket) = features.budget.bucket(now, from.ip(), profile.budget) else {
                 control.over_limit += 1;
                 return;
             };
-            let outcome = match order {
-                Order::Supply(request) => {
+            let outcome = match command {
+                RepairCommand::Supply(request) => {
                     let send = &mut |parity: ParityPacket| framer.send(key, profile, parity, out);
-                    encoder.supply(now, &request, account.balance(), pool, send)
+                    encoder.supply(now, &request, bucket.balance(), pool, send)
                 }
-                Order::Retransmit { ssrc, sequence } => {
+                RepairCommand::Retransmit { ssrc, sequence } => {
                     encoder.packet(ssrc, sequence).map(|packet| {
-                        let sent = account.balance() > 0
-                            && server.retransmit(from, packet, account.next_sequence(), outbox);
-                        extras.retransmitted += u64::from(sent);
+                        let sent = bucket.balance() > 0
+                            && server.retransmit(from, packet, bucket.next_sequence(), outbox);
+                        features.retransmitted += u64::from(sent);
                         (sent.into(), (!sent).into())
                     })
                 }
-                Order::Report { .. } => None,
+                RepairCommand::Report { .. } => None,
             };
             let (sent, refused) = outcome.unwrap_or_default();
-            account.spend(sent);
+            bucket.spend(sent);
             control.over_budget += refused as u64;
             control.late += u64::from(outcome.is_none());
         });
     }
 }
 
-impl Stage for Encode {
+impl Stage for EncodeStage {
     fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
         let datagrams = frames.filter_map(|bytes| Frame::parse(self.framer.link, bytes).datagram());
         self.flows.prefetch(datagrams.map(|datagram| self.selection.route(&datagram)));
     }
 
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
+    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
         let Some(datagram) = frame.datagram() else {
             return pass(frame, &self.selection, &mut self.meters, out);
         };
@@ -232,10 +235,11 @@ impl Stage for Encode {
         };
         self.meters.forwarded += 1;
         let room = self.max_frame.saturating_sub(datagram.head.size());
-        self.flows.update(index, |key, EncodedFlow { encoder, profile, extras, .. }| {
-            if let Some(Extras { monitor, budgets, adapter, .. }) = extras.as_deref_mut() {
+        self.flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
+            if let Some(OptionalFeatures { monitor, budget, adapter, .. }) = features.as_deref_mut()
+            {
                 monitor.iter_mut().for_each(|monitor| monitor.observe(now, datagram.packet));
-                budgets.count_packet(now);
+                budget.count_packet(now);
                 if let Some(adapter) = adapter {
                     // The ladder has only values that fit.
                     encoder.set_n(adapter.step(now)).ok();
@@ -246,8 +250,8 @@ impl Stage for Encode {
         });
     }
 
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
-        self.refresh_directory(now, false);
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
+        self.refresh_ssrc_index(now, false);
         self.flows.poll(now, |key, EncodedFlow { encoder, profile, .. }| {
             encoder.poll(now, &mut self.pool, &mut |parity| {
                 self.framer.send(key, profile, parity, out)
@@ -259,7 +263,7 @@ impl Stage for Encode {
         self.flows.deadline()
     }
 
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.flows.update_all(|key, EncodedFlow { encoder, profile, .. }| {
             encoder.finish(now, &mut self.pool, &mut |parity| {
                 self.framer.send(key, profile, parity, out)
@@ -267,7 +271,7 @@ impl Stage for Encode {
         });
     }
 
-    fn reconfigure(&mut self, now: Nanos, selection: &Arc<Selection>, out: &mut dyn Output) {
+    fn reconfigure(&mut self, now: Nanos, selection: &Arc<Selection>, out: &mut dyn Egress) {
         self.selection = selection.clone();
         self.flows.retain(|key, flow| {
             let (channel, old) = (selection.channel(key), flow.profile.clone());
@@ -279,17 +283,18 @@ impl Stage for Encode {
                 }
                 _ => flow.encoder.finish(now, &mut self.pool, send),
             }
-            channel.map(|channel| flow.adopt(channel, self.server.is_some())).is_some()
+            channel.map(|channel| flow.apply(channel, self.server.is_some())).is_some()
         });
     }
 
-    fn control(&mut self, now: Nanos, from: SocketAddr, bytes: &[u8], out: &mut dyn Output) {
+    fn control(&mut self, now: Nanos, from: SocketAddr, bytes: &[u8], out: &mut dyn Egress) {
         let Some(server) = &mut self.server else { return };
-        for order in server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control) {
-            self.refresh_directory(now, self.directory.find(&order).is_empty());
-            for at in 0..self.directory.find(&order).len() {
-                match self.directory.find(&order)[at].1 {
-                    Some(index) => self.obey(now, from, order, index, out),
+        for command in server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control)
+        {
+            self.refresh_ssrc_index(now, self.ssrc_index.find(&command).is_empty());
+            for at in 0..self.ssrc_index.find(&command).len() {
+                match self.ssrc_index.find(&command)[at].1 {
+                    Some(index) => self.execute(now, from, command, index, out),
                     None => self.meters.control.ambiguous += 1,
                 }
             }
@@ -304,8 +309,8 @@ impl Stage for Encode {
         &mut self.meters
     }
 
-    fn survey(&self, draft: &mut Draft) -> bool {
-        self.flows.survey(draft, self.pool.in_use())
+    fn report_flows(&self, report: &mut WorkerReport) -> bool {
+        self.flows.report_flows(report, self.pool.in_use())
     }
 
     fn snapshot(&self) -> Snapshot {

@@ -3,15 +3,15 @@
 use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 
 use super::{
-    Output, Priority, Settings, Stage,
-    impairment::{Fate, Impairment, Path},
+    Egress, Priority, Stage, StageConfig,
+    impairment::{ImpairedPath, Impairment, PathOutcome},
     pass,
 };
 use crate::{
     Nanos, SECOND,
-    flow::{Flow, FlowTable, Selection},
+    flow::{FlowState, FlowTable, Selection},
     frame::Frame,
-    report::{Counters, Draft, Meters, Snapshot},
+    report::{FlowCounters, Meters, Snapshot, WorkerReport},
 };
 
 /// A flow counts as idle after this long.
@@ -19,25 +19,25 @@ const IDLE: Nanos = 2 * SECOND;
 
 #[derive(Default)]
 struct ImpairedFlow {
-    counters: Counters,
+    counters: FlowCounters,
     /// Media lost in a row, up to now.
     burst: u64,
     idle_at: Option<Nanos>,
 }
 
-impl Flow for ImpairedFlow {
+impl FlowState for ImpairedFlow {
     fn deadline(&self) -> Option<Nanos> {
         self.idle_at
     }
 
-    fn counters(&self) -> Counters {
+    fn counters(&self) -> FlowCounters {
         self.counters
     }
 }
 
 impl ImpairedFlow {
-    fn count(&mut self, fate: &Fate, is_parity: bool, meters: &mut Meters) {
-        let lost = matches!(fate, Fate::Lost);
+    fn count(&mut self, outcome: &PathOutcome, is_parity: bool, meters: &mut Meters) {
+        let lost = matches!(outcome, PathOutcome::Lost);
         if is_parity {
             self.counters.parity += 1;
             meters.dropped.impaired_parity += u64::from(lost);
@@ -45,7 +45,8 @@ impl ImpairedFlow {
         }
         self.counters.received += 1;
         self.counters.lost += u64::from(lost);
-        self.counters.duplicates += u64::from(matches!(fate, Fate::Leaves { twice: true, .. }));
+        self.counters.duplicates +=
+            u64::from(matches!(outcome, PathOutcome::Leaves { twice: true, .. }));
         if lost { self.burst += 1 } else { self.end_burst(meters) }
     }
 
@@ -62,18 +63,18 @@ impl ImpairedFlow {
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Delayed {
+struct DelayedFrame {
     departure: Nanos,
     order: u64,
     arrival: Nanos,
     bytes: Vec<u8>,
 }
 
-pub(super) struct Impair {
-    path: Path,
+pub(super) struct ImpairStage {
+    path: ImpairedPath,
     selection: Arc<Selection>,
     flows: FlowTable<ImpairedFlow>,
-    delayed: BinaryHeap<Reverse<Delayed>>,
+    delayed: BinaryHeap<Reverse<DelayedFrame>>,
     queued: u64,
     spare: Vec<Vec<u8>>,
     /// Bytes in the buffers of `delayed` and `spare`, and their limit.
@@ -82,17 +83,17 @@ pub(super) struct Impair {
     meters: Meters,
 }
 
-impl Impair {
-    pub fn new(impairment: Impairment, settings: &Settings) -> Self {
+impl ImpairStage {
+    pub fn new(impairment: Impairment, config: &StageConfig) -> Self {
         Self {
-            path: Path::new(impairment),
-            selection: settings.selection.clone(),
-            flows: FlowTable::new(settings.max_flows),
+            path: ImpairedPath::new(impairment),
+            selection: config.selection.clone(),
+            flows: FlowTable::new(config.max_flows),
             delayed: BinaryHeap::new(),
             queued: 0,
             spare: Vec::new(),
             memory: 0,
-            budget: settings.memory,
+            budget: config.memory,
             meters: Meters::default(),
         }
     }
@@ -112,12 +113,12 @@ impl Impair {
         bytes.clear();
         bytes.extend_from_slice(frame);
         self.queued += 1;
-        self.delayed.push(Reverse(Delayed { departure, order: self.queued, arrival, bytes }));
+        self.delayed.push(Reverse(DelayedFrame { departure, order: self.queued, arrival, bytes }));
     }
 
-    fn release(&mut self, now: Nanos, until: Nanos, out: &mut dyn Output) {
+    fn release(&mut self, now: Nanos, until: Nanos, out: &mut dyn Egress) {
         while self.delayed.peek().is_some_and(|first| first.0.departure <= until)
-            && let Some(Reverse(Delayed { arrival, bytes, .. })) = self.delayed.pop()
+            && let Some(Reverse(DelayedFrame { arrival, bytes, .. })) = self.delayed.pop()
         {
             out.send(bytes.len(), Priority::Media, &mut |frame| frame.copy_from_slice(&bytes));
             self.meters.time_in_box.record(now - arrival, 1);
@@ -126,8 +127,8 @@ impl Impair {
     }
 }
 
-impl Stage for Impair {
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
+impl Stage for ImpairStage {
+    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
         self.release(now, now, out);
         let Some(datagram) = frame.datagram() else {
             return pass(frame, &self.selection, &mut self.meters, out);
@@ -141,12 +142,12 @@ impl Stage for Impair {
             self.meters.passed.flow_limit += 1;
             return out.forward();
         };
-        let fate = self.path.next(now);
+        let outcome = self.path.next(now);
         self.flows.update(index, |_, flow| {
-            flow.count(&fate, is_parity, &mut self.meters);
+            flow.count(&outcome, is_parity, &mut self.meters);
             flow.idle_at = Some(now + IDLE);
         });
-        let Fate::Leaves { at, twice } = fate else { return };
+        let PathOutcome::Leaves { at, twice } = outcome else { return };
         if at > now {
             self.delay(now, at, frame.bytes);
         } else {
@@ -159,7 +160,7 @@ impl Stage for Impair {
         }
     }
 
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.release(now, now, out);
         self.flows.poll(now, |_, flow| {
             if flow.idle_at.is_some_and(|time| time <= now) {
@@ -173,7 +174,7 @@ impl Stage for Impair {
         departure.into_iter().chain(self.flows.deadline()).min()
     }
 
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.release(now, Nanos::MAX, out);
         self.flows.update_all(|_, flow| flow.rest(&mut self.meters));
     }
@@ -182,8 +183,8 @@ impl Stage for Impair {
         &mut self.meters
     }
 
-    fn survey(&self, draft: &mut Draft) -> bool {
-        self.flows.survey(draft, self.memory)
+    fn report_flows(&self, report: &mut WorkerReport) -> bool {
+        self.flows.report_flows(report, self.memory)
     }
 
     fn snapshot(&self) -> Snapshot {

@@ -45,12 +45,12 @@ pub struct Impairment {
     pub duplicate: f64,
 }
 
-pub(super) enum Fate {
+pub(super) enum PathOutcome {
     Lost,
     Leaves { at: Nanos, twice: bool },
 }
 
-pub(super) struct Path {
+pub(super) struct ImpairedPath {
     model: Impairment,
     rng: Xoshiro256PlusPlus,
     bad: bool,
@@ -59,7 +59,7 @@ pub(super) struct Path {
     last_departure: Nanos,
 }
 
-impl Path {
+impl ImpairedPath {
     pub fn new(model: Impairment) -> Self {
         let rng = Xoshiro256PlusPlus::seed_from_u64(model.seed);
         Self { model, rng, bad: false, noise_origin: None, last_departure: 0 }
@@ -69,7 +69,7 @@ impl Path {
         probability > 0.0 && self.rng.random::<f64>() < probability
     }
 
-    pub fn next(&mut self, now: Nanos) -> Fate {
+    pub fn next(&mut self, now: Nanos) -> PathOutcome {
         let mut lost = self.chance(self.model.loss);
         if let Some(path) = self.model.gilbert_elliott {
             self.bad ^= self.chance(if self.bad { path.to_good } else { path.to_bad });
@@ -81,12 +81,12 @@ impl Path {
             lost |= now.checked_sub(origin).is_some_and(|since| since % period < length);
         }
         if lost {
-            return Fate::Lost;
+            return PathOutcome::Lost;
         }
         let Impairment { delay, jitter, reorder, reorder_delay, duplicate, .. } = self.model;
         let jitter = if jitter > 0 { self.rng.random_range(0..=jitter) } else { 0 };
         self.last_departure = self.last_departure.max(now + delay + jitter);
         let at = self.last_departure + if self.chance(reorder) { reorder_delay } else { 0 };
-        Fate::Leaves { at, twice: self.chance(duplicate) }
+        PathOutcome::Leaves { at, twice: self.chance(duplicate) }
     }
 }

@@ -3,26 +3,26 @@
 //! AF_XDP ports, capture files and the in-memory wire all drive these same stages.
 
 mod decode;
+mod decoded_flow;
 mod encode;
 mod impair;
 mod impairment;
 mod outbox;
 mod profile;
-mod reception;
 
 use std::{net::SocketAddr, sync::Arc};
 
 use fecwire_codec::{Protection, Repair};
 pub use impairment::{GilbertElliott, Impairment, Impulse};
-pub use outbox::{Membership, Outbox, Signal};
+pub use outbox::{Membership, Outbox, OutboxItem};
 pub use profile::Profile;
 
 use crate::{
     Nanos,
     control::Role,
-    flow::{Channel, Selection, Selector},
-    frame::{Content, Frame, Link},
-    report::{Draft, Meters, Mode, Snapshot},
+    flow::{Channel, FlowSelector, Selection},
+    frame::{Frame, FrameContent, Link},
+    report::{Meters, Mode, Snapshot, WorkerReport},
 };
 
 /// What gives way when a port cannot keep up.
@@ -33,7 +33,7 @@ pub enum Priority {
 }
 
 /// Where a stage's frames go, in order.
-pub trait Output {
+pub trait Egress {
     /// Sends on the frame that the stage is handling, without a copy.
     fn forward(&mut self);
 
@@ -46,31 +46,31 @@ pub trait Stage: Send {
     fn anticipate(&self, _frames: &mut dyn Iterator<Item = &[u8]>) {}
 
     /// Takes a frame. Unless it is forwarded during the call, it is held or dropped.
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output);
+    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress);
 
     /// Does what is due.
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output);
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress);
 
     /// When [`Self::poll`] next has work.
     fn deadline(&self) -> Option<Nanos>;
 
     /// Sends all that it holds, and forgets where the flows stood.
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output);
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress);
 
     fn meters(&mut self) -> &mut Meters;
 
     fn snapshot(&self) -> Snapshot;
 
     /// Adds a few more flows to a draft. True when it has them all.
-    fn survey(&self, _draft: &mut Draft) -> bool {
+    fn report_flows(&self, _draft: &mut WorkerReport) -> bool {
         true
     }
 
     /// Takes up another selection of flows, and loses no packet.
-    fn reconfigure(&mut self, _now: Nanos, _selection: &Arc<Selection>, _out: &mut dyn Output) {}
+    fn reconfigure(&mut self, _now: Nanos, _selection: &Arc<Selection>, _out: &mut dyn Egress) {}
 
     /// Takes a datagram from the repair socket.
-    fn control(&mut self, _now: Nanos, _from: SocketAddr, _bytes: &[u8], _out: &mut dyn Output) {}
+    fn control(&mut self, _now: Nanos, _from: SocketAddr, _bytes: &[u8], _out: &mut dyn Egress) {}
 
     /// What it has to say outside the stream. The caller takes it out after each poll.
     fn outbox(&mut self) -> Option<&mut Outbox> {
@@ -87,7 +87,7 @@ pub enum Job {
 
 /// All that a stage is made from.
 #[derive(Debug, Clone)]
-pub struct Settings {
+pub struct StageConfig {
     /// The kind of stage. Each flow's parameters are in its channel.
     pub job: Job,
     pub selection: Arc<Selection>,
@@ -100,18 +100,18 @@ pub struct Settings {
     pub role: Option<Role>,
 }
 
-impl Settings {
+impl StageConfig {
     pub const MTU: usize = 1500;
     pub const MAX_FLOWS: usize = 8192;
     pub const MEMORY: usize = 768 << 20;
 
     /// The defaults.
-    pub fn new(job: Job, flows: &[Selector]) -> Self {
+    pub fn new(job: Job, flows: &[FlowSelector]) -> Self {
         Self::of(&Profile::new(job), flows)
     }
 
     /// The defaults, with one profile for all flows.
-    pub fn of(profile: &Profile, flows: &[Selector]) -> Self {
+    pub fn of(profile: &Profile, flows: &[FlowSelector]) -> Self {
         Self::with_channels(profile.job, Channel::sharing(flows, profile.clone()))
     }
 
@@ -137,27 +137,27 @@ impl Settings {
 
     /// The share of one of `workers`. RSS can put every flow on one, so each may hold them all.
     pub fn for_worker(&self, worker: usize, workers: usize) -> Self {
-        let mut settings = Self { memory: self.memory / workers, ..self.clone() };
-        if let Job::Impair(impairment) = &mut settings.job {
+        let mut config = Self { memory: self.memory / workers, ..self.clone() };
+        if let Job::Impair(impairment) = &mut config.job {
             impairment.seed ^= (worker as u64) << 32;
         }
-        settings.role = settings.role.map(|role| role.for_worker(worker));
-        settings
+        config.role = config.role.map(|role| role.for_worker(worker));
+        config
     }
 
     pub fn stage(&self, link: Link) -> Box<dyn Stage> {
         match self.job {
-            Job::Encode(_) => Box::new(encode::Encode::new(self, link)),
-            Job::Decode(_) => Box::new(decode::Decode::new(self, link)),
-            Job::Impair(impairment) => Box::new(impair::Impair::new(impairment, self)),
+            Job::Encode(_) => Box::new(encode::EncodeStage::new(self, link)),
+            Job::Decode(_) => Box::new(decode::DecodeStage::new(self, link)),
+            Job::Impair(impairment) => Box::new(impair::ImpairStage::new(impairment, self)),
         }
     }
 }
 
 /// Forwards a frame that holds no whole datagram.
-fn pass(frame: &Frame, selection: &Selection, meters: &mut Meters, out: &mut dyn Output) {
+fn pass(frame: &Frame, selection: &Selection, meters: &mut Meters, out: &mut dyn Egress) {
     match frame.content {
-        Content::Fragment(to) if selection.has_address(to) => meters.passed.fragments += 1,
+        FrameContent::Fragment(to) if selection.has_address(to) => meters.passed.fragments += 1,
         _ => meters.passed.other += 1,
     }
     out.forward();

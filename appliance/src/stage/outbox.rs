@@ -26,7 +26,7 @@ impl Membership {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub enum Signal<'a> {
+pub enum OutboxItem<'a> {
     /// From the repair socket.
     Datagram(SocketAddr, &'a [u8]),
     Join(Membership),
@@ -60,14 +60,14 @@ impl Outbox {
     }
 
     #[inline]
-    pub fn drain(&mut self, mut each: impl FnMut(Signal)) {
+    pub fn drain(&mut self, mut each: impl FnMut(OutboxItem)) {
         let mut start = 0;
         for (to, end) in self.datagrams.drain(..) {
-            each(Signal::Datagram(to, &self.bytes[std::mem::replace(&mut start, end)..end]));
+            each(OutboxItem::Datagram(to, &self.bytes[std::mem::replace(&mut start, end)..end]));
         }
         self.bytes.clear();
         for (membership, joined) in self.changes.drain(..) {
-            each(if joined { Signal::Join(membership) } else { Signal::Leave(membership) });
+            each(if joined { OutboxItem::Join(membership) } else { OutboxItem::Leave(membership) });
         }
     }
 }

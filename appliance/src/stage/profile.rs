@@ -6,7 +6,7 @@ use fecwire_codec::Scheme;
 
 use super::Job;
 use crate::{
-    control::Ladder,
+    control::LossThresholds,
     flow::ParityPort,
     layers::{Layers, Strategy},
 };
@@ -22,7 +22,7 @@ pub struct Profile {
     pub strategy: Option<Strategy>,
     /// At an encoder, the share of the flow's packets that one requester may get.
     pub budget: f64,
-    pub adapt: Option<Arc<Ladder>>,
+    pub adapt: Option<Arc<LossThresholds>>,
 }
 
 impl Profile {

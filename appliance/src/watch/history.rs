@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::{
     flow::FlowKey,
-    report::{Counters, Mode, Snapshot},
+    report::{FlowCounters, Mode, Snapshot},
 };
 
 /// Seconds that are kept, and those of them that make a flow's state.
@@ -27,9 +27,10 @@ pub struct Sample {
 }
 
 impl Sample {
-    fn between(old: &Counters, new: &Counters) -> Self {
-        let change =
-            |field: fn(&Counters) -> u64| field(new).saturating_sub(field(old)).min(1 << 24) as u32;
+    fn between(old: &FlowCounters, new: &FlowCounters) -> Self {
+        let change = |field: fn(&FlowCounters) -> u64| {
+            field(new).saturating_sub(field(old)).min(1 << 24) as u32
+        };
         Self {
             received: change(|c| c.received),
             repaired: change(|c| c.repaired),
@@ -59,7 +60,7 @@ impl Sample {
 /// From the worst to the best.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum State {
+pub enum FlowHealth {
     Losing,
     Silent,
     Unprotected,
@@ -70,8 +71,8 @@ pub enum State {
 
 /// A flow over the last [`WINDOW`] seconds.
 #[derive(Debug, Serialize)]
-pub struct Recent {
-    pub state: State,
+pub struct RecentStats {
+    pub state: FlowHealth,
     pub packets_per_second: f64,
     pub loss_before: f64,
     pub loss_after: f64,
@@ -84,7 +85,7 @@ pub struct Recent {
 }
 
 #[derive(Default)]
-pub struct History(BTreeMap<FlowKey, (Counters, Arc<[Sample]>)>);
+pub struct History(BTreeMap<FlowKey, (FlowCounters, Arc<[Sample]>)>);
 
 impl History {
     pub fn sample(&mut self, snapshot: &Snapshot) {
@@ -105,7 +106,7 @@ impl History {
         snapshot: &Snapshot,
         mode: Mode,
         needs_parity: bool,
-    ) -> Recent {
+    ) -> RecentStats {
         let (last, samples) = self.0.get(key).cloned().unwrap_or_default();
         // What has come since the last sample counts too, except in the rate.
         let since = Sample::between(&last, &snapshot.flows[key]);
@@ -115,23 +116,23 @@ impl History {
         let parity_used = (mode == Mode::Decode && sum.parity > 0)
             .then(|| (f64::from(missing) / f64::from(sum.parity)).min(1.0));
         let state = if sum.lost > 0 {
-            State::Losing
+            FlowHealth::Losing
         } else if over(3).received == 0 {
-            State::Silent
+            FlowHealth::Silent
         } else if sum.unprotected > 0 || needs_parity && samples.len() > 2 && over(3).parity == 0 {
-            State::Unprotected
+            FlowHealth::Unprotected
         } else if parity_used > Some(STRAIN) {
-            State::Strained
+            FlowHealth::Strained
         } else if missing > 0 {
-            State::Repairing
+            FlowHealth::Repairing
         } else {
-            State::Clean
+            FlowHealth::Clean
         };
         let packets_per_second =
             f64::from(sum.received + sum.repaired - since.received - since.repaired)
                 / seconds as f64;
         let overhead = f64::from(sum.parity) / f64::from(sum.received.max(1));
-        Recent {
+        RecentStats {
             state,
             packets_per_second,
             loss_before,

@@ -8,14 +8,14 @@ use std::{
 
 use socket2::Socket;
 
-use super::{Board, doors::TIMEOUT, metrics, page};
+use super::{StatusCache, listeners::TIMEOUT, metrics, page};
 
 const MAX_REQUEST: usize = 8192;
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Route {
+pub enum HttpRoute {
     Page,
     Metrics,
     Health,
@@ -23,29 +23,29 @@ pub enum Route {
 }
 
 /// Where a request leads, and whether it wants a body. `None` if more of it has yet to come.
-pub fn route(bytes: &[u8]) -> Option<(Route, bool)> {
+pub fn route(bytes: &[u8]) -> Option<(HttpRoute, bool)> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     let route = match request.parse(bytes) {
         Ok(httparse::Status::Partial) if bytes.len() < MAX_REQUEST => return None,
         Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
-            Route::Refusal("431 Request Header Fields Too Large")
+            HttpRoute::Refusal("431 Request Header Fields Too Large")
         }
-        Err(_) => Route::Refusal("400 Bad Request"),
+        Err(_) => HttpRoute::Refusal("400 Bad Request"),
         Ok(_) if !matches!(request.method, Some("GET" | "HEAD")) => {
-            Route::Refusal("405 Method Not Allowed")
+            HttpRoute::Refusal("405 Method Not Allowed")
         }
         Ok(_) => match request.path?.split('?').next()? {
-            "/" => Route::Page,
-            "/metrics" => Route::Metrics,
-            "/healthz" => Route::Health,
-            _ => Route::Refusal("404 Not Found"),
+            "/" => HttpRoute::Page,
+            "/metrics" => HttpRoute::Metrics,
+            "/healthz" => HttpRoute::Health,
+            _ => HttpRoute::Refusal("404 Not Found"),
         },
     };
     Some((route, request.method != Some("HEAD")))
 }
 
-pub(super) fn answer(mut client: &Socket, board: &Board) -> io::Result<()> {
+pub(super) fn answer(mut client: &Socket, cache: &StatusCache) -> io::Result<()> {
     let (mut request, mut len, deadline) = ([0; MAX_REQUEST], 0, Instant::now() + TIMEOUT);
     let (route, has_body) = loop {
         let left =
@@ -60,15 +60,15 @@ pub(super) fn answer(mut client: &Socket, board: &Board) -> io::Result<()> {
         }
     };
     let (status, kind, body) = match route {
-        Route::Page => ("200 OK", "text/html; charset=utf-8", page::render(&board.view())),
-        Route::Metrics => {
-            ("200 OK", "text/plain; version=0.0.4; charset=utf-8", metrics::render(&board.view()))
+        HttpRoute::Page => ("200 OK", "text/html; charset=utf-8", page::render(&cache.view())),
+        HttpRoute::Metrics => {
+            ("200 OK", "text/plain; version=0.0.4; charset=utf-8", metrics::render(&cache.view()))
         }
-        Route::Health => match board.view().trouble() {
+        HttpRoute::Health => match cache.view().trouble() {
             None => ("200 OK", TEXT, "ok\n".into()),
             Some(trouble) => ("503 Service Unavailable", TEXT, format!("{trouble}\n")),
         },
-        Route::Refusal(status) => (status, TEXT, format!("{status}\n")),
+        HttpRoute::Refusal(status) => (status, TEXT, format!("{status}\n")),
     };
     let head = format!(
         "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nAllow: GET, HEAD\r\n\

@@ -2,11 +2,11 @@
 
 use std::fmt::{Display, Write};
 
-use super::{View, Way};
+use super::{BoxStatus, DirectionStatus};
 use crate::{
     SECOND,
     flow::FlowKey,
-    report::{Counters, Distribution, Meters, Quality},
+    report::{Distribution, FlowCounters, Meters, TsQuality},
 };
 
 const TIMES: [u64; 13] = [
@@ -43,16 +43,16 @@ fn escape(text: &str) -> String {
     text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
-fn labels(way: &Way, flow: &str, name: Option<&str>) -> String {
-    format!("mode=\"{}\",flow=\"{flow}\",name=\"{}\"", way.mode, escape(name.unwrap_or(flow)))
+fn labels(direction: &DirectionStatus, flow: &str, name: Option<&str>) -> String {
+    format!("mode=\"{}\",flow=\"{flow}\",name=\"{}\"", direction.mode, escape(name.unwrap_or(flow)))
 }
 
-struct Page<'a> {
+struct MetricsText<'a> {
     text: String,
-    ways: &'a [Way],
+    directions: &'a [DirectionStatus],
 }
 
-impl Page<'_> {
+impl MetricsText<'_> {
     fn family<V: Display>(
         &mut self,
         name: &str,
@@ -72,11 +72,18 @@ impl Page<'_> {
         writeln!(self.text, "fecwire_{name}{open}{labels}{close} {value}").ok();
     }
 
-    fn by_way<V: Display>(&mut self, name: &str, help: &str, value: fn(&Way) -> V) {
+    fn by_direction<V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        value: fn(&DirectionStatus) -> V,
+    ) {
         self.family(
             name,
             help,
-            self.ways.iter().map(|way| (format!("mode=\"{}\"", way.mode), value(way))),
+            self.directions
+                .iter()
+                .map(|direction| (format!("mode=\"{}\"", direction.mode), value(direction))),
         );
     }
 
@@ -86,12 +93,12 @@ impl Page<'_> {
         help: &str,
         counts: fn(&Meters) -> I,
     ) {
-        let each = |way: &Way| {
-            let mode = way.mode;
-            counts(&way.snapshot.meters)
+        let each = |direction: &DirectionStatus| {
+            let mode = direction.mode;
+            counts(&direction.snapshot.meters)
                 .map(move |(reason, count)| (format!("mode=\"{mode}\",reason=\"{reason}\""), count))
         };
-        self.family(name, help, self.ways.iter().flat_map(each));
+        self.family(name, help, self.directions.iter().flat_map(each));
     }
 
     fn histogram(
@@ -102,9 +109,9 @@ impl Page<'_> {
         of: fn(&Meters) -> &Distribution,
     ) {
         self.heading(name, help, "histogram");
-        for way in self.ways {
+        for direction in self.directions {
             let (Distribution(values), mode) =
-                (of(&way.snapshot.meters), format!("mode=\"{}\"", way.mode));
+                (of(&direction.snapshot.meters), format!("mode=\"{}\"", direction.mode));
             let bounded = bounds.iter().map(|&bound| {
                 ((bound as f64 / unit as f64).to_string(), values.count_between(0, bound))
             });
@@ -121,18 +128,19 @@ impl Page<'_> {
     }
 
     fn flows(&mut self) {
-        let label =
-            |way: &Way, key: &FlowKey| labels(way, &key.to_string(), way.snapshot.name(key));
+        let label = |direction: &DirectionStatus, key: &FlowKey| {
+            labels(direction, &key.to_string(), direction.snapshot.name(key))
+        };
         let flows: Vec<_> = self
-            .ways
+            .directions
             .iter()
-            .flat_map(|way| {
-                way.flows
-                    .iter()
-                    .map(move |(key, recent)| (label(way, key), &way.snapshot, key, recent))
+            .flat_map(|direction| {
+                direction.flows.iter().map(move |(key, recent)| {
+                    (label(direction, key), &direction.snapshot, key, recent)
+                })
             })
             .collect();
-        for (index, (counter, _)) in Counters::default().named().enumerate() {
+        for (index, (counter, _)) in FlowCounters::default().named().enumerate() {
             let (name, help) = flow_metric(counter);
             let counts = flows.iter().filter_map(|(labels, snapshot, key, _)| {
                 Some((labels.clone(), snapshot.flows[key].named().nth(index)?.1))
@@ -148,10 +156,13 @@ impl Page<'_> {
             used,
         );
         let seen = flows.iter().map(|(labels, .., recent)| {
-            (labels.clone(), u8::from(recent.state != super::history::State::Silent))
+            (labels.clone(), u8::from(recent.state != super::history::FlowHealth::Silent))
         });
-        let unseen = self.ways.iter().flat_map(|way| {
-            way.unseen.iter().map(move |(name, flow)| (labels(way, flow, Some(name)), 0))
+        let unseen = self.directions.iter().flat_map(|direction| {
+            direction
+                .unseen
+                .iter()
+                .map(move |(name, flow)| (labels(direction, flow, Some(name)), 0))
         });
         self.family("flow_active", "Whether media has come in the last 3 s.", seen.chain(unseen));
 
@@ -170,8 +181,8 @@ impl Page<'_> {
             "Parity layers that are joined.",
             details().filter_map(|(labels, detail)| Some((labels.clone(), detail.layers?))),
         );
-        type Reading = fn(&Quality) -> f64;
-        let readings: [(&str, &str, Reading); 5] = [
+        type QualityField = fn(&TsQuality) -> f64;
+        let readings: [(&str, &str, QualityField); 5] = [
             ("ts_sync_losses_total", "TR 101 290, 1.1.", |q| q.sync_losses as f64),
             ("ts_sync_byte_errors_total", "TR 101 290, 1.2.", |q| q.sync_byte_errors as f64),
             ("ts_continuity_errors_total", "TR 101 290, 1.4.", |q| q.continuity_errors as f64),
@@ -200,8 +211,8 @@ impl Page<'_> {
     }
 }
 
-pub fn render(view: &View) -> String {
-    let mut page = Page { text: String::new(), ways: &view.ways };
+pub fn render(view: &BoxStatus) -> String {
+    let mut page = MetricsText { text: String::new(), directions: &view.directions };
     let version = format!("version=\"{}\"", env!("CARGO_PKG_VERSION"));
     page.family("build_info", "The release.", [(version, 1)].into_iter());
     page.family(
@@ -214,11 +225,15 @@ pub fn render(view: &View) -> String {
         "Whether the last reload was refused.",
         [(String::new(), u8::from(view.reload_error.is_some()))].into_iter(),
     );
-    page.by_way("healthy", "Whether the ports forward and the workers answer.", |way| {
-        u8::from(way.trouble.is_none())
+    page.by_direction(
+        "healthy",
+        "Whether the ports forward and the workers answer.",
+        |direction| u8::from(direction.trouble.is_none()),
+    );
+    page.by_direction("flows", "Flows in the table.", |direction| direction.snapshot.flows.len());
+    page.by_direction("memory_bytes", "Memory that flows hold.", |direction| {
+        direction.snapshot.memory
     });
-    page.by_way("flows", "Flows in the table.", |way| way.snapshot.flows.len());
-    page.by_way("memory_bytes", "Memory that flows hold.", |way| way.snapshot.memory);
     page.flows();
     page.by_reason("frames_passed_total", "Frames that went through outside any flow.", |meters| {
         meters.passed.named()

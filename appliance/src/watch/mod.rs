@@ -1,8 +1,8 @@
-//! Watching a running box. One [`View`] feeds `fecwire status`, the metrics and the page.
+//! Watching a running box. One [`BoxStatus`] feeds `fecwire status`, the metrics and the page.
 
-mod doors;
 mod history;
 pub mod http;
+mod listeners;
 mod metrics;
 mod page;
 pub mod status;
@@ -12,16 +12,16 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-pub use doors::Doors;
-use history::{History, Recent};
+use history::{History, RecentStats};
+pub use listeners::Listeners;
 
 use crate::{
     MILLISECOND, Nanos, SECOND,
-    flow::{FlowKey, Selection, Selector},
-    host::{Crew, Engine, lock},
+    flow::{FlowKey, FlowSelector, Selection},
+    host::{LiveDriver, WorkerSet, lock},
     os,
     report::{Mode, Snapshot},
-    stage::Settings,
+    stage::StageConfig,
 };
 
 /// However many ask, workers are read no more often than this.
@@ -29,47 +29,47 @@ const FRESH: Nanos = 50 * MILLISECOND;
 
 /// A box at one moment.
 #[derive(Default)]
-pub struct View {
+pub struct BoxStatus {
     taken: Nanos,
     uptime: Nanos,
-    ways: Vec<Way>,
+    directions: Vec<DirectionStatus>,
     /// Why the last reload failed, if it did.
     reload_error: Option<String>,
 }
 
 /// One direction of it.
-struct Way {
+struct DirectionStatus {
     mode: Mode,
     description: String,
     trouble: Option<String>,
     snapshot: Snapshot,
     /// The worst first.
-    flows: Vec<(FlowKey, Recent)>,
+    flows: Vec<(FlowKey, RecentStats)>,
     /// Named channels of which no packet has come, and what they match.
     unseen: Vec<(Arc<str>, String)>,
 }
 
-impl View {
+impl BoxStatus {
     fn trouble(&self) -> Option<&str> {
-        self.ways.iter().find_map(|way| way.trouble.as_deref())
+        self.directions.iter().find_map(|direction| direction.trouble.as_deref())
     }
 }
 
-struct Source {
+struct WatchedDirection {
     mode: Mode,
     description: String,
-    crew: Arc<Crew>,
+    workers: Arc<WorkerSet>,
     selection: Arc<Selection>,
     history: History,
 }
 
-impl Source {
-    fn look(&mut self, samples: bool) -> Way {
-        let snapshot = self.crew.snapshot();
+impl WatchedDirection {
+    fn look(&mut self, samples: bool) -> DirectionStatus {
+        let snapshot = self.workers.snapshot();
         if samples {
             self.history.sample(&snapshot);
         }
-        let mut seen: HashSet<&Selector> = HashSet::new();
+        let mut seen: HashSet<&FlowSelector> = HashSet::new();
         let recent = |key: &FlowKey| {
             let channel = self.selection.channel(key);
             seen.extend(channel.map(|channel| &channel.selector));
@@ -78,7 +78,7 @@ impl Source {
                 && channel.is_some_and(|channel| channel.profile.strategy.is_none());
             (*key, self.history.recent(key, &snapshot, self.mode, needs_parity))
         };
-        let mut flows: Vec<(FlowKey, Recent)> = snapshot.flows.keys().map(recent).collect();
+        let mut flows: Vec<(FlowKey, RecentStats)> = snapshot.flows.keys().map(recent).collect();
         flows.sort_by(|a, b| {
             a.1.state.cmp(&b.1.state).then(b.1.loss_after.total_cmp(&a.1.loss_after))
         });
@@ -88,35 +88,42 @@ impl Source {
             .filter_map(|channel| Some((channel.name.clone()?, channel.selector.to_string())))
             .collect();
         let description = format!("{} from {}", self.mode, self.description);
-        Way { mode: self.mode, description, trouble: self.crew.trouble(), snapshot, flows, unseen }
+        DirectionStatus {
+            mode: self.mode,
+            description,
+            trouble: self.workers.trouble(),
+            snapshot,
+            flows,
+            unseen,
+        }
     }
 }
 
-struct State {
-    sources: Vec<Source>,
+struct CacheState {
+    sources: Vec<WatchedDirection>,
     next_sample: Nanos,
     reload_error: Option<String>,
-    view: Arc<View>,
+    view: Arc<BoxStatus>,
 }
 
-pub struct Board {
+pub struct StatusCache {
     started: Nanos,
-    state: Mutex<State>,
+    state: Mutex<CacheState>,
 }
 
-impl Board {
-    pub fn new(ways: &[Settings], engines: &[&mut dyn Engine]) -> Self {
-        let source = |(way, engine): (&Settings, &&mut dyn Engine)| Source {
-            mode: way.mode(),
+impl StatusCache {
+    pub fn new(directions: &[StageConfig], engines: &[&mut dyn LiveDriver]) -> Self {
+        let source = |(direction, engine): (&StageConfig, &&mut dyn LiveDriver)| WatchedDirection {
+            mode: direction.mode(),
             description: engine.describe(),
-            crew: engine.crew(),
-            selection: way.selection.clone(),
+            workers: engine.workers(),
+            selection: direction.selection.clone(),
             history: History::default(),
         };
-        let (started, sources) = (os::now(), ways.iter().zip(engines).map(source).collect());
+        let (started, sources) = (os::now(), directions.iter().zip(engines).map(source).collect());
         Self {
             started,
-            state: Mutex::new(State {
+            state: Mutex::new(CacheState {
                 sources,
                 next_sample: started + SECOND,
                 reload_error: None,
@@ -126,15 +133,20 @@ impl Board {
     }
 
     pub fn describe(&self) -> String {
-        self.view().ways.iter().map(|way| &*way.description).collect::<Vec<&str>>().join("; ")
+        self.view()
+            .directions
+            .iter()
+            .map(|direction| &*direction.description)
+            .collect::<Vec<&str>>()
+            .join("; ")
     }
 
-    pub fn set_flows(&self, ways: &[Settings]) {
+    pub fn set_flows(&self, directions: &[StageConfig]) {
         lock(&self.state)
             .sources
             .iter_mut()
-            .zip(ways)
-            .for_each(|(source, way)| source.selection = way.selection.clone());
+            .zip(directions)
+            .for_each(|(source, direction)| source.selection = direction.selection.clone());
     }
 
     pub fn note_reload(&self, error: Option<String>) {
@@ -149,10 +161,10 @@ impl Board {
         }
         state.next_sample = (state.next_sample + SECOND).max(now + SECOND / 2);
         self.look(&mut state, true);
-        state.sources.iter().all(|source| !source.crew.is_stalled())
+        state.sources.iter().all(|source| !source.workers.is_stalled())
     }
 
-    pub fn view(&self) -> Arc<View> {
+    pub fn view(&self) -> Arc<BoxStatus> {
         let mut state = lock(&self.state);
         if os::now() > state.view.taken + FRESH || state.view.reload_error != state.reload_error {
             self.look(&mut state, false);
@@ -160,9 +172,10 @@ impl Board {
         state.view.clone()
     }
 
-    fn look(&self, state: &mut State, samples: bool) {
-        let ways = state.sources.iter_mut().map(|source| source.look(samples)).collect();
+    fn look(&self, state: &mut CacheState, samples: bool) {
+        let directions = state.sources.iter_mut().map(|source| source.look(samples)).collect();
         let (taken, reload_error) = (os::now(), state.reload_error.clone());
-        state.view = Arc::new(View { taken, uptime: taken - self.started, ways, reload_error });
+        state.view =
+            Arc::new(BoxStatus { taken, uptime: taken - self.started, directions, reload_error });
     }
 }

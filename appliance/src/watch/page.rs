@@ -3,13 +3,13 @@
 use std::fmt::Write;
 
 use super::{
-    View, Way,
-    history::{KEPT, Recent, Sample, State, WINDOW, percent},
+    BoxStatus, DirectionStatus,
+    history::{FlowHealth, KEPT, RecentStats, Sample, WINDOW, percent},
 };
 use crate::{
     SECOND,
     flow::FlowKey,
-    report::{Mode, Quality},
+    report::{Mode, TsQuality},
 };
 
 /// Further flows are only counted: they are the best ones.
@@ -22,11 +22,11 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
-fn colour(state: State) -> &'static str {
+fn colour(state: FlowHealth) -> &'static str {
     match state {
-        State::Losing => "bad",
-        State::Silent | State::Unprotected | State::Strained => "warn",
-        State::Repairing | State::Clean => "good",
+        FlowHealth::Losing => "bad",
+        FlowHealth::Silent | FlowHealth::Unprotected | FlowHealth::Strained => "warn",
+        FlowHealth::Repairing | FlowHealth::Clean => "good",
     }
 }
 
@@ -51,21 +51,21 @@ fn chart(samples: &[Sample]) -> String {
     )
 }
 
-fn lead(state: State, label: &str, name: Option<&str>, flow: &str) -> String {
+fn lead(state: FlowHealth, label: &str, name: Option<&str>, flow: &str) -> String {
     let title = name
         .map_or(flow.into(), |name| format!("<bdi>{}</bdi><small>{flow}</small>", escape(name)));
     format!("<tr><td><b class={}>{label}</b><td>{title}", colour(state))
 }
 
-fn row(way: &Way, key: &FlowKey, recent: &Recent) -> String {
-    let detail = way.snapshot.details.get(key).cloned().unwrap_or_default();
+fn row(direction: &DirectionStatus, key: &FlowKey, recent: &RecentStats) -> String {
+    let detail = direction.snapshot.details.get(key).cloned().unwrap_or_default();
     let mut row = lead(
         recent.state,
         &format!("{:?}", recent.state).to_lowercase(),
         detail.name.as_deref(),
         &key.to_string(),
     );
-    let both = |show: fn(Quality) -> String| {
+    let both = |show: fn(TsQuality) -> String| {
         [detail.before, detail.after]
             .into_iter()
             .flatten()
@@ -73,7 +73,7 @@ fn row(way: &Way, key: &FlowKey, recent: &Recent) -> String {
             .collect::<Vec<String>>()
             .join(" → ")
     };
-    let cells = if way.mode == Mode::Encode {
+    let cells = if direction.mode == Mode::Encode {
         vec![String::new(), percent(recent.overhead)]
     } else {
         let meter = |used: f64| {
@@ -101,8 +101,8 @@ fn row(way: &Way, key: &FlowKey, recent: &Recent) -> String {
     row
 }
 
-fn section(way: &Way) -> String {
-    let titles = match way.mode {
+fn section(direction: &DirectionStatus) -> String {
+    let titles = match direction.mode {
         Mode::Encode => "<th><th>parity added",
         _ => {
             "<th>loss in the last two minutes<br><span class=before>■</span> before repair <span class=after>■</span> after<th>loss<br>before<th>loss<br>after<th>parity used"
@@ -110,23 +110,23 @@ fn section(way: &Way) -> String {
     };
     let mut text = format!(
         "<h2>{}</h2><div><table><tr><th>state<th>channel{titles}<th>packets/s<th>continuity<br>errors<th>MDI<br>DF:MLR",
-        escape(&way.description)
+        escape(&direction.description)
     );
-    let losing = way.flows.partition_point(|(_, recent)| recent.state == State::Losing);
-    let rows = |flows: &[(FlowKey, Recent)]| -> Vec<String> {
-        flows.iter().take(MAX_ROWS).map(|(key, recent)| row(way, key, recent)).collect()
+    let losing = direction.flows.partition_point(|(_, recent)| recent.state == FlowHealth::Losing);
+    let rows = |flows: &[(FlowKey, RecentStats)]| -> Vec<String> {
+        flows.iter().take(MAX_ROWS).map(|(key, recent)| row(direction, key, recent)).collect()
     };
-    let unseen = way.unseen.iter().take(MAX_ROWS / 3).map(|(name, flow)| {
-        lead(State::Silent, "silent", Some(name), flow) + "<td colspan=7>no packet has come"
+    let unseen = direction.unseen.iter().take(MAX_ROWS / 3).map(|(name, flow)| {
+        lead(FlowHealth::Silent, "silent", Some(name), flow) + "<td colspan=7>no packet has come"
     });
-    let rows: Vec<String> = rows(&way.flows[..losing])
+    let rows: Vec<String> = rows(&direction.flows[..losing])
         .into_iter()
         .chain(unseen)
-        .chain(rows(&way.flows[losing..]))
+        .chain(rows(&direction.flows[losing..]))
         .take(MAX_ROWS)
         .collect();
     text += &(rows.join("\n") + "</table></div>");
-    match way.flows.len() + way.unseen.len() {
+    match direction.flows.len() + direction.unseen.len() {
         0 => text += "<p>No packet has belonged to a selected flow.",
         all if all > rows.len() => drop(write!(
             text,
@@ -135,7 +135,7 @@ fn section(way: &Way) -> String {
         )),
         _ => {}
     }
-    let dropped = way.snapshot.meters.dropped.named().filter(|&(_, count)| count > 0);
+    let dropped = direction.snapshot.meters.dropped.named().filter(|&(_, count)| count > 0);
     let dropped: Vec<String> =
         dropped.map(|(reason, count)| format!("{count} {}", reason.replace('_', " "))).collect();
     if !dropped.is_empty() {
@@ -145,12 +145,13 @@ fn section(way: &Way) -> String {
 }
 
 /// The worst that is going on, and its colour.
-fn verdict(view: &View) -> (String, &'static str) {
-    let states = view.ways.iter().flat_map(|way| {
-        way.flows
+fn verdict(view: &BoxStatus) -> (String, &'static str) {
+    let states = view.directions.iter().flat_map(|direction| {
+        direction
+            .flows
             .iter()
             .map(|(_, recent)| recent.state)
-            .chain(way.unseen.iter().map(|_| State::Silent))
+            .chain(direction.unseen.iter().map(|_| FlowHealth::Silent))
     });
     let (all, worst) = (states.clone().count(), states.clone().min());
     let count = states.filter(|&state| Some(state) == worst).count();
@@ -162,11 +163,11 @@ fn verdict(view: &View) -> (String, &'static str) {
             );
         }
         None => return ("No channels yet".into(), "warn"),
-        Some(State::Losing) => "losing packets",
-        Some(State::Silent) => "silent",
-        Some(State::Unprotected) => "unprotected",
-        Some(State::Strained) => "close to the limit of the parity",
-        Some(State::Repairing | State::Clean) => {
+        Some(FlowHealth::Losing) => "losing packets",
+        Some(FlowHealth::Silent) => "silent",
+        Some(FlowHealth::Unprotected) => "unprotected",
+        Some(FlowHealth::Strained) => "close to the limit of the parity",
+        Some(FlowHealth::Repairing | FlowHealth::Clean) => {
             return (
                 if all == 1 {
                     "The channel is whole".into()
@@ -187,7 +188,7 @@ fn verdict(view: &View) -> (String, &'static str) {
     )
 }
 
-pub fn render(view: &View) -> String {
+pub fn render(view: &BoxStatus) -> String {
     let (verdict, colour) = verdict(view);
     let reload = view.reload_error.as_ref().map_or(String::new(), |error| {
         let lines: Vec<String> = error.lines().map(escape).collect();
@@ -200,7 +201,7 @@ pub fn render(view: &View) -> String {
          <p>Rates are over the last {WINDOW} s. Bars are logarithmic, from 0.01% to 100%. Arrows lead from before repair to after. \
          fecwire {}, up {}.</html>\n",
         include_str!("page.css"),
-        view.ways.iter().map(section).collect::<String>(),
+        view.directions.iter().map(section).collect::<String>(),
         env!("CARGO_PKG_VERSION"),
         humantime::format_duration(std::time::Duration::from_secs(view.uptime / SECOND)),
     )

@@ -12,21 +12,21 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::{
-    View, Way,
-    doors::{self, PREFIX},
+    BoxStatus, DirectionStatus,
     history::{WINDOW, percent},
+    listeners::{self, PREFIX},
 };
 use crate::{
     SECOND,
-    cli::files::Stop,
-    report::{both_ways, printable, table},
+    cli::files::StopSignal,
+    report::{merge_directions, printable, table},
 };
 
 /// `--watch` shows this many flows, so that it stays on a screen.
 const WATCHED_ROWS: usize = 30;
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct StatusArgs {
     /// Show it again every second
     #[arg(long)]
     watch: bool,
@@ -38,11 +38,12 @@ pub struct Args {
     socket: Option<PathBuf>,
 }
 
-pub(super) fn json(view: &View) -> Value {
-    let way = |way: &Way| {
+pub(super) fn json(view: &BoxStatus) -> Value {
+    let direction = |direction: &DirectionStatus| {
         let (mut report, recent): (Value, BTreeMap<_, _>) = (
-            way.snapshot.to_json(way.mode),
-            way.flows
+            direction.snapshot.to_json(direction.mode),
+            direction
+                .flows
                 .iter()
                 .enumerate()
                 .map(|(rank, (key, recent))| (key, (rank, recent)))
@@ -60,15 +61,16 @@ pub(super) fn json(view: &View) -> Value {
         }
         flows.sort_by_key(|(rank, _)| *rank);
         report["flows"] = flows.into_iter().map(|(_, flow)| flow).collect();
-        report["unseen"] = way
+        report["unseen"] = direction
             .unseen
             .iter()
             .map(|(name, flow)| json!({ "name": &**name, "match": flow }))
             .collect();
-        (report["description"], report["trouble"]) = (json!(way.description), json!(way.trouble));
+        (report["description"], report["trouble"]) =
+            (json!(direction.description), json!(direction.trouble));
         report
     };
-    let mut status = both_ways(view.ways.iter().map(way));
+    let mut status = merge_directions(view.directions.iter().map(direction));
     (status["uptime_seconds"], status["reload_error"]) =
         (json!(view.uptime / SECOND), json!(view.reload_error));
     status
@@ -92,7 +94,7 @@ fn find() -> Result<Vec<PathBuf>> {
 fn fetch(path: &Path) -> Result<Value> {
     let mut bytes = Vec::new();
     let read =
-        doors::connect(path).and_then(|socket| socket.take(256 << 20).read_to_end(&mut bytes));
+        listeners::connect(path).and_then(|socket| socket.take(256 << 20).read_to_end(&mut bytes));
     read.with_context(|| {
         format!("no box answers on {}: check that it runs, and its --socket", path.display())
     })?;
@@ -100,11 +102,12 @@ fn fetch(path: &Path) -> Result<Value> {
         .with_context(|| format!("{} is not a box's socket", path.display()))
 }
 
-fn way_text(way: &Value, max_rows: usize) -> String {
+fn direction_text(direction: &Value, max_rows: usize) -> String {
     let text = |value: &Value| printable(value.as_str().unwrap_or("-"));
     let share = |value: &Value| value.as_f64().map_or("-".into(), percent);
-    let (encodes, list) =
-        (way["mode"] == "encode", |key: &str| way[key].as_array().into_iter().flatten());
+    let (encodes, list) = (direction["mode"] == "encode", |key: &str| {
+        direction[key].as_array().into_iter().flatten()
+    });
     let titles: &[&str] = if encodes {
         &["parity added", "received"]
     } else {
@@ -141,9 +144,11 @@ fn way_text(way: &Value, max_rows: usize) -> String {
     }
     rows.extend(list("unseen").map(|channel| vec![text(&channel["name"]), "silent".into()]));
     let hidden = rows.split_off(rows.len().min(max_rows)).len();
-    let mut lines = format!("{}\n", text(&way["description"]));
+    let mut lines = format!("{}\n", text(&direction["description"]));
     lines.extend(
-        way["trouble"].as_str().map(|trouble| format!("NOT FORWARDING: {}\n", printable(trouble))),
+        direction["trouble"]
+            .as_str()
+            .map(|trouble| format!("NOT FORWARDING: {}\n", printable(trouble))),
     );
     lines += &if rows.len() > 1 {
         table(&rows)
@@ -151,7 +156,7 @@ fn way_text(way: &Value, max_rows: usize) -> String {
         "No packet has belonged to a selected flow.\n".into()
     };
     lines.extend((hidden > 0).then(|| format!("and {hidden} more\n")));
-    let dropped = way["dropped"]
+    let dropped = direction["dropped"]
         .as_object()
         .into_iter()
         .flatten()
@@ -166,7 +171,7 @@ fn text(status: &Value, max_rows: usize) -> String {
     let mut text: String = [status]
         .into_iter()
         .chain(status.get("reverse"))
-        .map(|way| way_text(way, max_rows))
+        .map(|direction| direction_text(direction, max_rows))
         .collect();
     text.extend(
         status["reload_error"]
@@ -182,9 +187,9 @@ fn text(status: &Value, max_rows: usize) -> String {
     )
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &StatusArgs) -> Result<()> {
     let (stop, clears) =
-        (Stop::on_signals()?, args.watch && !args.json && std::io::stdout().is_terminal());
+        (StopSignal::on_signals()?, args.watch && !args.json && std::io::stdout().is_terminal());
     while !stop.is_set() {
         let paths = args.socket.clone().map_or_else(find, |path| Ok(vec![path]))?;
         let names: Vec<String> =

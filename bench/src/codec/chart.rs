@@ -4,11 +4,11 @@ use anyhow::Result;
 use fecwire::lab::plot::{COLOURS, FONT, Picture, legend};
 use plotters::{coord::Shift, prelude::*};
 
-use super::{Row, SHAPES};
+use super::{CodecRow, SHAPES};
 
-pub struct Chart<'a>(pub &'a [Row]);
+pub struct CodecChart<'a>(pub &'a [CodecRow]);
 
-impl Picture for Chart<'_> {
+impl Picture for CodecChart<'_> {
     const SIZE: (u32, u32) = (1100, 460);
 
     fn draw<B: DrawingBackend<ErrorType: 'static>>(
@@ -37,7 +37,7 @@ impl Picture for Chart<'_> {
                 .x_label_formatter(&|&index| format!("{:?}", SHAPES[index]))
                 .y_label_formatter(&|y| format!("{}", (y * 100.0).round() / 100.0))
                 .draw()?;
-            let speeds = |row: &Row| {
+            let speeds = |row: &CodecRow| {
                 let common = [
                     row.gbps,
                     row.isal_gbps,

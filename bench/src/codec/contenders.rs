@@ -8,7 +8,7 @@ use rand::{Rng, SeedableRng, rngs::Xoshiro256PlusPlus, seq::index};
 use reed_solomon_erasure::galois_8;
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
-use super::isal::{self, Dispatch, Tables};
+use super::isal::{self, Dispatch, IsalTables};
 
 pub const COLUMN: usize = 1344;
 
@@ -35,7 +35,7 @@ fn slices_mut(columns: &mut [Column]) -> Vec<&mut [u8]> {
 /// Codes one block each time. Given true, it checks the result.
 pub type Contender<'a> = Box<dyn FnMut(bool) + 'a>;
 
-pub struct Block {
+pub struct SampleBlock {
     pub k: usize,
     pub m: usize,
     /// A tenth of the media.
@@ -46,12 +46,12 @@ pub struct Block {
     patterns: Vec<Vec<usize>>,
 }
 
-impl Block {
+impl SampleBlock {
     pub fn new(k: usize, n: usize) -> Self {
         let (m, lost, mut random) = (n - k, (k + 5) / 10, Xoshiro256PlusPlus::seed_from_u64(4));
         let (mut media, mut parity) = (blank(k), blank(m));
         media.iter_mut().for_each(|column| random.fill_bytes(&mut column.0));
-        let mut tables = Tables::new(Dispatch::Fastest, k, m);
+        let mut tables = IsalTables::new(Dispatch::Fastest, k, m);
         tables.set(&isal::cauchy(k, m));
         tables.multiply(
             &media.iter().map(|c| &c.0).collect::<Vec<_>>(),
@@ -112,7 +112,7 @@ impl Block {
     }
 
     pub fn isal_encode<'a>(&'a self, dispatch: Dispatch, out: &'a mut [Column]) -> Contender<'a> {
-        let (mut tables, mut out) = (Tables::new(dispatch, self.k, self.m), arrays_mut(out));
+        let (mut tables, mut out) = (IsalTables::new(dispatch, self.k, self.m), arrays_mut(out));
         tables.set(&isal::cauchy(self.k, self.m));
         let media: Vec<&[u8; COLUMN]> = self.media.iter().map(|column| &column.0).collect();
         Box::new(move |check| {
@@ -131,7 +131,7 @@ impl Block {
     ) -> Contender<'a> {
         let (k, mut next, mut out) = (self.k, self.losses(), arrays_mut(out));
         let (mut tables, cauchy) =
-            (Tables::new(dispatch, k, self.lost), isal::cauchy(k, self.lost));
+            (IsalTables::new(dispatch, k, self.lost), isal::cauchy(k, self.lost));
         let (mut matrix, mut inverse, mut rows) = (vec![0; k * k], vec![0; k * k], Vec::new());
         let (mut inputs, mut lost) = (Vec::new(), &[][..]);
         Box::new(move |check| {

@@ -15,7 +15,7 @@ type Init = unsafe extern "C" fn(i32, i32, *mut u8, *mut u8);
 type Multiply = unsafe extern "C" fn(i32, i32, i32, *mut u8, *mut *mut u8, *mut *mut u8);
 
 /// A matrix, expanded into the tables that the kernels multiply by.
-pub struct Tables {
+pub struct IsalTables {
     init: Init,
     multiply: Multiply,
     bytes: Vec<u8>,
@@ -23,7 +23,7 @@ pub struct Tables {
     rows: usize,
 }
 
-impl Tables {
+impl IsalTables {
     pub fn new(dispatch: Dispatch, k: usize, rows: usize) -> Self {
         let (init, multiply): (Init, Multiply) = match dispatch {
             #[cfg(target_arch = "x86_64")]

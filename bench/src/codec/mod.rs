@@ -7,7 +7,7 @@ pub mod isal;
 use std::{path::Path, time::Duration};
 
 use anyhow::Result;
-use contenders::{Block, COLUMN, Contender, blank};
+use contenders::{COLUMN, Contender, SampleBlock, blank};
 use fecwire::lab::plot::Picture;
 use fecwire_codec::Kernel;
 use isal::Dispatch::{Avx2, Fastest};
@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    Report, table,
+    BenchReport, table,
     timing::{take_turns, time_per_call},
 };
 
@@ -23,7 +23,7 @@ pub const SHAPES: [(usize, usize); 5] = [(10, 14), (20, 28), (40, 54), (100, 126
 
 /// Speeds are in Gbit/s of media.
 #[derive(Debug, Serialize)]
-struct Row {
+struct CodecRow {
     op: &'static str,
     k: usize,
     n: usize,
@@ -38,7 +38,7 @@ struct Row {
     isal_avx2_gbps: Option<f64>,
 }
 
-fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
+fn measure(block: &SampleBlock, decode: bool, kernel: Kernel, effort: f64) -> CodecRow {
     let [a, b, c, d, e] = &mut [(); 5].map(|()| blank(if decode { block.lost } else { block.m }));
     let ours = |kernel, out| {
         if decode { block.fecwire_decode(kernel, out) } else { block.fecwire_encode(kernel, out) }
@@ -70,7 +70,7 @@ fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
     all.iter_mut().for_each(|contender| contender(true));
     let gbps = |index: usize| (8 * COLUMN * block.k) as f64 / times[index];
     let avx2 = Some(4 + usize::from(decode)).filter(|&index| index < times.len());
-    Row {
+    CodecRow {
         op: if decode { "decode" } else { "encode" },
         k: block.k,
         n: block.k + block.m,
@@ -84,11 +84,11 @@ fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
     }
 }
 
-pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<Report> {
-    let blocks = SHAPES.map(|(k, n)| Block::new(k, n));
+pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<BenchReport> {
+    let blocks = SHAPES.map(|(k, n)| SampleBlock::new(k, n));
     let of_op = |decode| blocks.iter().map(move |block| measure(block, decode, kernel, effort));
-    let rows: Vec<Row> = [false, true].into_iter().flat_map(of_op).collect();
-    plot.map_or(Ok(()), |path| chart::Chart(&rows).save(path))?;
+    let rows: Vec<CodecRow> = [false, true].into_iter().flat_map(of_op).collect();
+    plot.map_or(Ok(()), |path| chart::CodecChart(&rows).save(path))?;
 
     let speed = |gbps: f64| format!("{gbps:.*}", if gbps < 10.0 { 2 } else { 0 });
     let ratio = |ours: Option<f64>, theirs: Option<f64>| {
@@ -123,7 +123,7 @@ pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<Report> {
          Decoding loses a tenth of the media, in a new pattern each block.\n\n{}",
         table(titles, cells)
     );
-    Ok(Report {
+    Ok(BenchReport {
         text,
         json: json!({ "kernel": kernel.to_string(), "column_bytes": COLUMN, "rows": rows }),
     })
@@ -136,7 +136,7 @@ mod tests {
     #[test]
     fn every_kernel_makes_the_parity_that_isal_does_and_rebuilds_from_it() {
         for (k, n) in SHAPES.into_iter().chain([(5, 255), (212, 255), (230, 255), (37, 41)]) {
-            let block = Block::new(k, n);
+            let block = SampleBlock::new(k, n);
             for kernel in Kernel::available() {
                 block.fecwire_encode(kernel, &mut blank(block.m))(true);
                 block.fecwire_decode(kernel, &mut blank(block.lost))(true);

@@ -13,18 +13,18 @@ use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use fecwire::{
     Nanos,
-    flow::Selector,
+    flow::FlowSelector,
     frame::{Frame, Link},
     lab::traffic::{self, CHANNEL},
-    live::{LiveBox, Options},
+    live::{LiveBox, XdpOptions},
     os::{
         netlink::Netlink,
         netns::Namespace,
         xdp::Program,
         xsk::{Layout, Sockets},
     },
-    report::{Dropped, Meters, Snapshot},
-    stage::{Impairment, Job, Output, Settings, Stage},
+    report::{DropCounters, Meters, Snapshot},
+    stage::{Egress, Impairment, Job, Stage, StageConfig},
 };
 use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN};
 
@@ -33,7 +33,7 @@ pub const LAYOUT: Layout =
     Layout { frame_size: 2048, ring: 8192, zero_copy: false, huge_pages: false, busy_poll: false };
 
 #[derive(Default)]
-pub struct Signals {
+pub struct DeviceSync {
     /// Frames that have been taken, and sent on.
     pub taken: AtomicU64,
     /// Set to make the device wait, which it confirms in `paused`.
@@ -42,7 +42,7 @@ pub struct Signals {
     stop: AtomicBool,
 }
 
-impl Signals {
+impl DeviceSync {
     fn end_of_batch(&self, count: u64) {
         if count > 0 {
             self.taken.fetch_add(count, SeqCst);
@@ -60,7 +60,7 @@ impl Signals {
 /// Steers all UDP on `port` into `sockets`, for as long as the result lives.
 pub fn steer_all(port: &str, sockets: &Sockets) -> Result<Program> {
     let mut program = Program::load(
-        &Settings::new(Job::Impair(Impairment::default()), &[Selector::any()])
+        &StageConfig::new(Job::Impair(Impairment::default()), &[FlowSelector::any()])
             .selection
             .steering(false),
     )?;
@@ -75,23 +75,23 @@ pub fn steer_all(port: &str, sockets: &Sockets) -> Result<Program> {
     Ok(program)
 }
 
-struct Counted {
+struct CountingStage {
     stage: Box<dyn Stage>,
     count: u64,
-    signals: Arc<Signals>,
+    signals: Arc<DeviceSync>,
 }
 
-impl Stage for Counted {
+impl Stage for CountingStage {
     fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
         self.stage.anticipate(frames);
     }
 
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
+    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
         self.count += 1;
         self.stage.handle(now, frame, out);
     }
 
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.stage.poll(now, out);
         self.signals.end_of_batch(std::mem::take(&mut self.count));
     }
@@ -100,7 +100,7 @@ impl Stage for Counted {
         self.stage.deadline()
     }
 
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.stage.finish(now, out);
     }
 
@@ -113,27 +113,27 @@ impl Stage for Counted {
     }
 }
 
-enum Kind {
+enum DeviceKind {
     Bare(Option<JoinHandle<()>>),
     Fecwire(Box<LiveBox>),
 }
 
 pub struct Device {
-    kind: Kind,
-    pub signals: Arc<Signals>,
+    kind: DeviceKind,
+    pub signals: Arc<DeviceSync>,
 }
 
 impl Device {
     /// With no job it is the bare forwarder, which never sleeps, reads no clock and no frame, and
     /// moves descriptors from ring to ring in batches.
     pub fn start(namespace: &Namespace, job: Option<Job>, core: CoreId) -> Result<Self> {
-        let signals = Arc::<Signals>::default();
-        let kind = namespace.run(|| -> Result<Kind> {
+        let signals = Arc::<DeviceSync>::default();
+        let kind = namespace.run(|| -> Result<DeviceKind> {
             let Some(job) = job else {
                 let (mut sockets, signals) =
                     (Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?, signals.clone());
                 let program = steer_all("in", &sockets)?;
-                return Ok(Kind::Bare(Some(thread::spawn(move || {
+                return Ok(DeviceKind::Bare(Some(thread::spawn(move || {
                     core_affinity::set_for_current(core);
                     while !signals.stop.load(SeqCst) {
                         let count = sockets.receive(|_, out| out.forward());
@@ -143,21 +143,21 @@ impl Device {
                     drop(program);
                 }))));
             };
-            let options = Options {
+            let options = XdpOptions {
                 from: "in".into(),
                 to: "out".into(),
                 cores: vec![core.id],
-                ..Options::default()
+                ..XdpOptions::default()
             };
-            let counted = |settings: &Settings| -> Box<dyn Stage> {
-                Box::new(Counted {
+            let counted = |settings: &StageConfig| -> Box<dyn Stage> {
+                Box::new(CountingStage {
                     stage: settings.stage(Link::Ethernet),
                     count: 0,
                     signals: signals.clone(),
                 })
             };
-            let settings = Settings::new(job, &[traffic::selector(CHANNEL)]);
-            Ok(Kind::Fecwire(Box::new(
+            let settings = StageConfig::new(job, &[traffic::selector(CHANNEL)]);
+            Ok(DeviceKind::Fecwire(Box::new(
                 LiveBox::start_ways(&[settings], &options, counted)?.remove(0),
             )))
         })?;
@@ -166,9 +166,9 @@ impl Device {
 
     /// Frames that a box has dropped, or left to the bridge.
     pub fn mishandled(&self) -> u64 {
-        let Kind::Fecwire(live) = &self.kind else { return 0 };
+        let DeviceKind::Fecwire(live) = &self.kind else { return 0 };
         let meters = live.snapshot().meters;
-        Dropped::named(&meters.dropped).map(|(_, count)| count).sum::<u64>()
+        DropCounters::named(&meters.dropped).map(|(_, count)| count).sum::<u64>()
             + meters.passed.bypassed
     }
 }
@@ -177,7 +177,7 @@ impl Drop for Device {
     fn drop(&mut self) {
         self.signals.pause.store(false, SeqCst);
         self.signals.stop.store(true, SeqCst);
-        if let Kind::Bare(thread) = &mut self.kind {
+        if let DeviceKind::Bare(thread) = &mut self.kind {
             thread.take().map(JoinHandle::join);
         }
     }

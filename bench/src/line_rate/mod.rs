@@ -10,11 +10,11 @@ use anyhow::{Context, Result, bail};
 use core_affinity::CoreId;
 use fecwire::{MILLISECOND, Nanos, os::privileges, stage::Job};
 use fecwire_codec::{Protection, Repair};
-use rig::{Rig, Tape};
+use rig::{FrameLoop, Rig};
 use serde_json::{Map, Value, json};
 
 use crate::{
-    Report, table,
+    BenchReport, table,
     timing::median,
     workload::{K, LOSS, N},
 };
@@ -26,7 +26,7 @@ const TRANSIT_PPS: f64 = 50_000.0;
 
 /// One device's samples.
 #[derive(Default)]
-struct Samples {
+struct DeviceSamples {
     frames_pps: Vec<f64>,
     generator_waits: Vec<f64>,
     busy_ns: Vec<f64>,
@@ -49,8 +49,8 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
     let (code, time) =
         (Protection::new(K, N)?, |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos);
     let jobs = [None, Some(Job::Encode(code)), Some(Job::Decode(Repair::default()))];
-    let [media, lossy, clean] = [None, Some((code, LOSS)), Some((code, 0.0))].map(Tape::new);
-    let mut samples: [Samples; 3] = Default::default();
+    let [media, lossy, clean] = [None, Some((code, LOSS)), Some((code, 0.0))].map(FrameLoop::new);
+    let mut samples: [DeviceSamples; 3] = Default::default();
     for _ in 0..if effort < 1.0 { 1 } else { 5 } {
         for ((job, samples), decodes) in
             jobs.into_iter().zip(&mut samples).zip([false, false, true])
@@ -69,11 +69,12 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
             samples.transit_p99_ns.extend(&rig.transit_p99(TRANSIT_PPS, 6, 50 * MILLISECOND)?[1..]);
         }
     }
-    let medians =
-        |field: fn(&Samples) -> &Vec<f64>| samples.each_ref().map(|s| median(field(s).clone()));
+    let medians = |field: fn(&DeviceSamples) -> &Vec<f64>| {
+        samples.each_ref().map(|s| median(field(s).clone()))
+    };
     let frames_pps = medians(|samples| &samples.frames_pps);
 
-    let lossless = |job, tape: &Tape, media_pps: f64| -> Result<f64> {
+    let lossless = |job, tape: &FrameLoop, media_pps: f64| -> Result<f64> {
         let mut rig = Rig::new(job, tape, core)?;
         rig.sustained(time(100))?;
         let mut rates = (0..8).map(|step| media_pps * 0.9f64.powi(step));
@@ -93,7 +94,7 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
     })
 }
 
-pub fn run(effort: f64) -> Result<Report> {
+pub fn run(effort: f64) -> Result<BenchReport> {
     privileges::check()
         .ok()
         .context("line-rate makes network namespaces and loads XDP: run it as root")?;
@@ -181,5 +182,5 @@ pub fn run(effort: f64) -> Result<Report> {
         unreachable!("it is an object")
     };
     json.extend(rest);
-    Ok(Report { text, json: json.into() })
+    Ok(BenchReport { text, json: json.into() })
 }

@@ -24,14 +24,14 @@ const BUFFER: usize = 8192 * 1500;
 const SOURCE: &str = "127.0.0.1:6000";
 const SINK: &str = "127.0.0.1:6020";
 
-pub struct Peer {
+pub struct OtherProduct {
     pub name: &'static str,
     program: &'static str,
     /// The arguments of the decoder, and of the encoder.
     sides: [String; 2],
 }
 
-pub fn all() -> [Peer; 2] {
+pub fn all() -> [OtherProduct; 2] {
     let udp = |port: u16, kind: &str| {
         format!(
             "udpsrc address=127.0.0.1 port={port} buffer-size={BUFFER} caps=application/x-rtp,{kind}"
@@ -66,8 +66,8 @@ pub fn all() -> [Peer; 2] {
         ),
     ];
     [
-        Peer { name: "gstreamer", program: "gst-launch-1.0", sides: gstreamer },
-        Peer { name: "srt", program: "srt-live-transmit", sides: srt },
+        OtherProduct { name: "gstreamer", program: "gst-launch-1.0", sides: gstreamer },
+        OtherProduct { name: "srt", program: "srt-live-transmit", sides: srt },
     ]
 }
 
@@ -98,7 +98,7 @@ pub struct Rates {
     pub cpu_bound_pps: f64,
 }
 
-impl Peer {
+impl OtherProduct {
     /// Bisects the rate.
     pub fn search(&self, cores: [CoreId; 2], duration: Nanos, steps: usize) -> Result<Rates> {
         let (mut low, mut high, mut best) = (5000.0_f64, 320_000.0, Rates::default());

@@ -16,7 +16,7 @@ use fecwire::{
         now,
         xsk::Sockets,
     },
-    stage::{Job, Output, Priority, Settings},
+    stage::{Egress, Job, Priority, StageConfig},
     wire::Wire,
 };
 use fecwire_codec::Protection;
@@ -31,17 +31,17 @@ const CYCLE: u32 = 1 << 16;
 /// Frames that may wait in the device's ring: below where a box calls itself overloaded.
 const WINDOW: u64 = 4096;
 
-pub struct Tape {
+pub struct FrameLoop {
     frames: Vec<Vec<u8>>,
     /// Frames for each packet of media.
     pub density: f64,
 }
 
-impl Tape {
+impl FrameLoop {
     /// Media alone, or what a decoder would get of it over a path with this loss.
     pub fn new(path: Option<(Protection, f64)>) -> Self {
-        let encoder =
-            path.map(|(code, _)| Settings::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
+        let encoder = path
+            .map(|(code, _)| StageConfig::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
         let (mut wire, pattern) = (Wire::new(Link::Ethernet, &encoder), Pattern::default());
         let (mut frames, mut frame, mut random) =
             (Vec::new(), Vec::new(), Xoshiro256PlusPlus::seed_from_u64(6));
@@ -63,13 +63,13 @@ pub struct Rig<'a> {
     generator: Sockets,
     sink: Netlink,
     sink_index: u32,
-    tape: &'a Tape,
+    tape: &'a FrameLoop,
     sent: u64,
     testbed: Testbed,
 }
 
 impl<'a> Rig<'a> {
-    pub fn new(job: Option<Job>, tape: &'a Tape, core: CoreId) -> Result<Self> {
+    pub fn new(job: Option<Job>, tape: &'a FrameLoop, core: CoreId) -> Result<Self> {
         let testbed = Testbed::new(1, Cable::default())?;
         // The generator only sends, but sockets come in pairs.
         testbed.headend.connect("idle", &testbed.headend, "idle-peer", Cable::default())?;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use fecwire_codec::{Protection, Repair};
 use plotters::{coord::Shift, prelude::*};
 use serde_json::json;
-use stream::Reception;
+use stream::ReceivedStreams;
 use video::{HEIGHT, WIDTH};
 
 use super::{
@@ -32,7 +32,7 @@ const N: usize = 58;
 const FIRST_TIMESTAMP: f64 = 1.4;
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct DemoArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -50,7 +50,7 @@ pub struct Args {
     seed: u64,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &DemoArgs) -> Result<()> {
     let sent = video::transport_stream(args.seconds)?;
     let packet = |(body, number): (&[u8], u32)| {
         let timestamp = stream::departure(number) * 9 / 100_000;
@@ -68,7 +68,7 @@ pub fn run(args: &Args) -> Result<()> {
     let testbed = privileges::check().ok().and_then(|()| Testbed::new(3, Cable::default()).ok());
     let loss = 100.0 * args.loss;
     eprintln!("headend → encode ({K}, {N}) → {loss:.1}% loss → decode → viewer");
-    let Reception { with, without, decoder } = match &testbed {
+    let ReceivedStreams { with, without, decoder } = match &testbed {
         Some(testbed) => stream::live(testbed, &stages, &packets)?,
         None => {
             eprintln!(

@@ -13,21 +13,21 @@ use super::video::BITS_PER_SECOND;
 use crate::{
     MILLISECOND, Nanos, SECOND,
     frame::{Frame, Link},
-    host::Engine,
+    host::LiveDriver,
     lab::{
         testbed::Testbed,
         traffic::{self, CHANNEL, TS_PAYLOAD},
     },
     os,
     report::Snapshot,
-    stage::Settings,
+    stage::StageConfig,
     wire::Wire,
 };
 
 /// The boxes are not told of this group, but it loses packets on the same path.
 const UNPROTECTED: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 2), 5002);
 
-pub struct Reception {
+pub struct ReceivedStreams {
     pub with: Vec<Vec<u8>>,
     pub without: Vec<Vec<u8>>,
     pub decoder: Snapshot,
@@ -38,7 +38,7 @@ pub fn departure(number: u32) -> Nanos {
     u64::from(number) * (8 * TS_PAYLOAD as u64 * SECOND / BITS_PER_SECOND)
 }
 
-pub fn in_memory(stages: &[Settings; 3], packets: &[Vec<u8>]) -> Reception {
+pub fn in_memory(stages: &[StageConfig; 3], packets: &[Vec<u8>]) -> ReceivedStreams {
     let (mut wire, mut frame) = (Wire::new(Link::Ethernet, stages), Vec::new());
     let (mut with, mut without) = (Vec::new(), Vec::new());
     let viewer = &mut |_, bytes: &[u8]| {
@@ -53,10 +53,14 @@ pub fn in_memory(stages: &[Settings; 3], packets: &[Vec<u8>]) -> Reception {
         }
     }
     wire.run_out(viewer);
-    Reception { with, without, decoder: wire.snapshot(2) }
+    ReceivedStreams { with, without, decoder: wire.snapshot(2) }
 }
 
-pub fn live(testbed: &Testbed, stages: &[Settings; 3], packets: &[Vec<u8>]) -> Result<Reception> {
+pub fn live(
+    testbed: &Testbed,
+    stages: &[StageConfig; 3],
+    packets: &[Vec<u8>],
+) -> Result<ReceivedStreams> {
     let mut boxes = testbed.start(stages)?;
     eprintln!("Three boxes in network namespaces, on {}.", boxes[0].mode());
     let (sender, viewers) =
@@ -95,7 +99,7 @@ pub fn live(testbed: &Testbed, stages: &[Settings; 3], packets: &[Vec<u8>]) -> R
     watch();
     progress.finish_and_clear();
     let [with, without] = received;
-    Ok(Reception { with, without, decoder })
+    Ok(ReceivedStreams { with, without, decoder })
 }
 
 fn drain(viewer: &UdpSocket, list: &mut Vec<Vec<u8>>) {

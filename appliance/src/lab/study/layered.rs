@@ -8,15 +8,15 @@ use plotters::{coord::Shift, prelude::*};
 use serde_json::json;
 
 use super::{
-    Args, PlotArgs,
-    layered_check::{self, Check},
+    PlotArgs, StudyArgs,
+    layered_check::{self, AllocationCheck},
 };
 use crate::{
     cli::print,
     lab::plot::{COLOURS, FONT, Picture, legend},
     layers::{
-        Sizes,
-        allocation::{self, Allocation, Source},
+        LayerSizes,
+        allocation::{self, Allocation, SourceLayer},
         policy::{Policy, Trellis},
     },
     report::table,
@@ -31,10 +31,10 @@ const SYSTEMS: [(usize, usize); 4] = [(1, 8), (2, 4), (4, 2), (8, 1)];
 /// Points on a curve for each packet of rate.
 const STEPS: usize = 4;
 
-pub struct System {
+pub struct LayeredSystem {
     pub epochs: usize,
     pub k: usize,
-    pub sizes: Sizes,
+    pub sizes: LayerSizes,
     pub policies: Vec<Policy>,
 }
 
@@ -47,11 +47,11 @@ pub fn decibels(distortion: f64) -> f64 {
     -10.0 * distortion.log10()
 }
 
-impl System {
+impl LayeredSystem {
     /// Each epoch has one and a half times the block in parity, a packet to a layer. With one
     /// epoch, that is the paper's greatest redundancy of 2.5.
     fn new((epochs, k): (usize, usize)) -> Self {
-        let sizes = Sizes(vec![vec![1; (3 * k).div_ceil(2)]; epochs]);
+        let sizes = LayerSizes(vec![vec![1; (3 * k).div_ceil(2)]; epochs]);
         Self { epochs, k, policies: Trellis::new(k, &sizes, LOSS, 1.0).frontier(12), sizes }
     }
 
@@ -62,13 +62,14 @@ impl System {
     /// What a decoder would take within a rate.
     pub fn allocate(&self, rate: f64) -> Allocation {
         let order: Vec<usize> = (0..=MAX_RATE).collect();
-        let source = |&index: &usize| Source {
+        let source = |&index: &usize| SourceLayer {
             worth: worth(index),
             rate: 1.0,
             ancestors: &order[..index],
             policies: &self.policies,
         };
-        let taken = allocation::within(&order.iter().map(source).collect::<Vec<Source>>(), rate);
+        let taken =
+            allocation::within(&order.iter().map(source).collect::<Vec<SourceLayer>>(), rate);
         // The layers beyond these are never taken.
         Allocation { distortion: taken.distortion + 0.25f64.powi(order.len() as i32), ..taken }
     }
@@ -88,8 +89,8 @@ fn rates() -> impl Iterator<Item = f64> {
     (0..=MAX_RATE * STEPS).map(|step| step as f64 / STEPS as f64)
 }
 
-pub fn run(PlotArgs { common: Args { json, packets }, plot }: &PlotArgs) -> Result<()> {
-    let systems = SYSTEMS.map(System::new);
+pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) -> Result<()> {
+    let systems = SYSTEMS.map(LayeredSystem::new);
     let curve = |name: &str, distortion: &dyn Fn(f64) -> f64| {
         (name.to_owned(), rates().map(|rate| decibels(distortion(rate)) + 0.0).collect())
     };
@@ -103,7 +104,7 @@ pub fn run(PlotArgs { common: Args { json, packets }, plot }: &PlotArgs) -> Resu
     };
     let (fec, bound) = (gain(&curves[1], &curves[0]), gain(&curves[5], &curves[1]));
     let arq = curves[2..5].iter().map(|curve| gain(curve, &curves[1])).fold(0.0, f64::max);
-    let jobs: Vec<(&System, f64)> =
+    let jobs: Vec<(&LayeredSystem, f64)> =
         systems.iter().flat_map(|system| [(system, 2.0), (system, 4.0)]).collect();
     let checks = super::each(&jobs, |&(system, rate)| layered_check::run(system, rate, *packets))?;
 
@@ -142,12 +143,12 @@ pub fn run(PlotArgs { common: Args { json, packets }, plot }: &PlotArgs) -> Resu
             layered_check::text(&checks)
         )
     })?;
-    plot.as_ref().map_or(Ok(()), |path| Chart(&curves, &checks).save(path))
+    plot.as_ref().map_or(Ok(()), |path| LayeredChart(&curves, &checks).save(path))
 }
 
-struct Chart<'a>(&'a [Curve], &'a [Check]);
+struct LayeredChart<'a>(&'a [Curve], &'a [AllocationCheck]);
 
-impl Picture for Chart<'_> {
+impl Picture for LayeredChart<'_> {
     const SIZE: (u32, u32) = (800, 520);
 
     fn draw<B: DrawingBackend<ErrorType: 'static>>(

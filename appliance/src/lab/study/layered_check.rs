@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use fecwire_codec::{Protection, Repair};
 use serde::Serialize;
 
-use super::layered::{LOSS, System, decibels, worth};
+use super::layered::{LOSS, LayeredSystem, decibels, worth};
 use crate::{
     MILLISECOND, Nanos,
     flow::Channel,
@@ -20,9 +20,9 @@ use crate::{
         network::{Leg, Network},
         traffic::{self, HEAD, Pattern},
     },
-    layers::{Layers, Strategy, Targets},
+    layers::{Layers, PolicyTable, Strategy},
     report::table,
-    stage::{Impairment, Job, Profile, Settings},
+    stage::{Impairment, Job, Profile, StageConfig},
 };
 
 const GOF: Nanos = 40 * MILLISECOND;
@@ -31,7 +31,7 @@ const GOF: Nanos = 40 * MILLISECOND;
 const MARGIN: u32 = 400;
 
 #[derive(Debug, Serialize)]
-pub struct Check {
+pub struct AllocationCheck {
     pub system: String,
     pub packets_per_gof: f64,
     pub snr_db: f64,
@@ -43,8 +43,8 @@ fn group(layer: usize) -> SocketAddrV4 {
     SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1 + layer as u8), 5000)
 }
 
-pub fn run(system: &System, rate: f64, packets: u32) -> Result<Check> {
-    let (System { k, sizes, policies, .. }, allocation) = (system, system.allocate(rate));
+pub fn run(system: &LayeredSystem, rate: f64, packets: u32) -> Result<AllocationCheck> {
+    let (LayeredSystem { k, sizes, policies, .. }, allocation) = (system, system.allocate(rate));
     let (layers, totals) =
         (Layers { sizes: sizes.clone(), epoch: *k as Nanos * GOF, step: 1 << 16 }, sizes.totals());
     let protection =
@@ -52,19 +52,19 @@ pub fn run(system: &System, rate: f64, packets: u32) -> Result<Check> {
     let encode = Job::Encode(protection.epochs(Duration::from_nanos(layers.epoch), &totals[1..])?);
     let decode = Job::Decode(Repair::default().latency(Duration::from_nanos(16 * GOF)));
     let taken: Vec<usize> = allocation.choices.iter().map_while(|&choice| choice).collect();
-    let settings = |job: Job| {
+    let config = |job: Job| {
         let channel = |(layer, &choice): (usize, &usize)| {
-            let strategy = Some(Strategy::Target(Arc::new(Targets::fixed(*k, &policies[choice]))));
+            let strategy =
+                Some(Strategy::Target(Arc::new(PolicyTable::fixed(*k, &policies[choice]))));
             let profile =
                 Arc::new(Profile { layers: Some(layers.clone()), strategy, ..Profile::new(job) });
             Channel { name: None, selector: traffic::selector(group(layer)), profile }
         };
-        Settings::with_channels(job, taken.iter().enumerate().map(channel).collect())
+        StageConfig::with_channels(job, taken.iter().enumerate().map(channel).collect())
     };
-    let leg =
-        Leg::new(Impairment { loss: LOSS, seed: 1, ..Impairment::default() }, settings(decode));
+    let leg = Leg::new(Impairment { loss: LOSS, seed: 1, ..Impairment::default() }, config(decode));
     let (mut network, pattern, mut frame) =
-        (Network::new(&settings(encode), vec![leg]), Pattern::default(), Vec::new());
+        (Network::new(&config(encode), vec![leg]), Pattern::default(), Vec::new());
 
     let count = packets / 4;
     let (mut arrived, mut carried, mut is_right) =
@@ -88,7 +88,7 @@ pub fn run(system: &System, rate: f64, packets: u32) -> Result<Check> {
         |layers: &u32| 1.0 - (0..layers.trailing_ones() as usize).map(worth).sum::<f64>();
     let mean = arrived[MARGIN as usize..][..count as usize].iter().map(distortion).sum::<f64>()
         / f64::from(count);
-    Ok(Check {
+    Ok(AllocationCheck {
         system: system.name(),
         packets_per_gof: allocation.rate,
         snr_db: decibels(allocation.distortion),
@@ -97,8 +97,8 @@ pub fn run(system: &System, rate: f64, packets: u32) -> Result<Check> {
     })
 }
 
-pub fn text(checks: &[Check]) -> String {
-    let row = |check: &Check| {
+pub fn text(checks: &[AllocationCheck]) -> String {
+    let row = |check: &AllocationCheck| {
         let figures = [
             check.packets_per_gof,
             check.measured_packets_per_gof,

@@ -20,11 +20,11 @@ pub enum Study {
     /// ST 2022-1 against Reed-Solomon at equal delay, under uniform and burst loss
     Schemes(PlotArgs),
     /// Overhead and residual loss of fixed parity, repair on request, --adapt and layers
-    Repair(Args),
+    Repair(StudyArgs),
 }
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct StudyArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -36,7 +36,7 @@ pub struct Args {
 #[derive(Debug, clap::Args)]
 pub struct PlotArgs {
     #[command(flatten)]
-    common: Args,
+    common: StudyArgs,
     /// Also draw it, as .png or .svg
     #[arg(long, value_name = "FILE", value_parser = plot::parse_path)]
     plot: Option<PathBuf>,

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::{Args, Measured, Trial};
+use super::{Measured, StudyArgs, Trial};
 use crate::{
     MILLISECOND, SECOND,
     cli::{print, stage_of},
@@ -18,7 +18,7 @@ const SERVE: &str = "--repair-listen 10.0.0.1:7000 --repair-key key --repair-bud
 const ASK: &str = "--repair-from 10.0.0.1:7000 --repair-key key";
 const LAYERS: &str = "--layers 1,1,2,2,4,4,6/4,4/8";
 
-struct Way {
+struct RepairMethod {
     name: &'static str,
     encode: String,
     decode: String,
@@ -28,8 +28,8 @@ struct Way {
     leaves_slowly: bool,
 }
 
-fn ways() -> Vec<Way> {
-    let way = |name, encode: String, decode: &str| Way {
+fn methods() -> Vec<RepairMethod> {
+    let method = |name, encode: String, decode: &str| RepairMethod {
         name,
         encode,
         decode: decode.into(),
@@ -37,38 +37,44 @@ fn ways() -> Vec<Way> {
         leaves_slowly: false,
     };
     vec![
-        way("fixed (40,54)", "-n 54".into(), ""),
-        way("fixed (40,60)", "-n 60".into(), ""),
-        way("(40,42), on request", format!("-n 42 {SERVE}"), ASK),
-        Way { is_far: true, ..way("the same, 40 ms and lossy", format!("-n 42 {SERVE}"), ASK) },
-        way("--adapt 41..60", format!("--adapt 41..60 {SERVE}"), ASK),
-        Way { leaves_slowly: true, ..way("layers, leaves take 2 s", LAYERS.into(), LAYERS) },
-        way("layers, fast leave", LAYERS.into(), &format!("{LAYERS} --leave-latency 0")),
+        method("fixed (40,54)", "-n 54".into(), ""),
+        method("fixed (40,60)", "-n 60".into(), ""),
+        method("(40,42), on request", format!("-n 42 {SERVE}"), ASK),
+        RepairMethod {
+            is_far: true,
+            ..method("the same, 40 ms and lossy", format!("-n 42 {SERVE}"), ASK)
+        },
+        method("--adapt 41..60", format!("--adapt 41..60 {SERVE}"), ASK),
+        RepairMethod {
+            leaves_slowly: true,
+            ..method("layers, leaves take 2 s", LAYERS.into(), LAYERS)
+        },
+        method("layers, fast leave", LAYERS.into(), &format!("{LAYERS} --leave-latency 0")),
     ]
 }
 
-fn measure(way: &Way, loss: f64, packets: u32) -> Result<Measured> {
-    let delay = if way.is_far { 20 * MILLISECOND } else { MILLISECOND };
+fn measure(method: &RepairMethod, loss: f64, packets: u32) -> Result<Measured> {
+    let delay = if method.is_far { 20 * MILLISECOND } else { MILLISECOND };
     let leg = Leg {
         path: Impairment { loss, delay, seed: 1, ..Impairment::default() },
-        decoder: stage_of(&format!("decode --flow {CHANNEL} {}", way.decode))?,
-        return_loss: if way.is_far { loss } else { 0.0 },
+        decoder: stage_of(&format!("decode --flow {CHANNEL} {}", method.decode))?,
+        return_loss: if method.is_far { loss } else { 0.0 },
         return_delay: delay,
-        leave_latency: if way.leaves_slowly { 2 * SECOND } else { 0 },
+        leave_latency: if method.leaves_slowly { 2 * SECOND } else { 0 },
     };
     let mut trial =
-        Trial::new(&stage_of(&format!("encode --flow {CHANNEL} {}", way.encode))?, vec![leg]);
+        Trial::new(&stage_of(&format!("encode --flow {CHANNEL} {}", method.encode))?, vec![leg]);
     trial.send(8000);
     Ok(trial.measure(packets)?[0])
 }
 
-pub fn run(&Args { json, packets }: &Args) -> Result<()> {
-    let ways = ways();
-    let jobs: Vec<(&Way, f64)> =
-        ways.iter().flat_map(|way| LOSSES.map(|loss| (way, loss))).collect();
-    let results = super::each(&jobs, |&(way, loss)| measure(way, loss, packets))?;
+pub fn run(&StudyArgs { json, packets }: &StudyArgs) -> Result<()> {
+    let methods = methods();
+    let jobs: Vec<(&RepairMethod, f64)> =
+        methods.iter().flat_map(|method| LOSSES.map(|loss| (method, loss))).collect();
+    let results = super::each(&jobs, |&(method, loss)| measure(method, loss, packets))?;
     if json {
-        let rows = jobs.iter().zip(&results).map(|((way, loss), result)| json!({ "mode": way.name, "loss": loss, "overhead": result.overhead, "residual_loss": result.residual_loss }));
+        let rows = jobs.iter().zip(&results).map(|((method, loss), result)| json!({ "mode": method.name, "loss": loss, "overhead": result.overhead, "residual_loss": result.residual_loss }));
         return print(&format!(
             "{:#}\n",
             json!({ "packets": packets, "rows": rows.collect::<Vec<_>>() })
@@ -78,11 +84,11 @@ pub fn run(&Args { json, packets }: &Args) -> Result<()> {
         .iter()
         .flat_map(|loss| [format!("at {}% loss: parity", 100.0 * loss), "lost".into()]);
     let mut rows = vec![["mode".to_owned()].into_iter().chain(titles).collect()];
-    for (way, results) in ways.iter().zip(results.chunks(LOSSES.len())) {
+    for (method, results) in methods.iter().zip(results.chunks(LOSSES.len())) {
         let cells = results.iter().flat_map(|result| {
             [format!("{:.1}%", 100.0 * result.overhead), result.lost.to_string()]
         });
-        rows.push([way.name.to_owned()].into_iter().chain(cells).collect());
+        rows.push([method.name.to_owned()].into_iter().chain(cells).collect());
     }
     print(&format!(
         "{packets} packets at 1,000 a second, after 8 s to settle. Loss is uniform, and --latency is 500 ms.\n\n{}",

@@ -8,7 +8,7 @@ use plotters::{coord::Shift, prelude::*};
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Args, Measured, PlotArgs, Trial};
+use super::{Measured, PlotArgs, StudyArgs, Trial};
 use crate::{
     cli::{print, stage_of},
     lab::{
@@ -29,7 +29,7 @@ const SERIES: [&str; 3] = ["fecwire", "ST 2022-1, columns", "ST 2022-1, columns 
 const PATHS: [&str; 2] = ["uniform", "bursts"];
 
 #[derive(Serialize)]
-struct Row {
+struct SchemeRow {
     series: &'static str,
     code: String,
     path: &'static str,
@@ -56,7 +56,7 @@ fn codes() -> Vec<(usize, String, String)> {
     own.into_iter().chain(columns).chain(both).collect()
 }
 
-pub fn run(PlotArgs { common: Args { json, packets }, plot }: &PlotArgs) -> Result<()> {
+pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) -> Result<()> {
     let codes = codes();
     let jobs: Vec<_> = codes.iter().flat_map(|code| PATHS.map(|path| (code, path))).collect();
     let rows = super::each(&jobs, |&((series, code, flags), path)| {
@@ -76,14 +76,14 @@ pub fn run(PlotArgs { common: Args { json, packets }, plot }: &PlotArgs) -> Resu
         let mut trial =
             Trial::new(&stage_of(&format!("encode --flow {CHANNEL} {flags}"))?, vec![leg]);
         trial.send(1000);
-        Ok(Row {
+        Ok(SchemeRow {
             series: SERIES[*series],
             code: code.clone(),
             path,
             measured: trial.measure(*packets)?[0],
         })
     })?;
-    let line = |pair: &[Row]| {
+    let line = |pair: &[SchemeRow]| {
         let start = [
             pair[0].series.into(),
             pair[0].code.clone(),
@@ -105,13 +105,13 @@ pub fn run(PlotArgs { common: Args { json, packets }, plot }: &PlotArgs) -> Resu
             )
         ),
     })?;
-    plot.as_ref().map_or(Ok(()), |path| Chart(&rows, 0.5 / f64::from(*packets)).save(path))
+    plot.as_ref().map_or(Ok(()), |path| SchemeChart(&rows, 0.5 / f64::from(*packets)).save(path))
 }
 
 /// The rows, and the share at which to draw those that lost nothing.
-struct Chart<'a>(&'a [Row], f64);
+struct SchemeChart<'a>(&'a [SchemeRow], f64);
 
-impl Picture for Chart<'_> {
+impl Picture for SchemeChart<'_> {
     const SIZE: (u32, u32) = (1100, 480);
 
     fn draw<B: DrawingBackend<ErrorType: 'static>>(
@@ -138,7 +138,7 @@ impl Picture for Chart<'_> {
                 .draw()?;
             for (series, colour) in SERIES.into_iter().zip(COLOURS) {
                 let rows = || self.0.iter().filter(|row| (row.series, row.path) == (series, path));
-                let point = |row: &Row| {
+                let point = |row: &SchemeRow| {
                     (100.0 * row.measured.overhead, row.measured.residual_loss.max(self.1))
                 };
                 let line = LineSeries::new(rows().map(point), colour.stroke_width(2));
@@ -152,7 +152,7 @@ impl Picture for Chart<'_> {
                         if row.measured.lost > 0 { colour.filled() } else { colour.into() },
                     )
                 }))?;
-                let label = |row: &Row| {
+                let label = |row: &SchemeRow| {
                     EmptyElement::at(point(row))
                         + Text::new(
                             row.code.clone(),

@@ -9,7 +9,7 @@ use crate::{
         network::{Leg, Network},
         traffic::{self, CHANNEL, HEAD, Pattern},
     },
-    stage::Settings,
+    stage::StageConfig,
 };
 
 /// A channel of 1,000 packets a second, which is 10.5 Mbit/s.
@@ -31,7 +31,7 @@ pub struct Measured {
 }
 
 impl Trial {
-    pub fn new(encoder: &Settings, legs: Vec<Leg>) -> Self {
+    pub fn new(encoder: &StageConfig, legs: Vec<Leg>) -> Self {
         Self {
             arrived: vec![Vec::new(); legs.len()],
             network: Network::new(encoder, legs),

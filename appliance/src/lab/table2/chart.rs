@@ -3,7 +3,7 @@
 use anyhow::Result;
 use plotters::{coord::Shift, prelude::*};
 
-use super::{LOSS, Row};
+use super::{LOSS, Table2Row};
 use crate::lab::{
     plot::{COLOURS, FONT, Picture, legend},
     theory,
@@ -12,9 +12,9 @@ use crate::lab::{
 /// The lowest percentage drawn. Zeros have no place on a logarithmic axis.
 const FLOOR: f64 = 1e-3;
 
-pub struct Chart<'a>(pub &'a [Row]);
+pub struct Table2Chart<'a>(pub &'a [Table2Row]);
 
-impl Picture for Chart<'_> {
+impl Picture for Table2Chart<'_> {
     const SIZE: (u32, u32) = (1100, 460);
 
     fn draw<B: DrawingBackend<ErrorType: 'static>>(
@@ -27,7 +27,7 @@ impl Picture for Chart<'_> {
     }
 }
 
-impl Chart<'_> {
+impl Table2Chart<'_> {
     fn panel<B: DrawingBackend<ErrorType: 'static>>(
         &self,
         area: &DrawingArea<B, Shift>,

@@ -9,15 +9,15 @@ use indicatif::ProgressBar;
 use crate::{
     MILLISECOND,
     frame::Link,
-    host::Engine,
+    host::LiveDriver,
     lab::{
         self,
         testbed::Testbed,
         traffic::{self, CHANNEL, HEAD, Pattern},
     },
     os::netlink::Cable,
-    report::Dropped,
-    stage::{Impairment, Settings},
+    report::DropCounters,
+    stage::{Impairment, StageConfig},
     wire::Wire,
 };
 
@@ -25,7 +25,7 @@ use crate::{
 const STEP: u32 = 4096;
 
 #[derive(Debug, Clone, Copy)]
-pub struct Trial {
+pub struct Table2Trial {
     pub k: usize,
     pub n: usize,
     pub blocks: usize,
@@ -34,7 +34,7 @@ pub struct Trial {
 }
 
 /// What came out, judged by its bytes and not by the stages' counters.
-pub struct Tally {
+pub struct ArrivalLog {
     pattern: Pattern,
     k: usize,
     arrived: Vec<bool>,
@@ -44,7 +44,7 @@ pub struct Tally {
     faulty: u64,
 }
 
-impl Tally {
+impl ArrivalLog {
     fn take(&mut self, packet: &[u8]) {
         let number = self.pattern.verify(packet);
         match number.and_then(|number| self.arrived.get_mut(number as usize)) {
@@ -75,12 +75,12 @@ impl Tally {
     }
 }
 
-impl Trial {
+impl Table2Trial {
     pub fn packets(&self) -> u32 {
         (self.k * self.blocks) as u32
     }
 
-    fn prepare(&self, output: Output) -> Result<([Settings; 3], Tally)> {
+    fn prepare(&self, output: Output) -> Result<([StageConfig; 3], ArrivalLog)> {
         // The paper's blocks are always full.
         let protection = Protection::new(self.k, self.n)?.block_time(Duration::from_secs(1));
         let path = Impairment { loss: self.loss, seed: self.seed, ..Impairment::default() };
@@ -91,10 +91,10 @@ impl Trial {
             Repair::default().output(output),
         );
         let (pattern, arrived) = (Pattern::default(), vec![false; self.packets() as usize]);
-        Ok((stages, Tally { pattern, k: self.k, arrived, highest: 0, verified: 0, faulty: 0 }))
+        Ok((stages, ArrivalLog { pattern, k: self.k, arrived, highest: 0, verified: 0, faulty: 0 }))
     }
 
-    pub fn in_memory(self, progress: &ProgressBar) -> Result<Tally> {
+    pub fn in_memory(self, progress: &ProgressBar) -> Result<ArrivalLog> {
         let (stages, mut tally) = self.prepare(Output::Ordered)?;
         let (mut wire, mut frame) = (Wire::new(Link::Ethernet, &stages), Vec::new());
         for number in 0..self.packets() {
@@ -112,7 +112,7 @@ impl Trial {
 
     /// The sender stays a fixed distance ahead of the receiver, so that no ring overflows however
     /// fast the machine is. Immediate output keeps failed blocks from stalling that.
-    pub fn live(self, progress: &ProgressBar) -> Result<Tally> {
+    pub fn live(self, progress: &ProgressBar) -> Result<ArrivalLog> {
         const AHEAD: u32 = 600;
         let (stages, mut tally) = self.prepare(Output::Immediate)?;
         let testbed = Testbed::new(3, Cable::default())
@@ -135,8 +135,8 @@ impl Trial {
         for mut live in boxes {
             tally.drain(&receiver);
             let meters = live.stop()?.meters;
-            let own = Dropped { impaired_parity: 0, ..meters.dropped };
-            if own != Dropped::default() || meters.events.resumptions > 0 {
+            let own = DropCounters { impaired_parity: 0, ..meters.dropped };
+            if own != DropCounters::default() || meters.events.resumptions > 0 {
                 let (k, n) = (self.k, self.n);
                 progress.suspend(|| {
                     log::warn!("({k}, {n}): the machine was too busy, and lost packets of its own")

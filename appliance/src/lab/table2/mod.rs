@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
-use measure::{Tally, Trial};
+use measure::{ArrivalLog, Table2Trial};
 use serde::Serialize;
 use serde_json::json;
 
@@ -35,7 +35,7 @@ const PAPER: [(usize, usize, f64); 17] = [
 ];
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct Table2Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -55,7 +55,7 @@ pub struct Args {
 
 /// Intervals are at 95% confidence.
 #[derive(Debug, Serialize)]
-struct Row {
+struct Table2Row {
     k: usize,
     n: usize,
     blocks: usize,
@@ -69,8 +69,12 @@ struct Row {
     verified_packets: u64,
 }
 
-impl Row {
-    fn new(Trial { k, n, blocks, .. }: Trial, paper_percent: f64, tally: &Tally) -> Self {
+impl Table2Row {
+    fn new(
+        Table2Trial { k, n, blocks, .. }: Table2Trial,
+        paper_percent: f64,
+        tally: &ArrivalLog,
+    ) -> Self {
         let (trials, percent) = (blocks as f64, |share: f64| 100.0 * share);
         let losses =
             || tally.losses_by_block().filter(|&lost| lost > 0).map(|lost| lost as f64 / k as f64);
@@ -99,13 +103,13 @@ impl Row {
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Table2Args) -> Result<()> {
     let (precision, least_packets) = if args.live { (0.01, 40_000) } else { (0.004, 400_000) };
     let trials = PAPER.map(|(k, n, _)| {
         let failure = theory::block_failure(k, n, LOSS);
         let enough = (failure * (1.0 - failure) * (Z / precision).powi(2)) as usize;
         let blocks = args.blocks.map_or(enough.max(least_packets / k), |blocks| blocks as usize);
-        Trial { k, n, blocks, loss: LOSS, seed: args.seed ^ ((k * 256 + n) as u64) << 32 }
+        Table2Trial { k, n, blocks, loss: LOSS, seed: args.seed ^ ((k * 256 + n) as u64) << 32 }
     });
     let progress = ProgressBar::new(trials.iter().map(|trial| u64::from(trial.packets())).sum())
         .with_style(ProgressStyle::with_template(
@@ -113,22 +117,22 @@ pub fn run(args: &Args) -> Result<()> {
         )?);
 
     let next = AtomicUsize::new(0);
-    let work = || -> Result<Vec<Row>> {
+    let work = || -> Result<Vec<Table2Row>> {
         let indexes =
             std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&i| i < PAPER.len());
-        let measure = if args.live { Trial::live } else { Trial::in_memory };
+        let measure = if args.live { Table2Trial::live } else { Table2Trial::in_memory };
         indexes
-            .map(|i| Ok(Row::new(trials[i], PAPER[i].2, &measure(trials[i], &progress)?)))
+            .map(|i| Ok(Table2Row::new(trials[i], PAPER[i].2, &measure(trials[i], &progress)?)))
             .collect()
     };
     let threads =
         if args.live { 1 } else { thread::available_parallelism().map_or(1, usize::from) };
-    let shares: Result<Vec<Vec<Row>>> = thread::scope(|scope| {
+    let shares: Result<Vec<Vec<Table2Row>>> = thread::scope(|scope| {
         let threads: Vec<_> = (0..threads.min(PAPER.len())).map(|_| scope.spawn(work)).collect();
         threads.into_iter().map(|thread| thread.join().expect("a row does not panic")).collect()
     });
     progress.finish_and_clear();
-    let mut rows: Vec<Row> = shares?.into_iter().flatten().collect();
+    let mut rows: Vec<Table2Row> = shares?.into_iter().flatten().collect();
     rows.sort_by_key(|row| (row.k, row.n));
 
     if args.json {
@@ -137,10 +141,10 @@ pub fn run(args: &Args) -> Result<()> {
     } else {
         print(&text(&rows, args.live))?;
     }
-    args.plot.as_ref().map_or(Ok(()), |path| chart::Chart(&rows).save(path))
+    args.plot.as_ref().map_or(Ok(()), |path| chart::Table2Chart(&rows).save(path))
 }
 
-fn text(rows: &[Row], live: bool) -> String {
+fn text(rows: &[Table2Row], live: bool) -> String {
     let titles = [
         "K",
         "N",

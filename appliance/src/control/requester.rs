@@ -2,7 +2,7 @@
 
 use fecwire_codec::{Request, Shortfall};
 
-use super::{Client, LossMeter, message};
+use super::{LossMeter, RepairClient, message};
 use crate::{MILLISECOND, Nanos, lab::theory::binomial_tail};
 
 const REPORT_INTERVAL: Nanos = 250 * MILLISECOND;
@@ -11,10 +11,10 @@ const REPORT_INTERVAL: Nanos = 250 * MILLISECOND;
 const GOAL: f64 = 1e-6;
 
 /// Blocks that a flow asks about at once.
-const MAX_ASKS: usize = 256;
+const MAX_PENDING: usize = 256;
 
 #[derive(Debug)]
-struct Ask {
+struct PendingRequest {
     block: (u32, u32),
     /// When it was first asked for, until parity comes.
     first: Option<Nanos>,
@@ -26,8 +26,8 @@ struct Ask {
 }
 
 #[derive(Debug, Default)]
-pub struct Asker {
-    asks: Vec<Ask>,
+pub struct Requester {
+    pending: Vec<PendingRequest>,
     next_report: Nanos,
     pub requests: u64,
 }
@@ -40,20 +40,26 @@ fn with_margin(lacks: usize, loss: f64, failure: f64) -> usize {
     (lacks..most).find(is_enough).unwrap_or(most)
 }
 
-impl Asker {
-    pub fn consider(&mut self, now: Nanos, shortfall: &Shortfall, loss: f64, client: &mut Client) {
+impl Requester {
+    pub fn consider(
+        &mut self,
+        now: Nanos,
+        shortfall: &Shortfall,
+        loss: f64,
+        client: &mut RepairClient,
+    ) {
         let Shortfall { block: Some(block), lacks, is_final, expires, .. } = *shortfall else {
             return;
         };
         let (round_trip, known) =
-            (client.round_trip(), self.asks.iter().position(|ask| ask.block == block));
+            (client.round_trip(), self.pending.iter().position(|request| request.block == block));
         let timeout = round_trip + round_trip / 4 + 8 * MILLISECOND;
-        if let Some(ask) = known.map(|at| &mut self.asks[at]) {
-            ask.seen = true;
-            if let Some(first) = ask.first.take_if(|_| lacks < ask.lacks) {
+        if let Some(request) = known.map(|at| &mut self.pending[at]) {
+            request.seen = true;
+            if let Some(first) = request.first.take_if(|_| lacks < request.lacks) {
                 client.note_answer(now - first);
             }
-            if now < ask.last + timeout {
+            if now < request.last + timeout {
                 return;
             }
         }
@@ -61,9 +67,9 @@ impl Asker {
             return;
         }
         match known {
-            Some(at) => self.asks[at].last = now,
-            None if self.asks.len() == MAX_ASKS => return,
-            None => self.asks.push(Ask {
+            Some(at) => self.pending[at].last = now,
+            None if self.pending.len() == MAX_PENDING => return,
+            None => self.pending.push(PendingRequest {
                 block,
                 first: Some(now),
                 last: now,
@@ -81,20 +87,20 @@ impl Asker {
     }
 
     /// Follows a pass over all of the flow's shortfalls.
-    pub fn conclude(
+    pub fn finish_pass(
         &mut self,
         now: Nanos,
         stream: Option<u32>,
         meter: &LossMeter,
-        client: &mut Client,
+        client: &mut RepairClient,
     ) {
-        self.asks.retain_mut(|ask| {
-            if let Some(first) = ask.first.filter(|_| !ask.seen && now < ask.expires) {
+        self.pending.retain_mut(|request| {
+            if let Some(first) = request.first.filter(|_| !request.seen && now < request.expires) {
                 client.note_answer(now - first);
             }
-            std::mem::take(&mut ask.seen)
+            std::mem::take(&mut request.seen)
         });
-        if now >= self.next_report || client.is_greeting(now) {
+        if now >= self.next_report || client.awaits_first_reply(now) {
             client.push(message::report(stream.unwrap_or(0), meter.loss()));
             self.next_report = now + REPORT_INTERVAL;
         }

@@ -17,33 +17,33 @@ use nix::{
 };
 use socket2::{Domain, Socket, Type};
 
-use super::{wiring::Wiring, worker::BATCH};
+use super::{sockets::RelaySockets, worker::BATCH};
 use crate::{
     flow::FlowKey,
     frame::{Frame, Link},
     os::sockets,
-    report::Dropped,
-    stage::{Output, Priority},
+    report::DropCounters,
+    stage::{Egress, Priority},
 };
 
-pub struct Outlet {
+pub struct RelaySender {
     /// For IPv4 and for IPv6, where the machine has that.
     sockets: [Option<Socket>; 2],
-    pub wiring: Arc<Wiring>,
+    pub listening: Arc<RelaySockets>,
     bytes: Vec<u8>,
     pending: ArrayVec<(SocketAddr, Range<usize>), BATCH>,
-    pub dropped: Dropped,
+    pub dropped: DropCounters,
 }
 
 /// The outlet, with what only its thread can have.
-pub struct Sending<'a> {
-    pub outlet: &'a mut Outlet,
+pub struct RelayEgress<'a> {
+    pub sender: &'a mut RelaySender,
     pub headers: &'a mut MultiHeaders<SockaddrStorage>,
     pub current: &'a [u8],
 }
 
-impl Outlet {
-    pub fn new(interface: u32, ttl: u32, wiring: Arc<Wiring>) -> io::Result<Self> {
+impl RelaySender {
+    pub fn new(interface: u32, ttl: u32, listening: Arc<RelaySockets>) -> io::Result<Self> {
         let v4 = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         let v6 = Socket::new(Domain::IPV6, Type::DGRAM, None).ok();
         v4.set_multicast_ttl_v4(ttl)?;
@@ -60,17 +60,17 @@ impl Outlet {
         }
         Ok(Self {
             sockets,
-            wiring,
+            listening,
             bytes: Vec::new(),
             pending: ArrayVec::new(),
-            dropped: Dropped::default(),
+            dropped: DropCounters::default(),
         })
     }
 }
 
-impl Sending<'_> {
+impl RelayEgress<'_> {
     pub fn flush(&mut self) {
-        let Outlet { sockets, bytes, pending, dropped, .. } = &mut *self.outlet;
+        let RelaySender { sockets, bytes, pending, dropped, .. } = &mut *self.sender;
         let mut rest = &pending[..];
         while let [(first, _), ..] = rest {
             let run = rest.iter().take_while(|(to, _)| to.is_ipv6() == first.is_ipv6());
@@ -116,17 +116,17 @@ impl Sending<'_> {
     }
 }
 
-impl Output for Sending<'_> {
+impl Egress for RelayEgress<'_> {
     fn forward(&mut self) {
         let current = self.current;
         self.send(current.len(), Priority::Media, &mut |frame| frame.copy_from_slice(current));
     }
 
     fn send(&mut self, len: usize, _: Priority, fill: &mut dyn FnMut(&mut [u8])) {
-        if self.outlet.pending.is_full() {
+        if self.sender.pending.is_full() {
             self.flush();
         }
-        let Outlet { wiring, bytes, pending, .. } = &mut *self.outlet;
+        let RelaySender { listening, bytes, pending, .. } = &mut *self.sender;
         let start = bytes.len();
         bytes.resize(start + len, 0);
         fill(&mut bytes[start..]);
@@ -135,10 +135,10 @@ impl Output for Sending<'_> {
                 let (key, payload) = (FlowKey::of(&datagram), start + datagram.head.size());
                 let own = SocketAddr::new(key.destination.into(), key.port);
                 // What a decoder passes on from a parity port has nowhere to go.
-                let to = wiring
-                    .outlets
+                let to = listening
+                    .destinations
                     .as_ref()
-                    .map_or(Some(own), |outlets| outlets.get(&own).copied())?;
+                    .map_or(Some(own), |destinations| destinations.get(&own).copied())?;
                 Some((to, payload..payload + datagram.packet.payload.len()))
             });
         match addressed {

@@ -5,14 +5,14 @@ use std::sync::{Arc, Mutex};
 
 use foldhash::HashMap;
 
-use super::Order;
+use super::RepairCommand;
 use crate::{MICROSECOND, MILLISECOND, Nanos, SECOND, flow::FlowKey, frame::Address};
 
 const REFRESH: Nanos = 250 * MILLISECOND;
 
 /// Who last sent RTP with an SSRC.
 #[derive(Debug)]
-pub struct Claim {
+pub struct SsrcOwner {
     channel: (Address, u16),
     seen: Nanos,
     /// Until when another channel is taken to have it too.
@@ -21,10 +21,10 @@ pub struct Claim {
 
 /// The claims of all workers. A NACK names only an SSRC, so one that two channels have gets no
 /// answer: that could be the other channel's packet.
-pub type Claims = Arc<Mutex<HashMap<u32, Claim>>>;
+pub type SsrcRegistry = Arc<Mutex<HashMap<u32, SsrcOwner>>>;
 
 #[derive(Debug, Default)]
-pub struct Directory {
+pub struct SsrcIndex {
     /// SSRCs in order, each with its flow's place in the table. Media that is contested has none.
     parity: Vec<(u32, Option<usize>)>,
     media: Vec<(u32, Option<usize>)>,
@@ -32,9 +32,9 @@ pub struct Directory {
 }
 
 /// A flow's place and key, the SSRC of its parity, and that of its media if it is RTP.
-pub type Stream<'a> = (usize, &'a FlowKey, u32, Option<u32>);
+pub type IndexedStream<'a> = (usize, &'a FlowKey, u32, Option<u32>);
 
-impl Directory {
+impl SsrcIndex {
     /// After a miss it is due sooner, but never so soon that rebuilding takes much of the time.
     #[inline]
     pub fn is_due(&self, now: Nanos, missed: bool) -> bool {
@@ -46,24 +46,25 @@ impl Directory {
     pub fn refresh<'a>(
         &mut self,
         now: Nanos,
-        streams: impl Iterator<Item = Stream<'a>>,
-        claims: &Claims,
+        streams: impl Iterator<Item = IndexedStream<'a>>,
+        registry: &SsrcRegistry,
     ) {
-        let Ok(mut claims) = claims.try_lock() else { return };
-        claims.retain(|_, claim| now < claim.seen + SECOND);
+        let Ok(mut registry) = registry.try_lock() else { return };
+        registry.retain(|_, owner| now < owner.seen + SECOND);
         self.parity.clear();
         self.media.clear();
         for (place, key, parity, media) in streams {
             self.parity.push((parity, Some(place)));
             let (Some(ssrc), channel) = (media, (key.destination, key.port)) else { continue };
-            let claim = claims.entry(ssrc).or_insert(Claim { channel, seen: now, contested: 0 });
-            let contested = if claim.channel == channel { claim.contested } else { now + SECOND };
-            *claim = Claim { channel, seen: now, contested };
+            let owner =
+                registry.entry(ssrc).or_insert(SsrcOwner { channel, seen: now, contested: 0 });
+            let contested = if owner.channel == channel { owner.contested } else { now + SECOND };
+            *owner = SsrcOwner { channel, seen: now, contested };
             self.media.push((ssrc, Some(place)));
         }
         self.media
             .iter_mut()
-            .for_each(|(ssrc, place)| *place = place.filter(|_| now >= claims[ssrc].contested));
+            .for_each(|(ssrc, place)| *place = place.filter(|_| now >= registry[ssrc].contested));
         self.media.sort_unstable();
         self.media.dedup_by_key(|(ssrc, _)| *ssrc);
         self.parity.sort_unstable();
@@ -71,10 +72,14 @@ impl Directory {
     }
 
     /// The flows that an order is about. One stream on two groups has the same parity on both.
-    pub fn find(&self, order: &Order) -> &[(u32, Option<usize>)] {
+    pub fn find(&self, command: &RepairCommand) -> &[(u32, Option<usize>)] {
         let (list, ssrc) = (
-            if matches!(order, Order::Retransmit { .. }) { &self.media } else { &self.parity },
-            order.ssrc(),
+            if matches!(command, RepairCommand::Retransmit { .. }) {
+                &self.media
+            } else {
+                &self.parity
+            },
+            command.ssrc(),
         );
         &list[list.partition_point(|entry| entry.0 < ssrc)
             ..list.partition_point(|entry| entry.0 <= ssrc)]

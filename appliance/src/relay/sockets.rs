@@ -12,31 +12,31 @@ use foldhash::HashMap;
 use log::info;
 use socket2::{Domain, Socket, Type};
 
-use super::Route;
+use super::RelayRoute;
 use crate::{
-    flow::Selector,
+    flow::FlowSelector,
     layers::Strategy,
     os::sockets,
     report::Mode,
-    stage::{Membership, Settings},
+    stage::{Membership, StageConfig},
 };
 
 /// A second of a 30 Mbit/s channel.
 const BUFFER: usize = 4 << 20;
 
-pub struct Inlet {
+pub struct ReceiveSocket {
     pub socket: Arc<Socket>,
     pub bound: SocketAddr,
     /// Whose datagrams it takes, and how each is addressed for the stage.
-    pub flows: Vec<(Selector, SocketAddr)>,
+    pub flows: Vec<(FlowSelector, SocketAddr)>,
 }
 
 #[derive(Default)]
-pub struct Wiring {
+pub struct RelaySockets {
     /// Those for media come first, so that parity does not overtake it.
-    pub inlets: Vec<Inlet>,
+    pub receivers: Vec<ReceiveSocket>,
     /// For a decoder: where the media that came to an address goes.
-    pub outlets: Option<HashMap<SocketAddr, SocketAddr>>,
+    pub destinations: Option<HashMap<SocketAddr, SocketAddr>>,
     pub memberships: Vec<Membership>,
 }
 
@@ -52,12 +52,19 @@ fn bind(mut address: SocketAddr, interface: u32) -> io::Result<Socket> {
     Ok(socket)
 }
 
-impl Wiring {
+impl RelaySockets {
     /// Takes over the sockets that `old` has on the same addresses.
-    pub fn new(settings: &Settings, routes: &[Route], interface: u32, old: &Self) -> Result<Self> {
-        let (decodes, mut wiring) = (settings.mode() == Mode::Decode, Self::default());
-        let mut wanted: BTreeMap<SocketAddr, (bool, Vec<(Selector, SocketAddr)>)> = BTreeMap::new();
-        for (Route { flow, listen, to }, channel) in routes.iter().zip(&settings.selection.channels)
+    pub fn new(
+        config: &StageConfig,
+        routes: &[RelayRoute],
+        interface: u32,
+        old: &Self,
+    ) -> Result<Self> {
+        let (decodes, mut listening) = (config.mode() == Mode::Decode, Self::default());
+        let mut wanted: BTreeMap<SocketAddr, (bool, Vec<(FlowSelector, SocketAddr)>)> =
+            BTreeMap::new();
+        for (RelayRoute { flow, listen, to }, channel) in
+            routes.iter().zip(&config.selection.channels)
         {
             let profile = &channel.profile;
             let mut want = |bound: SocketAddr, addressed: SocketAddr| {
@@ -77,13 +84,15 @@ impl Wiring {
             if listen.ip().is_multicast()
                 && !matches!(profile.strategy, Some(Strategy::Programme(..)))
             {
-                wiring.memberships.push(Membership::new(listen.ip().into(), flow.sender()));
+                listening.memberships.push(Membership::new(listen.ip().into(), flow.sender()));
             }
         }
         let mut wanted: Vec<_> = wanted.into_iter().collect();
         wanted.sort_by_key(|(_, (is_media, _))| !is_media);
-        let (open, mut least): (HashMap<_, _>, _) =
-            (old.inlets.iter().map(|inlet| (inlet.bound, &inlet.socket)).collect(), BUFFER);
+        let (open, mut least): (HashMap<_, _>, _) = (
+            old.receivers.iter().map(|receiver| (receiver.bound, &receiver.socket)).collect(),
+            BUFFER,
+        );
         for (bound, (_, flows)) in wanted {
             let advice = || {
                 format!(
@@ -95,16 +104,16 @@ impl Wiring {
                 None => Arc::new(bind(bound, interface).with_context(advice)?),
             };
             least = least.min(sockets::enlarge(&socket, BUFFER)?);
-            wiring.inlets.push(Inlet { socket, bound, flows });
+            listening.receivers.push(ReceiveSocket { socket, bound, flows });
         }
-        if least < BUFFER && old.inlets.is_empty() {
+        if least < BUFFER && old.receivers.is_empty() {
             info!(
                 "receive buffers hold {} KiB: for bursts, `sysctl net.core.rmem_max={BUFFER}`",
                 least >> 10
             );
         }
-        wiring.outlets =
+        listening.destinations =
             decodes.then(|| routes.iter().map(|route| (route.listen, route.to)).collect());
-        Ok(wiring)
+        Ok(listening)
     }
 }

@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use log::info;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{Board, http, status};
+use super::{StatusCache, http, status};
 
 /// Connections at once on each socket. A new one takes the place of the oldest.
 const CONNECTIONS: usize = 16;
@@ -26,7 +26,7 @@ pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// The start of a status socket's name, unless `--socket` gives one.
 pub const PREFIX: &str = "@fecwire/";
 
-pub struct Doors {
+pub struct Listeners {
     status: Socket,
     http: Option<Socket>,
     file: SocketFile,
@@ -65,7 +65,7 @@ fn listen(address: &SockAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-impl Doors {
+impl Listeners {
     /// Binds while there are privileges. Nobody is answered yet.
     pub fn open(name: &str, path: Option<&Path>, http: Option<SocketAddr>) -> Result<Self> {
         let own = PathBuf::from(format!("{PREFIX}{name}/{}", std::process::id()));
@@ -88,16 +88,16 @@ impl Doors {
         Ok(Self { status, http: http.map(open).transpose()?, file })
     }
 
-    pub fn serve(self, board: &Arc<Board>) -> Result<SocketFile> {
-        accept(self.status, board, |mut client, board| {
-            client.write_all(status::json(&board.view()).to_string().as_bytes())
+    pub fn serve(self, cache: &Arc<StatusCache>) -> Result<SocketFile> {
+        accept(self.status, cache, |mut client, cache| {
+            client.write_all(status::json(&cache.view()).to_string().as_bytes())
         })?;
         if let Some(socket) = self.http {
             socket
                 .local_addr()?
                 .as_socket()
                 .inspect(|address| info!("status page: http://{address}/"));
-            accept(socket, board, http::answer)?;
+            accept(socket, cache, http::answer)?;
         }
         Ok(self.file)
     }
@@ -105,10 +105,10 @@ impl Doors {
 
 fn accept(
     listener: Socket,
-    board: &Arc<Board>,
-    answer: fn(&Socket, &Board) -> io::Result<()>,
+    cache: &Arc<StatusCache>,
+    answer: fn(&Socket, &StatusCache) -> io::Result<()>,
 ) -> io::Result<()> {
-    let board = board.clone();
+    let cache = cache.clone();
     let serve = move || {
         let mut open: VecDeque<(Arc<Socket>, thread::JoinHandle<()>)> = VecDeque::new();
         loop {
@@ -123,10 +123,10 @@ fn accept(
                 oldest.shutdown(Shutdown::Both).ok();
                 thread.join().ok();
             }
-            let (client, board) = (Arc::new(client), board.clone());
+            let (client, cache) = (Arc::new(client), cache.clone());
             let own = client.clone();
             let work = move || {
-                own.set_write_timeout(Some(TIMEOUT)).and_then(|()| answer(&own, &board)).ok();
+                own.set_write_timeout(Some(TIMEOUT)).and_then(|()| answer(&own, &cache)).ok();
                 own.shutdown(Shutdown::Both).ok();
             };
             open.extend(thread::Builder::new().spawn(work).map(|thread| (client, thread)));

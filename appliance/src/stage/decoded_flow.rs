@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use fecwire_codec::{Decoder, Event, Packet, Pool};
 
-use super::{Job, Outbox, Output, Priority, Profile};
+use super::{Egress, Job, Outbox, Priority, Profile};
 use crate::{
     MILLISECOND, Nanos,
-    control::{Asker, Client, LossMeter},
-    flow::{Channel, Flow, FlowKey},
+    control::{LossMeter, RepairClient, Requester},
+    flow::{Channel, FlowKey, FlowState},
     frame::{Datagram, Head, Link},
-    layers::Subscriber,
-    report::{Counters, Detail, Meters, TransportMonitor},
+    layers::LayerSubscription,
+    report::{FlowCounters, FlowDetail, Meters, TransportMonitor},
 };
 
 /// Ethernet's shortest frame, without its FCS.
@@ -21,22 +21,22 @@ const MIN_FRAME: usize = 60;
 pub const TICK: Nanos = 4 * MILLISECOND;
 
 /// What all flows of a decoding stage share.
-pub(super) struct Commons {
+pub(super) struct DecodeResources {
     pub link: Link,
     pub pool: Pool,
     pub meters: Meters,
-    pub client: Option<Client>,
+    pub client: Option<RepairClient>,
     pub outbox: Outbox,
 }
 
-pub(super) struct Reception {
+pub(super) struct DecodedFlow {
     decoder: Decoder,
-    habits: Habits,
+    framing: SenderFraming,
     /// When to look at what it lacks.
     tick: Option<Nanos>,
     /// Before repair, and after.
     monitors: Option<Box<[TransportMonitor; 2]>>,
-    seeker: Option<Box<Seeker>>,
+    feedback: Option<Box<LossFeedback>>,
     name: Option<Arc<str>>,
     pub profile: Arc<Profile>,
     /// Whether its parity has had a right UDP checksum, so that a wrong one means damage.
@@ -44,15 +44,15 @@ pub(super) struct Reception {
 }
 
 #[derive(Default)]
-struct Seeker {
+struct LossFeedback {
     meter: LossMeter,
-    asker: Asker,
-    subscriber: Subscriber,
+    requester: Requester,
+    subscription: LayerSubscription,
 }
 
 /// What the sender does with the parts of a frame that parity does not cover.
 #[derive(Debug, Clone, Copy, Default)]
-struct Habits {
+struct SenderFraming {
     /// The last IPv4 identification, and whether it differed from the one before.
     ip_id: Option<u16>,
     ip_id_counts: bool,
@@ -60,7 +60,7 @@ struct Habits {
     pads: bool,
 }
 
-impl Flow for Reception {
+impl FlowState for DecodedFlow {
     #[inline]
     fn deadline(&self) -> Option<Nanos> {
         match (self.decoder.deadline(), self.tick) {
@@ -74,101 +74,113 @@ impl Flow for Reception {
         self.decoder.prefetch(is_parity);
     }
 
-    fn counters(&self) -> Counters {
-        let requests = self.seeker.as_ref().map_or(0, |seeker| seeker.asker.requests);
-        Counters { requests, ..self.decoder.counters().into() }
+    fn counters(&self) -> FlowCounters {
+        let requests = self.feedback.as_ref().map_or(0, |feedback| feedback.requester.requests);
+        FlowCounters { requests, ..self.decoder.counters().into() }
     }
 
-    fn detail(&self) -> Detail {
+    fn detail(&self) -> FlowDetail {
         let quality = |side: usize| self.monitors.as_ref()?[side].quality();
-        let seeker = self.seeker.as_ref().filter(|_| self.profile.strategy.is_some());
-        let layers = seeker.map(|seeker| seeker.subscriber.joined());
-        Detail { name: self.name.clone(), before: quality(0), after: quality(1), n: None, layers }
+        let feedback = self.feedback.as_ref().filter(|_| self.profile.strategy.is_some());
+        let layers = feedback.map(|feedback| feedback.subscription.joined());
+        FlowDetail {
+            name: self.name.clone(),
+            before: quality(0),
+            after: quality(1),
+            n: None,
+            layers,
+        }
     }
 }
 
 /// A call of the decoder, at one time and to one output.
-pub(super) struct Turn<'a> {
+pub(super) struct DecodeContext<'a> {
     pub now: Nanos,
     pub key: &'a FlowKey,
-    pub commons: &'a mut Commons,
-    pub out: &'a mut dyn Output,
+    pub resources: &'a mut DecodeResources,
+    pub out: &'a mut dyn Egress,
 }
 
-impl Reception {
-    pub fn new(channel: &Channel, commons: &Commons) -> Option<Self> {
+impl DecodedFlow {
+    pub fn new(channel: &Channel, resources: &DecodeResources) -> Option<Self> {
         let Job::Decode(repair) = channel.profile.job else { return None };
-        let (habits, tick, monitors, seeker, name, has_checksums) = Default::default();
+        let (framing, tick, monitors, feedback, name, has_checksums) = Default::default();
         let (decoder, profile) = (Decoder::new(repair), channel.profile.clone());
         let mut flow =
-            Self { decoder, habits, tick, monitors, seeker, name, profile, has_checksums };
-        flow.adopt(channel, commons);
+            Self { decoder, framing, tick, monitors, feedback, name, profile, has_checksums };
+        flow.apply(channel, resources);
         Some(flow)
     }
 
-    fn adopt(&mut self, Channel { name, profile, .. }: &Channel, commons: &Commons) {
+    fn apply(&mut self, Channel { name, profile, .. }: &Channel, resources: &DecodeResources) {
         (self.name, self.profile) = (name.clone(), profile.clone());
         self.monitors = profile.ts_checks.then(|| self.monitors.take().unwrap_or_default());
-        if commons.client.is_some() || profile.strategy.is_some() {
-            self.seeker.get_or_insert_default();
+        if resources.client.is_some() || profile.strategy.is_some() {
+            self.feedback.get_or_insert_default();
         }
     }
 
-    pub fn reconfigure(&mut self, channel: &Channel, turn: &mut Turn) {
-        let now = turn.now;
+    pub fn reconfigure(&mut self, channel: &Channel, context: &mut DecodeContext) {
+        let now = context.now;
         if let Job::Decode(repair) = channel.profile.job {
-            self.run(turn, None, |decoder, pool, on| decoder.reconfigure(now, repair, pool, on));
+            self.run(context, None, |decoder, pool, on| decoder.reconfigure(now, repair, pool, on));
         }
         if channel.profile.layers != self.profile.layers {
-            self.unsubscribe(turn);
+            self.unsubscribe(context);
         }
-        self.adopt(channel, turn.commons);
+        self.apply(channel, context.resources);
     }
 
     #[inline]
-    pub fn media(&mut self, datagram: &Datagram, frame_len: usize, turn: &mut Turn) {
-        let (now, id, habits) = (turn.now, datagram.ip_id(), &mut self.habits);
-        habits.ip_id_counts |= habits.ip_id.is_some() && habits.ip_id != id;
-        habits.ip_id = id;
-        habits.pads |= frame_len == MIN_FRAME && !datagram.packet.tail.is_empty();
+    pub fn media(&mut self, datagram: &Datagram, frame_len: usize, context: &mut DecodeContext) {
+        let (now, id, framing) = (context.now, datagram.ip_id(), &mut self.framing);
+        framing.ip_id_counts |= framing.ip_id.is_some() && framing.ip_id != id;
+        framing.ip_id = id;
+        framing.pads |= frame_len == MIN_FRAME && !datagram.packet.tail.is_empty();
         if let Some(monitors) = &mut self.monitors {
             monitors[0].observe(now, datagram.packet);
         }
         let packet = datagram.packet;
-        self.run(turn, Some(packet), |decoder, pool, on| decoder.media(now, packet, pool, on));
-        if self.seeker.is_some() {
+        self.run(context, Some(packet), |decoder, pool, on| decoder.media(now, packet, pool, on));
+        if self.feedback.is_some() {
             self.tick = self.tick.or(Some(now + TICK));
         }
     }
 
-    pub fn poll(&mut self, turn: &mut Turn) {
-        let now = turn.now;
+    pub fn poll(&mut self, context: &mut DecodeContext) {
+        let now = context.now;
         if self.tick.is_some_and(|tick| tick <= now) {
-            self.seek(turn);
+            self.request_parity(context);
         }
-        self.run(turn, None, |decoder, pool, on| decoder.poll(now, pool, on));
+        self.run(context, None, |decoder, pool, on| decoder.poll(now, pool, on));
         if self.deadline().is_none() {
-            self.unsubscribe(turn);
+            self.unsubscribe(context);
         }
     }
 
-    pub fn finish(&mut self, turn: &mut Turn) {
-        let now = turn.now;
-        self.run(turn, None, |decoder, pool, on| decoder.finish(now, pool, on));
+    pub fn finish(&mut self, context: &mut DecodeContext) {
+        let now = context.now;
+        self.run(context, None, |decoder, pool, on| decoder.finish(now, pool, on));
         self.tick = None;
-        self.unsubscribe(turn);
+        self.unsubscribe(context);
     }
 
-    fn unsubscribe(&mut self, Turn { key, commons, .. }: &mut Turn) {
-        if let Some((seeker, layers)) = self.seeker.as_mut().zip(self.profile.layers.as_ref()) {
-            seeker.subscriber.want(0, key, layers, &mut commons.outbox);
+    fn unsubscribe(&mut self, DecodeContext { key, resources, .. }: &mut DecodeContext) {
+        if let Some((feedback, layers)) = self.feedback.as_mut().zip(self.profile.layers.as_ref()) {
+            feedback.subscription.want(0, key, layers, &mut resources.outbox);
         }
     }
 
     /// Asks for parity and joins layers, as the flow's losses call for.
-    fn seek(&mut self, &mut Turn { now, key, ref mut commons, .. }: &mut Turn) {
-        let Some(Seeker { meter, asker, subscriber }) = self.seeker.as_deref_mut() else { return };
-        let (Commons { client, outbox, .. }, decoder) = (commons, &mut self.decoder);
+    fn request_parity(
+        &mut self,
+        &mut DecodeContext { now, key, ref mut resources, .. }: &mut DecodeContext,
+    ) {
+        let Some(LossFeedback { meter, requester, subscription }) = self.feedback.as_deref_mut()
+        else {
+            return;
+        };
+        let (DecodeResources { client, outbox, .. }, decoder) = (resources, &mut self.decoder);
         meter.update(now, &decoder.counters());
         let layered = self.profile.layers.as_ref().zip(self.profile.strategy.as_ref());
         let mut choice = layered
@@ -178,16 +190,16 @@ impl Reception {
             is_short = true;
             client
                 .iter_mut()
-                .for_each(|client| asker.consider(now, &shortfall, meter.loss(), client));
+                .for_each(|client| requester.consider(now, &shortfall, meter.loss(), client));
             choice.iter_mut().for_each(|choice| choice.consider(now, &shortfall));
         });
         let mut expects = false;
         if let Some(client) = client {
-            asker.conclude(now, decoder.parity_stream(), meter, client);
-            expects |= client.is_answered(now);
+            requester.finish_pass(now, decoder.parity_stream(), meter, client);
+            expects |= client.is_server_alive(now);
         }
         if let Some((choice, (layers, _))) = choice.zip(layered) {
-            subscriber.want(choice.wanted, key, layers, outbox);
+            subscription.want(choice.wanted, key, layers, outbox);
             expects |= layers.has_epochs();
         }
         decoder.expect_more_parity(expects);
@@ -201,11 +213,11 @@ impl Reception {
     #[inline]
     pub fn run(
         &mut self,
-        &mut Turn { now, key, ref mut commons, ref mut out }: &mut Turn,
+        &mut DecodeContext { now, key, ref mut resources, ref mut out }: &mut DecodeContext,
         current: Option<Packet>,
         call: impl FnOnce(&mut Decoder, &mut Pool, &mut dyn FnMut(Event)),
     ) {
-        let (Commons { link, pool, meters, .. }, habits) = (commons, self.habits);
+        let (DecodeResources { link, pool, meters, .. }, framing) = (resources, self.framing);
         call(&mut self.decoder, pool, &mut |event| {
             let sent = match event {
                 Event::Forward => {
@@ -220,7 +232,7 @@ impl Reception {
                 }
                 Event::Repaired { packet, distance, delay, .. } => {
                     meters.repair_delay.record(delay, 1);
-                    habits.rebuild(*link, packet, (key.port, distance), *out);
+                    framing.rebuild(*link, packet, (key.port, distance), *out);
                     Some(packet)
                 }
                 Event::LossBurst(packets) => return meters.loss_burst.record(packets, 1),
@@ -234,7 +246,7 @@ impl Reception {
 }
 
 #[inline]
-fn release(Packet { head, payload, tail }: Packet, out: &mut dyn Output) {
+fn release(Packet { head, payload, tail }: Packet, out: &mut dyn Egress) {
     let end = head.len() + payload.len();
     out.send(end + tail.len(), Priority::Media, &mut |frame| {
         frame[..head.len()].copy_from_slice(head);
@@ -245,14 +257,14 @@ fn release(Packet { head, payload, tail }: Packet, out: &mut dyn Output) {
     });
 }
 
-impl Habits {
+impl SenderFraming {
     /// Sends a repaired packet, which is `distance` numbers after the one whose head it has.
     fn rebuild(
         self,
         link: Link,
         packet: Packet,
         (port, distance): (u16, i16),
-        out: &mut dyn Output,
+        out: &mut dyn Egress,
     ) {
         let Ok(head) = Head::parse(link, packet.head) else { return };
         let end = head.size() + packet.payload.len();
