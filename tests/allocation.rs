@@ -1,6 +1,6 @@
 //! Once flows have warmed up, their packets allocate nothing.
 
-use fecwire::{frame::Link, lab::stages, stage::Impairment, wire::Wire};
+use fecwire::{driver::sim::Wire, flow::Impairment, frame::Link, tools::lab::stages};
 use fecwire_codec::{Output, Repair};
 
 use crate::support::{Timed, frames::Shape, scenario::code, stream::Stream};

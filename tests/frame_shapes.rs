@@ -1,6 +1,6 @@
 //! Every shape of frame is protected, and comes back with its own headers.
 
-use fecwire::stage::{Job, StageConfig};
+use fecwire::{flow::Job, stage::StageConfig};
 use fecwire_codec::Repair;
 
 use crate::support::{

@@ -10,13 +10,14 @@ use std::{
 
 use fecwire::{
     cli::stage_of,
-    lab::{
-        network::{Leg, Network},
+    driver::sim::{Leg, Network},
+    flow::Impairment,
+    os::{netlink::Cable, netns::Namespace},
+    stage::StageConfig,
+    tools::lab::{
         study::Trial,
         traffic::{self, CHANNEL, Pattern},
     },
-    os::{netlink::Cable, netns::Namespace},
-    stage::{Impairment, StageConfig},
 };
 
 use crate::support::{
@@ -93,7 +94,7 @@ fn each_decoder_reaches_its_target_with_only_the_layers_it_needs() {
 
 #[test]
 fn a_first_loss_on_a_clean_link_is_repaired_from_a_delayed_layer() {
-    let impulse = Some(fecwire::stage::Impulse { length: 3 * MS, period: 30 * SECOND });
+    let impulse = Some(fecwire::flow::Impulse { length: 3 * MS, period: 30 * SECOND });
     let leg = Leg::new(
         Impairment { impulse, ..lossy(0.0) },
         stage_of(&format!("decode {FLOW} {LAYERS} --leave-latency 0")).unwrap(),

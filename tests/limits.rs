@@ -2,7 +2,7 @@
 
 use std::io::{BufWriter, Write};
 
-use fecwire::stage::{Job, StageConfig};
+use fecwire::{flow::Job, stage::StageConfig};
 use fecwire_codec::{Output, Repair};
 
 use crate::support::{
@@ -126,7 +126,7 @@ fn a_flood_of_flows_and_forged_parity_harms_no_working_flow_under_a_memory_cap()
             }
         });
         let (mut reader, mut record) =
-            (fecwire::capture::CaptureReader::new(stdout).unwrap(), Default::default());
+            (fecwire::driver::capture::CaptureReader::new(stdout).unwrap(), Default::default());
         let next = || reader.next(&mut record).unwrap().then(|| record.bytes.clone());
         std::iter::from_fn(next).filter(|frame| frame[30..34] == [239, 1, 1, 1]).collect::<Vec<_>>()
     });

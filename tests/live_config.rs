@@ -9,8 +9,8 @@ use std::{
 };
 
 use fecwire::{
-    lab::traffic::{CHANNEL, HEADEND},
     os::netlink::Cable,
+    tools::lab::traffic::{CHANNEL, HEADEND},
 };
 use nix::sys::signal::SIGHUP;
 

@@ -7,16 +7,17 @@ use std::{
 
 use fecwire::{
     Nanos,
+    driver::worker::LiveDriver,
+    flow::Job,
     frame::{Frame, Link},
-    host::LiveDriver,
-    lab::traffic::{self, CHANNEL},
     live::{LiveBox, XdpOptions},
     os::{
         netlink::Cable,
         xsk::{Layout, Sockets},
     },
-    report::{Meters, Snapshot},
-    stage::{Egress, Job, Priority, Stage, StageConfig},
+    stage::{Egress, Priority, Stage, StageConfig},
+    stats::{Meters, Snapshot},
+    tools::lab::traffic::{self, CHANNEL},
 };
 use nix::sys::signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP};
 

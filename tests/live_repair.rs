@@ -8,12 +8,13 @@ use std::{
 };
 
 use fecwire::{
-    lab::{
+    flow::Job,
+    os::netlink::Cable,
+    stage::StageConfig,
+    tools::lab::{
         testbed::VIEWER,
         traffic::{CHANNEL, HEADEND},
     },
-    os::netlink::Cable,
-    stage::{Job, StageConfig},
 };
 
 use crate::support::{

@@ -1,6 +1,8 @@
 //! `--scheme operator-rs`, and `fecwire inspect`, which finds it.
 
-use fecwire::{cli::stage_of, lab::traffic::CHANNEL, os::netlink::Cable, report::FlowCounters};
+use fecwire::{
+    cli::stage_of, os::netlink::Cable, stats::FlowCounters, tools::lab::traffic::CHANNEL,
+};
 use serde_json::{Value, json};
 
 use crate::support::{

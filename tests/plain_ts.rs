@@ -1,6 +1,6 @@
 //! MPEG-TS straight in UDP, which has no numbers.
 
-use fecwire::stage::{Job, StageConfig};
+use fecwire::{flow::Job, stage::StageConfig};
 use fecwire_codec::{Output, Repair};
 
 use crate::support::{

@@ -2,8 +2,10 @@
 
 use fecwire::{
     cli::stage_of,
-    lab::{network::Leg, study::Trial, theory::residual_loss},
-    stage::{GilbertElliott, Impairment, Impulse},
+    driver::sim::Leg,
+    flow::{GilbertElliott, Impairment, Impulse},
+    stats::theory::residual_loss,
+    tools::lab::study::Trial,
 };
 use serde_json::Value;
 

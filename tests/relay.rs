@@ -8,11 +8,11 @@ use std::{
 };
 
 use fecwire::{
-    lab::{
+    os::netlink::Cable,
+    tools::lab::{
         testbed::VIEWER,
         traffic::{CHANNEL, HEADEND},
     },
-    os::netlink::Cable,
 };
 
 use crate::support::{

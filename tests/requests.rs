@@ -9,16 +9,13 @@ use std::{
 
 use fecwire::{
     cli::stage_of,
+    driver::sim::{Leg, Network, Wire},
+    flow::Impairment,
     frame::Link,
-    lab::{
-        network::{Leg, Network},
-        study::Trial,
-        traffic::CHANNEL,
-    },
     os::netlink::Cable,
-    report::ControlCounters,
-    stage::{Impairment, OutboxItem},
-    wire::Wire,
+    repair::OutboxItem,
+    stats::ControlCounters,
+    tools::lab::{study::Trial, traffic::CHANNEL},
 };
 use hmac::{Hmac, KeyInit, Mac};
 

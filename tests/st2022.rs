@@ -9,9 +9,9 @@ use std::{
 
 use fecwire::{
     cli::stage_of,
-    lab::traffic::{CHANNEL, HEADEND},
     os::netlink::Cable,
-    report::FlowCounters,
+    stats::FlowCounters,
+    tools::lab::traffic::{CHANNEL, HEADEND},
 };
 
 use crate::support::{

@@ -10,15 +10,15 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    cli::print,
     live::{BRIDGE_PREFIX, find_port},
     os::{
         ethtool,
+        files::print,
         netlink::{Interface, Netlink},
         privileges,
         xdp::Support,
     },
-    report::{printable, word},
+    stats::{printable, word},
 };
 
 /// The largest MTU whose frames fit a socket's.

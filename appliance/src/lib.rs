@@ -2,27 +2,25 @@
 //!
 //! **Internal.** This library exists for the project's own tests and benchmarks, and any of it
 //! may change in any release. The stable surfaces are the command line and `fecwire-codec`.
+//!
+//! The modules are in layers, which `docs/architecture.md` draws and `tests/structure.rs` checks.
 #![doc(hidden)]
 
-pub mod capture;
 pub mod cli;
 pub mod config;
-pub mod control;
+pub mod daemon;
 pub mod doctor;
+pub mod driver;
 pub mod flow;
 pub mod frame;
-pub mod host;
-pub mod inspect;
-pub mod lab;
 pub mod layers;
 pub mod live;
+pub mod monitor;
 pub mod os;
-pub mod plan;
-pub mod relay;
-pub mod report;
+pub mod repair;
 pub mod stage;
-pub mod watch;
-pub mod wire;
+pub mod stats;
+pub mod tools;
 
 pub use fecwire_codec::Nanos;
 

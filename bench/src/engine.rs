@@ -4,8 +4,8 @@ use std::{thread, time::Duration};
 
 use anyhow::{Result, ensure};
 use fecwire::{
-    lab::traffic::{self, PACKET},
-    report::TransportMonitor,
+    stats::TransportMonitor,
+    tools::lab::traffic::{self, PACKET},
 };
 use fecwire_codec::{Output, Packet, Repair};
 use serde::Serialize;

@@ -20,5 +20,5 @@ pub struct BenchReport {
 fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<Vec<String>> =
         [titles.map(String::from)].into_iter().chain(rows).map(Vec::from).collect();
-    fecwire::report::table(&rows)
+    fecwire::stats::table(&rows)
 }

@@ -2,7 +2,7 @@ use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use fecwire::{cli::print, lab::plot};
+use fecwire::{os::files::print, tools::lab::plot};
 use fecwire_bench::{codec, engine, line_rate};
 use fecwire_codec::Kernel;
 

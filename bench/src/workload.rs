@@ -10,9 +10,10 @@ use std::{
 
 use fecwire::{
     Nanos, SECOND,
-    frame::{Frame, Link},
-    lab::traffic::{self, HEAD, PACKET, Pattern},
-    stage::{Egress, Job, Priority, Stage, StageConfig},
+    flow::Job,
+    frame::{Frame, Link, TS_PAYLOAD},
+    stage::{Egress, Priority, Stage, StageConfig},
+    tools::lab::traffic::{self, HEAD, PACKET, Pattern},
 };
 use fecwire_codec::{Protection, Repair};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -22,7 +23,7 @@ pub const N: usize = 54;
 pub const LOSS: f64 = 0.1;
 
 /// The time between the packets of one channel.
-pub const INTERVAL: Nanos = 8 * traffic::TS_PAYLOAD as Nanos * SECOND / 5_000_000;
+pub const INTERVAL: Nanos = 8 * TS_PAYLOAD as Nanos * SECOND / 5_000_000;
 
 const BATCH: usize = 64;
 

@@ -1,7 +1,7 @@
 //! Any file, replayed through a decoder.
 #![no_main]
 
-use fecwire::{capture::Replay, stage::Job};
+use fecwire::{driver::capture::Replay, flow::Job};
 use fecwire_codec::Repair;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {

@@ -7,12 +7,12 @@ use std::sync::LazyLock;
 use fecwire::{
     MILLISECOND,
     cli::stage_of,
-    control::{HmacKey, rtcp},
+    driver::sim::Wire,
     frame::Link,
-    lab::traffic::{self, CHANNEL},
-    stage::{OutboxItem, StageConfig},
-    watch::http,
-    wire::Wire,
+    monitor::http,
+    repair::{HmacKey, OutboxItem, rtcp},
+    stage::StageConfig,
+    tools::lab::traffic::{self, CHANNEL},
 };
 
 static STAGES: LazyLock<[StageConfig; 2]> = LazyLock::new(|| {

@@ -2,11 +2,11 @@
 #![no_main]
 
 use fecwire::{
-    cli::values,
-    flow::{FlowSelector, ParityPort},
+    config::values,
+    flow::{FlowSelector, Impairment, Job, ParityPort},
     layers::LayerSizes,
     live::parse_cores,
-    stage::{Impairment, Job, StageConfig},
+    stage::StageConfig,
 };
 
 libfuzzer_sys::fuzz_target!(|text: &str| {

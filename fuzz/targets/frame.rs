@@ -1,10 +1,7 @@
 //! Any frame on any link. If it holds a datagram, one made from its head parses the same way.
 #![no_main]
 
-use fecwire::{
-    flow::FlowKey,
-    frame::{Frame, Link},
-};
+use fecwire::frame::{FlowKey, Frame, Link};
 
 const LINKS: [Link; 5] = [Link::Ethernet, Link::Cooked, Link::Cooked2, Link::Loopback, Link::RawIp];
 
@@ -13,12 +10,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         link.convert(bytes, Link::Ethernet, &mut Vec::new());
         let mut bytes = bytes.to_vec();
         let Some(datagram) = Frame::receive(link, &mut bytes).datagram() else { continue };
-        let key = FlowKey { port: 9, ..FlowKey::of(&datagram) };
+        let key = FlowKey { port: 9, ..datagram.key() };
         let payload = vec![0x47; datagram.packet.payload.len() / 2];
         let mut made = [datagram.packet.head, &payload].concat();
         datagram.head.wrap(datagram.packet.head, key.port, 1, &mut made);
         let again = Frame::parse(link, &made).datagram().expect("it is a datagram");
         assert_eq!(again.packet.payload, payload);
-        assert_eq!(FlowKey::of(&again).to_string(), key.to_string());
+        assert_eq!(again.key().to_string(), key.to_string());
     }
 });

@@ -6,8 +6,10 @@ use std::net::SocketAddrV4;
 use fecwire::{
     MILLISECOND,
     frame::{Frame, Link},
-    inspect::Survey,
-    lab::traffic::{self, CHANNEL},
+    tools::{
+        inspect::Survey,
+        lab::traffic::{self, CHANNEL},
+    },
 };
 
 libfuzzer_sys::fuzz_target!(|datagrams: Vec<(u8, u16, &[u8])>| {

@@ -1,8 +1,8 @@
 //! What the fuzz targets share.
 
 use fecwire::{
-    flow::FlowSelector,
-    stage::{Job, StageConfig},
+    flow::{FlowSelector, Job},
+    stage::StageConfig,
 };
 
 /// Gives a parity packet a right CRC, which a fuzzer would never find.

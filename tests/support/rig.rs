@@ -10,15 +10,15 @@ use std::{
 };
 
 use fecwire::{
-    lab::{
-        testbed::Testbed,
-        traffic::{HEADEND, Pattern},
-    },
     os::{
         netlink::{Cable, Netlink},
         netns::Namespace,
         privileges,
         sockets::enlarge,
+    },
+    tools::lab::{
+        testbed::Testbed,
+        traffic::{HEADEND, Pattern},
     },
 };
 use nix::{ifaddrs::getifaddrs, sys::socket::bind};

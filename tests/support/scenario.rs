@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use fecwire::{
-    flow::FlowSelector,
+    driver::sim::Wire,
+    flow::{FlowSelector, Job},
     frame::Link,
-    report::Snapshot,
-    stage::{Job, StageConfig},
-    wire::Wire,
+    stage::StageConfig,
+    stats::Snapshot,
 };
 use fecwire_codec::{Output, Protection, Repair};
 

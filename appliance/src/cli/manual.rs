@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::{Cli, files::cannot_write};
+use super::Cli;
+use crate::os::files::cannot_write;
 
 pub fn write(folder: &Path) -> Result<()> {
     let write = || {

@@ -1,29 +1,24 @@
 //! The command line. Its commands, flags, defaults and exit codes are released surface.
 
-pub mod box_flags;
-pub mod files;
-pub mod flow_flags;
 mod manual;
-mod reload;
-mod run;
-mod serve;
-pub mod setup;
 mod stages;
-pub mod values;
 
 use std::{io::Write, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use log::{Level, LevelFilter, error};
-use setup::{BoxConfig, FileReader};
 use stages::{BoxArgs, Decode, Encode, ImpairArgs, Relay};
 
 use crate::{
-    config, doctor, inspect,
-    lab::{demo, study, table2},
-    plan,
-    watch::status,
+    config::{self, BoxConfig, FileReader},
+    daemon, doctor,
+    os::files::print,
+    tools::{
+        inspect,
+        lab::{demo, study, table2},
+        plan, status,
+    },
 };
 
 /// Repairs packet loss in IPTV streams, with one box at each end of a lossy path
@@ -113,7 +108,7 @@ pub fn main() -> ExitCode {
     let in_lab = matches!(command, Command::Demo(_) | Command::Table2(_));
     start_log(if in_lab { LevelFilter::Warn } else { LevelFilter::Info });
     let outcome = match &command {
-        Command::Run { file } => Ok(run::configured(file)),
+        Command::Run { file } => Ok(daemon::run_config_file(file)),
         Command::Check { file } => {
             Ok(config::check(file).map_err(anyhow::Error::msg).and_then(|summary| print(&summary)))
         }
@@ -125,11 +120,11 @@ pub fn main() -> ExitCode {
         Command::Table2(args) => Ok(table2::run(args)),
         Command::Study(study) => Ok(study.run()),
         Command::Manual { folder } => Ok(manual::write(folder)),
-        Command::ReadConfig { file } => Ok(reload::serve_files(file)),
+        Command::ReadConfig { file } => Ok(daemon::serve_files(file)),
         Command::Encode(_) | Command::Decode(_) | Command::Relay(_) | Command::Impair(_) => command
-            .setup(&setup::read_file)
+            .setup(&config::read_file)
             .expect("these start a box")
-            .map(|setup| run::run(setup, None)),
+            .map(|setup| daemon::run(setup, None)),
     };
     outcome.map_or_else(
         |message| {
@@ -157,12 +152,4 @@ fn start_log(level: LevelFilter) {
             _ => writeln!(out, "{}", record.args()),
         })
         .init();
-}
-
-/// Writes to standard output. A reader that has gone, such as `head`, is no failure.
-pub fn print(text: &str) -> Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
 }

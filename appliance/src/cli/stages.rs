@@ -2,17 +2,17 @@
 
 use clap::{Args, Subcommand};
 
-use super::{
-    box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
-    flow_flags::{Decoding, Encoding, SchemeArg, Shared},
-    setup::{self, BoxConfig, Destination, FileReader, PortConfig},
-    values,
-};
 use crate::{
     Nanos,
-    control::Role,
-    flow::{Channel, FlowSelector, ParityPort},
-    stage::{GilbertElliott, Impairment, Impulse, Job, Profile},
+    config::{
+        BoxConfig, FileReader, PortConfig, box_config as setup,
+        box_config::Destination,
+        box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
+        flow_flags::{Decoding, Encoding, SchemeArg, Shared},
+        values,
+    },
+    flow::{Channel, FlowSelector, GilbertElliott, Impairment, Impulse, Job, ParityPort, Profile},
+    repair::Role,
 };
 
 const FLOW_HELP: &str = "Media to work on; repeat for more. 239.1.1.1:5000, 239.1.0.0/16:5000-5100, \

@@ -3,22 +3,18 @@
 use std::{collections::HashMap, path::Path, rc::Rc, sync::Arc};
 
 use super::{
-    KeyTexts,
+    FileReader, KeyTexts, box_config as setup,
+    flow_flags::{Decoding, Encoding, Setting, Shared},
     keys::{KNOWN, KeyTable, Scope, WrittenValue},
     playlist,
     text::{self, SourceFile},
+    values,
 };
 use crate::{
-    cli::{
-        flow_flags::{Decoding, Encoding, Setting, Shared},
-        setup::{self, FileReader},
-        values,
-    },
-    flow::{Channel, FlowSelector},
+    driver::udp::RelayRoute,
+    flow::{Channel, FlowSelector, Profile},
     frame::Address,
-    relay::RelayRoute,
-    report::{Mode, printable},
-    stage::Profile,
+    stats::{Mode, printable},
 };
 
 const MAX_FLOWS: usize = 1 << 16;

@@ -8,14 +8,12 @@ use toml::{
     de::{DeString, DeValue},
 };
 
-use super::text::{NAME_THE_ENCODING, SourceFile, UNREADABLE};
-use crate::{
-    cli::{
-        box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
-        flow_flags::{Decoding, Encoding, Shared},
-    },
-    report::Mode,
+use super::{
+    box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
+    flow_flags::{Decoding, Encoding, Shared},
+    text::{NAME_THE_ENCODING, SourceFile, UNREADABLE},
 };
+use crate::stats::Mode;
 
 #[derive(Debug, Clone)]
 pub struct WrittenValue {

@@ -1,14 +1,21 @@
 //! Config files, version 1: TOML, with the flags' names as keys. Keys may be added; none may
 //! change its meaning or go.
 
+pub mod box_config;
+pub mod box_flags;
+pub mod flow_flags;
 mod flows;
 mod keys;
 mod playlist;
 mod programme;
 mod text;
+pub mod values;
 
 use std::{collections::BTreeMap, path::Path};
 
+pub use box_config::{BoxConfig, FileReader, PortConfig, read_file};
+use box_flags::{Asking, General, Inline, Secret, Serving};
+use flow_flags::Setting;
 use flows::{ConfiguredFlow, FlowReader};
 use keys::{KNOWN, KeyTable, Scope, normal};
 use sha2::{Digest, Sha256};
@@ -16,13 +23,8 @@ use text::SourceFile;
 use toml::de::{DeTable, DeValue};
 
 use crate::{
-    cli::{
-        box_flags::{Asking, General, Inline, Secret, Serving},
-        flow_flags::Setting,
-        setup::{BoxConfig, FileReader, PortConfig, read_file},
-    },
     flow::Channel,
-    report::{Mode, printable, table},
+    stats::{Mode, printable, table},
 };
 
 /// Some keys, with their values as they were written.

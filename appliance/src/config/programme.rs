@@ -3,18 +3,17 @@
 use std::sync::Arc;
 
 use super::{
+    flow_flags::{Decoding, Shared},
     flows::ConfiguredFlow,
     keys::{KeyTable, unknown},
     text::SourceFile,
+    values,
 };
 use crate::{
-    cli::{
-        flow_flags::{Decoding, Shared},
-        values,
-    },
+    flow::Profile,
     layers::{Programme, ProgrammeFlow, Strategy},
-    report::Mode,
-    stage::{Membership, Profile},
+    repair::Membership,
+    stats::Mode,
 };
 
 const MAX_MEMBERS: usize = 16;

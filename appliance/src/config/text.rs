@@ -49,13 +49,12 @@ impl SourceFile {
         let (number, start) =
             (before.matches('\n').count() + 1, before.rfind('\n').map_or(0, |end| end + 1));
         let line = self.text[start..before.len() + after.find('\n').unwrap_or(after.len())].trim();
-        let line = crate::report::printable(
-            &line.replace('\t', " ").chars().take(160).collect::<String>(),
-        );
+        let line =
+            crate::stats::printable(&line.replace('\t', " ").chars().take(160).collect::<String>());
         format!(
             "{}, line {number}: {}\n  {number} | {line}",
             self.name,
-            crate::report::printable(message)
+            crate::stats::printable(message)
         )
     }
 }

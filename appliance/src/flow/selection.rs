@@ -11,10 +11,10 @@ use fecwire_codec::{Parity, Scheme};
 use fecwire_xdp::PortSet;
 use foldhash::HashMap;
 
-use super::{FlowKey, FlowSelector, ParityPort, Prefix};
+use super::{FlowSelector, ParityPort, Profile};
 use crate::{
-    frame::{Address, Datagram},
-    stage::Profile,
+    frame::{Address, Datagram, FlowKey, Prefix},
+    layers::{Programme, Strategy},
 };
 
 /// One `--flow`, or one entry of a config file.
@@ -122,6 +122,14 @@ impl Selection {
         })
     }
 
+    /// The programme that some of the channels are layers of. A box has at most one.
+    pub fn programme(&self) -> Option<&Programme> {
+        self.channels.iter().find_map(|channel| match &channel.profile.strategy {
+            Some(Strategy::Programme(programme, _)) => Some(&**programme),
+            _ => None,
+        })
+    }
+
     pub fn has_address(&self, destination: Address) -> bool {
         self.rules(destination).next().is_some()
     }
@@ -146,7 +154,7 @@ impl Selection {
     /// The flow that a datagram belongs to, and whether it looks like that flow's parity.
     #[inline]
     pub fn route(&self, datagram: &Datagram) -> (FlowKey, bool) {
-        let (key, payload) = (FlowKey::of(datagram), datagram.packet.payload);
+        let (key, payload) = (datagram.key(), datagram.packet.payload);
         let media = match (self.uniform, Parity::peek_media_port(payload)) {
             (Some(parity), named) => named
                 .filter(|&port| parity.of(port) == key.port)
@@ -229,14 +237,14 @@ mod tests {
     use fecwire_codec::Repair;
 
     use super::*;
-    use crate::stage::{Job, StageConfig};
+    use crate::flow::profile::Job;
 
     #[test]
     fn a_longer_prefix_keeps_the_ports_of_the_one_around_it() {
         let flows = ["239.1.0.0/16:5000", "239.1.0.0:6000-6001", "239.2.0.1:5000"];
-        let settings =
-            StageConfig::new(Job::Decode(Repair::default()), &flows.map(|f| f.parse().unwrap()));
-        let Steering { destinations, port_sets } = settings.selection.steering(true);
+        let profile = Profile::new(Job::Decode(Repair::default()));
+        let channels = Channel::sharing(&flows.map(|f| f.parse().unwrap()), profile);
+        let Steering { destinations, port_sets } = Selection::new(channels).steering(true);
         let ports = |&(_, _, index): &(Address, u32, u32)| -> Vec<usize> {
             (0..65536).filter(|p| port_sets[index as usize][p / 64] >> (p % 64) & 1 == 1).collect()
         };

@@ -7,47 +7,10 @@ use std::{
     str::FromStr,
 };
 
-use super::{FlowKey, ParityPort};
-use crate::frame::Address;
+use super::ParityPort;
+use crate::frame::{Address, FlowKey, Prefix, not_an_address};
 
 const ALL_PORTS: RangeInclusive<u16> = 1..=u16::MAX;
-
-/// The addresses that start with the first `len` bits of `address`, whose other bits are zero.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Prefix {
-    pub address: Address,
-    pub len: u32,
-}
-
-impl FromStr for Prefix {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parsed = prefix(text.trim()).ok().filter(|_| !text.trim().is_empty());
-        parsed.ok_or_else(|| "give an address or a prefix, such as 10.0.0.0/8".into())
-    }
-}
-
-impl Prefix {
-    const ANY: Self = Self { address: Address(0), len: 0 };
-
-    fn new(address: Address, len: u32) -> Self {
-        Self { address: Address(address.0 & !u128::MAX.unbounded_shr(len)), len }
-    }
-
-    /// The address, if it has just one.
-    pub fn host(&self) -> Option<Address> {
-        (self.len == 128).then_some(self.address)
-    }
-
-    fn overlaps(&self, other: &Self) -> bool {
-        self.contains(other.address) || other.contains(self.address)
-    }
-
-    pub fn contains(&self, address: Address) -> bool {
-        Self::new(address, self.len) == *self
-    }
-}
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct FlowSelector {
@@ -126,18 +89,6 @@ impl FlowSelector {
     }
 }
 
-impl fmt::Display for Prefix {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (IpAddr::from(self.address), self.len) {
-            (_, 0) => Ok(()),
-            (IpAddr::V4(address), 128) => write!(f, "{address}"),
-            (IpAddr::V4(address), len) => write!(f, "{address}/{}", len - 96),
-            (IpAddr::V6(address), 128) => write!(f, "[{address}]"),
-            (IpAddr::V6(address), len) => write!(f, "[{address}]/{len}"),
-        }
-    }
-}
-
 impl fmt::Display for FlowSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.source != Prefix::ANY {
@@ -200,9 +151,9 @@ impl FromStr for FlowSelector {
         let destinations = match host {
             "multicast" => routable_groups(),
             "" if ports.is_none() => return Err(not_an_address(text)),
-            _ => vec![prefix(host)?],
+            _ => vec![Prefix::parse_or_any(host)?],
         };
-        let source = prefix(source)?;
+        let source = Prefix::parse_or_any(source)?;
         let is_v4 = |prefix: &Prefix| IpAddr::from(prefix.address).is_ipv4();
         if source.len > 0 && destinations.iter().all(|to| to.len > 0 && is_v4(to) != is_v4(&source))
         {
@@ -210,31 +161,6 @@ impl FromStr for FlowSelector {
         }
         Ok(Self { source, destinations, ports: ports.map_or(Ok(ALL_PORTS), port_range)? })
     }
-}
-
-fn not_an_address(text: &str) -> String {
-    format!(
-        "{text:?} is not an IP address: write a flow like 239.1.1.1:5000, \
-         239.1.0.0/16:5000-5100, [ff3e::1]:5000 or multicast"
-    )
-}
-
-fn prefix(text: &str) -> Result<Prefix, String> {
-    if text.is_empty() {
-        return Ok(Prefix::ANY);
-    }
-    let bare = text.replace(['[', ']'], "");
-    let (address, len) = bare.split_once('/').map_or((&*bare, None), |(a, len)| (a, Some(len)));
-    let address: IpAddr = address.parse().map_err(|_| not_an_address(text))?;
-    let bits = if address.is_ipv4() { 32 } else { 128 };
-    let len = match len {
-        // Players write the unspecified address for "whichever is mine".
-        None if address.is_unspecified() => 0,
-        None => bits,
-        Some(len) => (len.parse().ok().filter(|&len| len <= bits))
-            .ok_or_else(|| format!("/{len} is not a prefix length: choose 0 to {bits}"))?,
-    };
-    Ok(Prefix::new(address.into(), 128 - bits + len))
 }
 
 fn port_range(text: &str) -> Result<RangeInclusive<u16>, String> {

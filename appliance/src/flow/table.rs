@@ -9,10 +9,11 @@ use arrayvec::ArrayVec;
 use fecwire_codec::prefetch;
 use foldhash::HashMap;
 
-use super::{FlowKey, timers::Timers};
+use super::timers::Timers;
 use crate::{
     Nanos,
-    report::{FlowCounters, FlowDetail, Meters, Snapshot, WorkerReport},
+    frame::FlowKey,
+    stats::{FlowCounters, FlowDetail, Meters, Snapshot, WorkerReport},
 };
 
 /// What a stage keeps for each flow.

@@ -10,7 +10,7 @@ use std::{
 use log::warn;
 use socket2::{Domain, Socket, Type};
 
-use crate::{os::sockets, stage::Membership};
+use crate::{os::sockets, repair::Membership};
 
 /// A membership, and whether it begins or ends.
 pub type Change = (Membership, bool);

@@ -138,7 +138,7 @@ impl Trellis {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lab::theory::residual_loss;
+    use crate::stats::theory::residual_loss;
 
     #[test]
     fn one_epoch_is_a_plain_code() {

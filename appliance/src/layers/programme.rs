@@ -4,16 +4,15 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{
-    Layers, Strategy,
+    Layers,
     allocation::{self, SourceLayer},
     policy::{Policy, Trellis},
     strategy::{ROWS, row_loss},
 };
 use crate::{
     Nanos, SECOND,
-    flow::Selection,
-    lab::traffic::TS_PAYLOAD,
-    stage::{Membership, Outbox},
+    frame::TS_PAYLOAD,
+    repair::{Membership, Outbox},
 };
 
 #[derive(Debug, Clone)]
@@ -78,13 +77,6 @@ impl Programme {
             rows,
             current: OFF.into(),
         }
-    }
-
-    pub fn of(selection: &Selection) -> Option<&Self> {
-        selection.channels.iter().find_map(|channel| match &channel.profile.strategy {
-            Some(Strategy::Programme(programme, _)) => Some(&**programme),
-            _ => None,
-        })
     }
 
     fn taken(&self, row: usize, member: usize) -> Option<&Policy> {

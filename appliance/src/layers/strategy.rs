@@ -11,9 +11,9 @@ use super::{
 };
 use crate::{
     Nanos,
-    control::LossMeter,
-    flow::FlowKey,
-    stage::{Membership, Outbox},
+    frame::FlowKey,
+    repair::{Membership, Outbox},
+    stats::LossMeter,
 };
 
 pub(super) const ROWS: usize = 30;

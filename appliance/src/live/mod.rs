@@ -25,12 +25,12 @@ use worker::Worker;
 
 use crate::{
     SECOND,
+    driver::worker::{Groups, LiveDriver, WorkerControl, WorkerSet},
     flow::Steering,
     frame::Link,
-    host::{self, Groups, LiveDriver, WorkerControl, WorkerSet},
     os::{self, privileges},
-    report::{Mode, Snapshot},
     stage::{Stage, StageConfig},
+    stats::{Mode, Snapshot},
 };
 
 #[derive(Debug, Clone, Default)]
@@ -91,7 +91,10 @@ impl LiveBox {
         let attachments = attach::attach(&ports[0], &steerings, &cores, options)?;
         let mut parts = Vec::new();
         for ((ports, attachment), settings) in ports.into_iter().zip(attachments).zip(ways) {
-            let sockets = host::repair_sockets(settings.role.as_ref(), attachment.workers.len())?;
+            let sockets = crate::driver::worker::repair_sockets(
+                settings.role.as_ref(),
+                attachment.workers.len(),
+            )?;
             parts.push((Self::new(ports, attachment)?, sockets));
         }
         if options.drop_privileges {

@@ -13,7 +13,7 @@ use crossbeam_utils::CachePadded;
 use fecwire_xdp::{ALIVE_UNTIL, OPEN, Pass};
 use foldhash::fast::RandomState;
 
-use crate::{MILLISECOND, Nanos, flow::FlowKey, os::xdp::State, report::Meters};
+use crate::{MILLISECOND, Nanos, frame::FlowKey, os::xdp::State, stats::Meters};
 
 /// The program passes everything once the heartbeat is this old.
 const HEARTBEAT_LIFE: Nanos = 100 * MILLISECOND;

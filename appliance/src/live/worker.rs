@@ -18,14 +18,14 @@ use nix::{
 use super::shared::{Mailbox, Shared};
 use crate::{
     MICROSECOND, MILLISECOND, Nanos,
+    driver::worker::{WorkerControl, WorkerSet},
     frame::{Frame, Link},
-    host::{WorkerControl, WorkerSet},
     os::{
         self,
         xsk::{BATCH, Sockets, Transmitter},
     },
-    report::{Meters, Snapshot},
     stage::{Egress, Priority, Stage},
+    stats::{Meters, Snapshot},
 };
 
 const BEAT_INTERVAL: Nanos = 20 * MILLISECOND;

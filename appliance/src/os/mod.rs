@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 pub mod ethtool;
+pub mod files;
 pub mod netlink;
 pub mod netns;
 pub mod privileges;

@@ -22,8 +22,8 @@ use xsk_rs::{
 
 use super::sockets::set_option;
 use crate::{
-    report::DropCounters,
     stage::{Egress, Priority},
+    stats::DropCounters,
 };
 
 /// Frames taken from a queue at once.

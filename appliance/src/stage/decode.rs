@@ -5,17 +5,16 @@ use std::{net::SocketAddr, sync::Arc};
 use fecwire_codec::{Parity, ParityError, Pool, Scheme};
 
 use super::{
-    Egress, Outbox, Stage, StageConfig,
+    Egress, Stage, StageConfig,
     decoded_flow::{DecodeContext, DecodeResources, DecodedFlow},
     pass,
 };
 use crate::{
     MILLISECOND, Nanos,
-    control::Role,
-    flow::{FlowKey, FlowTable, Selection},
-    frame::{Datagram, Frame, Head, Link},
-    layers::Programme,
-    report::{Meters, Snapshot, WorkerReport},
+    flow::{FlowTable, Selection},
+    frame::{Datagram, FlowKey, Frame, Head, Link},
+    repair::{Outbox, Role},
+    stats::{Meters, Snapshot, WorkerReport},
 };
 
 pub(super) struct DecodeStage {
@@ -39,7 +38,9 @@ impl DecodeStage {
             client,
             outbox: Outbox::default(),
         };
-        Programme::of(&config.selection).iter().for_each(|p| p.begin(&mut resources.outbox));
+        if let Some(programme) = config.selection.programme() {
+            programme.begin(&mut resources.outbox);
+        }
         let (selection, flows) = (config.selection.clone(), FlowTable::new(config.max_flows));
         Self { selection, flows, resources, bypassed: None, regrouped: Vec::new() }
     }
@@ -205,11 +206,13 @@ impl Stage for DecodeStage {
             }
             channel.is_some()
         });
-        let old = Programme::of(&self.selection);
-        Programme::of(selection)
-            .iter()
-            .for_each(|new| new.take_over_from(old, &mut resources.outbox));
-        old.iter().for_each(|old| old.end(&mut resources.outbox));
+        let old = self.selection.programme();
+        if let Some(new) = selection.programme() {
+            new.take_over_from(old, &mut resources.outbox);
+        }
+        if let Some(old) = old {
+            old.end(&mut resources.outbox);
+        }
         (self.selection, self.bypassed) = (selection.clone(), Some(now));
     }
 

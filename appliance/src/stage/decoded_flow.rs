@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use fecwire_codec::{Decoder, Event, Packet, Pool};
 
-use super::{Egress, Job, Outbox, Priority, Profile};
+use super::{Egress, Priority};
 use crate::{
     MILLISECOND, Nanos,
-    control::{LossMeter, RepairClient, Requester},
-    flow::{Channel, FlowKey, FlowState},
-    frame::{Datagram, Head, Link},
+    flow::{Channel, FlowState, Job, Profile},
+    frame::{Datagram, FlowKey, Head, Link},
     layers::LayerSubscription,
-    report::{FlowCounters, FlowDetail, Meters, TransportMonitor},
+    repair::{Outbox, RepairClient, Requester},
+    stats::{FlowCounters, FlowDetail, LossMeter, Meters, TransportMonitor},
 };
 
 /// Ethernet's shortest frame, without its FCS.

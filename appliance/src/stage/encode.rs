@@ -4,13 +4,13 @@ use std::{net::SocketAddr, sync::Arc};
 
 use fecwire_codec::{Encoder, ParityPacket, Pool, Scheme, Supplier};
 
-use super::{Egress, Job, Outbox, Priority, Profile, Stage, StageConfig, pass};
+use super::{Egress, Priority, Stage, StageConfig, pass};
 use crate::{
     Nanos,
-    control::{CodeRateAdapter, RepairBudget, RepairCommand, RepairServer, Role, SsrcIndex},
-    flow::{Channel, FlowKey, FlowState, FlowTable, Selection},
-    frame::{Datagram, Frame, Head, Link},
-    report::{FlowCounters, FlowDetail, Meters, Snapshot, TransportMonitor, WorkerReport},
+    flow::{Channel, FlowState, FlowTable, Job, Profile, Selection},
+    frame::{Datagram, FlowKey, Frame, Head, Link},
+    repair::{CodeRateAdapter, Outbox, RepairBudget, RepairCommand, RepairServer, Role, SsrcIndex},
+    stats::{FlowCounters, FlowDetail, Meters, Snapshot, TransportMonitor, WorkerReport},
 };
 
 struct EncodedFlow {

@@ -2,16 +2,12 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 
-use super::{
-    Egress, Priority, Stage, StageConfig,
-    impairment::{ImpairedPath, Impairment, PathOutcome},
-    pass,
-};
+use super::{Egress, Priority, Stage, StageConfig, pass};
 use crate::{
     Nanos, SECOND,
-    flow::{FlowState, FlowTable, Selection},
+    flow::{FlowState, FlowTable, ImpairedPath, Impairment, PathOutcome, Selection},
     frame::Frame,
-    report::{FlowCounters, Meters, Snapshot, WorkerReport},
+    stats::{FlowCounters, Meters, Snapshot, WorkerReport},
 };
 
 /// A flow counts as idle after this long.

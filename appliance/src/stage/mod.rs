@@ -6,23 +6,15 @@ mod decode;
 mod decoded_flow;
 mod encode;
 mod impair;
-mod impairment;
-mod outbox;
-mod profile;
 
 use std::{net::SocketAddr, sync::Arc};
 
-use fecwire_codec::{Protection, Repair};
-pub use impairment::{GilbertElliott, Impairment, Impulse};
-pub use outbox::{Membership, Outbox, OutboxItem};
-pub use profile::Profile;
-
 use crate::{
     Nanos,
-    control::Role,
-    flow::{Channel, FlowSelector, Selection},
+    flow::{Channel, FlowSelector, Job, Profile, Selection},
     frame::{Frame, FrameContent, Link},
-    report::{Meters, Mode, Snapshot, WorkerReport},
+    repair::{Outbox, Role},
+    stats::{Meters, Mode, Snapshot, WorkerReport},
 };
 
 /// What gives way when a port cannot keep up.
@@ -76,13 +68,6 @@ pub trait Stage: Send {
     fn outbox(&mut self) -> Option<&mut Outbox> {
         None
     }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Job {
-    Encode(Protection),
-    Decode(Repair),
-    Impair(Impairment),
 }
 
 /// All that a stage is made from.

@@ -1,7 +1,7 @@
 //! The codec's speeds as a picture.
 
 use anyhow::Result;
-use fecwire::lab::plot::{COLOURS, FONT, Picture, legend};
+use fecwire::tools::lab::plot::{COLOURS, FONT, Picture, legend};
 use plotters::{coord::Shift, prelude::*};
 
 use super::{CodecRow, SHAPES};

@@ -8,7 +8,7 @@ use std::{path::Path, time::Duration};
 
 use anyhow::Result;
 use contenders::{COLUMN, Contender, SampleBlock, blank};
-use fecwire::lab::plot::Picture;
+use fecwire::tools::lab::plot::Picture;
 use fecwire_codec::Kernel;
 use isal::Dispatch::{Avx2, Fastest};
 use serde::Serialize;

@@ -13,9 +13,8 @@ use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use fecwire::{
     Nanos,
-    flow::FlowSelector,
+    flow::{FlowSelector, Impairment, Job},
     frame::{Frame, Link},
-    lab::traffic::{self, CHANNEL},
     live::{LiveBox, XdpOptions},
     os::{
         netlink::Netlink,
@@ -23,8 +22,9 @@ use fecwire::{
         xdp::Program,
         xsk::{Layout, Sockets},
     },
-    report::{DropCounters, Meters, Snapshot},
-    stage::{Egress, Impairment, Job, Stage, StageConfig},
+    stage::{Egress, Stage, StageConfig},
+    stats::{DropCounters, Meters, Snapshot},
+    tools::lab::traffic::{self, CHANNEL},
 };
 use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN};
 

@@ -8,7 +8,7 @@ use std::{thread, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use core_affinity::CoreId;
-use fecwire::{MILLISECOND, Nanos, os::privileges, stage::Job};
+use fecwire::{MILLISECOND, Nanos, flow::Job, os::privileges};
 use fecwire_codec::{Protection, Repair};
 use rig::{FrameLoop, Rig};
 use serde_json::{Map, Value, json};

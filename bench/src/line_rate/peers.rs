@@ -15,8 +15,8 @@ use anyhow::{Context, Result, ensure};
 use core_affinity::CoreId;
 use fecwire::{
     MILLISECOND, Nanos, SECOND,
-    lab::traffic::Pattern,
     os::{netlink::Netlink, netns::Namespace, now},
+    tools::lab::traffic::Pattern,
 };
 use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
 

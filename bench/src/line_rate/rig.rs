@@ -6,18 +6,19 @@ use anyhow::{Result, ensure};
 use core_affinity::CoreId;
 use fecwire::{
     MILLISECOND, Nanos, SECOND,
+    driver::sim::Wire,
+    flow::Job,
     frame::Link,
-    lab::{
-        testbed::Testbed,
-        traffic::{self, CHANNEL, HEAD, Pattern},
-    },
     os::{
         netlink::{Cable, Netlink},
         now,
         xsk::Sockets,
     },
-    stage::{Egress, Job, Priority, StageConfig},
-    wire::Wire,
+    stage::{Egress, Priority, StageConfig},
+    tools::lab::{
+        testbed::Testbed,
+        traffic::{self, CHANNEL, HEAD, Pattern},
+    },
 };
 use fecwire_codec::Protection;
 use hdrhistogram::Histogram;

@@ -1,0 +1,135 @@
+//! A live box's main thread: it starts the workers and the watchers, reloads, and stops.
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use log::{error, info};
+use sd_notify::NotifyState;
+
+use super::reload::Reloader;
+use crate::{
+    config::{BoxConfig, PortConfig},
+    driver::{udp::Relay, worker::LiveDriver},
+    frame::Link,
+    live::LiveBox,
+    monitor::{Listeners, StatusCache},
+    os::files::StopSignal,
+    stats::{Mode, Snapshot},
+};
+
+enum RunningBox {
+    Inline(Vec<LiveBox>),
+    Relay(Box<Relay>),
+}
+
+impl RunningBox {
+    fn start(BoxConfig { directions, ports, .. }: &BoxConfig) -> Result<Self> {
+        Ok(match ports {
+            PortConfig::Inline(options) => {
+                Self::Inline(LiveBox::start_ways(directions, options, |direction| {
+                    direction.stage(Link::Ethernet)
+                })?)
+            }
+            PortConfig::Relay(options) => {
+                Self::Relay(Box::new(Relay::start(&directions[0], options)?))
+            }
+            PortConfig::Capture { .. } => bail!("a capture is not live"),
+        })
+    }
+
+    fn engines(&mut self) -> Vec<&mut dyn LiveDriver> {
+        match self {
+            Self::Inline(directions) => {
+                directions.iter_mut().map(|direction| direction as _).collect()
+            }
+            Self::Relay(relay) => vec![&mut **relay],
+        }
+    }
+
+    /// All that can fail comes before anything changes.
+    fn apply(&mut self, BoxConfig { directions, ports, .. }: &BoxConfig) -> Result<()> {
+        match (self, ports) {
+            (Self::Inline(boxes), PortConfig::Inline(_)) => {
+                ensure!(
+                    boxes.len() == directions.len(),
+                    "starting or stopping to work both ways needs a restart"
+                );
+                boxes
+                    .iter_mut()
+                    .zip(directions)
+                    .try_for_each(|(live, direction)| live.prepare(direction))?;
+                boxes
+                    .iter_mut()
+                    .zip(directions)
+                    .try_for_each(|(live, direction)| live.commit(direction))
+            }
+            (Self::Relay(relay), PortConfig::Relay(options)) => {
+                relay.prepare(&directions[0], options).map(|()| relay.commit(&directions[0]))
+            }
+            _ => bail!("a change of ports needs a restart"),
+        }
+    }
+
+    fn reload(&mut self, reloader: &mut Reloader, cache: &StatusCache) {
+        notify(&[NotifyState::Reloading]);
+        let result = reloader.load().and_then(|setup| self.apply(&setup).map(|()| setup));
+        match &result {
+            Ok(BoxConfig { directions, .. }) => {
+                cache.set_flows(directions);
+                let count: usize =
+                    directions.iter().map(|direction| direction.selection.channels.len()).sum();
+                info!("reloaded: {count} flow{}", if count == 1 { "" } else { "s" });
+            }
+            Err(error) => error!("{error:#}\nThe old settings stay in force."),
+        }
+        cache.note_reload(result.err().map(|error| format!("{error:#}")));
+        notify(&[NotifyState::Ready]);
+    }
+}
+
+/// Does nothing outside systemd.
+fn notify(states: &[NotifyState]) {
+    sd_notify::notify(states).ok();
+}
+
+/// What each way measured, and whether it was a signal that ended them.
+type FinalState = (Vec<(Mode, Snapshot)>, Result<()>);
+
+pub fn serve(
+    setup: BoxConfig,
+    mut reloader: Option<Reloader>,
+    stop: &StopSignal,
+) -> Result<FinalState> {
+    let name = if let PortConfig::Inline(options) = &setup.ports { &options.from } else { "relay" };
+    reloader
+        .iter_mut()
+        .try_for_each(|reloader| reloader.begin(matches!(setup.ports, PortConfig::Inline(_))))?;
+    let listeners = Listeners::open(name, setup.socket.as_deref(), setup.http)?;
+    let mut running = RunningBox::start(&setup)?;
+    let cache = Arc::new(StatusCache::new(&setup.directions, &running.engines()));
+    let _socket_file = listeners.serve(&cache)?;
+    let description = cache.describe();
+    info!("ready: {description}");
+    notify(&[NotifyState::Ready, NotifyState::Status(&description)]);
+
+    let (mut goes_on, pause) = (Ok(true), 100 / setup.directions.len() as u16);
+    while matches!(goes_on, Ok(true)) && !stop.is_set() {
+        goes_on = running
+            .engines()
+            .into_iter()
+            .try_fold(true, |all, engine| Ok(all && engine.watch(pause)?));
+        if let Some(reloader) = reloader.as_mut().filter(|reloader| reloader.is_asked()) {
+            running.reload(reloader, &cache);
+        }
+        if cache.tick() {
+            notify(&[NotifyState::Watchdog]);
+        }
+    }
+    notify(&[NotifyState::Stopping]);
+    let directions = running
+        .engines()
+        .into_iter()
+        .zip(&setup.directions)
+        .map(|(engine, direction)| Ok((direction.mode(), engine.stop()?)));
+    Ok((directions.collect::<Result<_>>()?, goes_on.map(drop)))
+}

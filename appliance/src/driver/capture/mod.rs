@@ -1,0 +1,98 @@
+//! Capture files as ports: a stage replays one on virtual time, and writes another.
+
+mod read;
+mod write;
+
+use std::io::{Read, Write};
+
+use anyhow::{Error, Result, anyhow};
+pub use read::{CaptureReader, Record};
+pub use write::CaptureWriter;
+
+use super::sim::Wire;
+use crate::{frame::Frame, stage::StageConfig, stats::Snapshot};
+
+/// A capture whose header and first record have been read, so that it is worth an output file.
+pub struct Replay<'a> {
+    reader: CaptureReader<'a>,
+    record: Record,
+    /// Whether `record` holds a frame.
+    more: Result<bool>,
+}
+
+pub struct ReplayOutcome {
+    pub snapshot: Snapshot,
+    /// What was wrong with the input. All that could be read has been written.
+    pub input_fault: Option<Error>,
+}
+
+impl<'a> Replay<'a> {
+    pub fn open(input: impl Read + 'a) -> Result<Self> {
+        let (mut reader, mut record) = (CaptureReader::new(input)?, Record::default());
+        let more = Ok(reader.next(&mut record)?);
+        Ok(Self { reader, record, more })
+    }
+
+    /// Fails only if the output cannot be written.
+    pub fn run(self, config: &StageConfig, output: impl Write) -> Result<ReplayOutcome> {
+        let Self { mut reader, mut record, mut more } = self;
+        let link = reader.link();
+        let mut writer = CaptureWriter::new(output, link, reader.has_fine_times())?;
+        let mut wire = Wire::new(link, [config]);
+        let (mut cut, mut snaplen, mut misfits, mut converted) = (0, 0, 0, Vec::new());
+        while matches!(more, Ok(true)) && !writer.has_failed() {
+            let missing = record.original_len - record.bytes.len();
+            let bytes = if record.link == link {
+                Some(&mut record.bytes)
+            } else {
+                record.link.convert(&record.bytes, link, &mut converted).map(|()| &mut converted)
+            };
+            let sink = &mut |time, bytes: &[u8]| writer.write(time, bytes, bytes.len());
+            match bytes {
+                None => misfits += 1,
+                // Some writers count an FCS that they leave out: the datagram is whole then.
+                Some(bytes) if missing > 0 && Frame::parse(link, bytes).datagram().is_none() => {
+                    wire.advance(record.time, sink);
+                    writer.write(wire.now(), bytes, bytes.len() + missing);
+                    (cut, snaplen) = (cut + 1, snaplen.max(bytes.len()));
+                }
+                Some(bytes) => {
+                    if needs_checksum(&Frame::parse(link, bytes), config) {
+                        Frame::receive(link, bytes);
+                    }
+                    wire.push(record.time, bytes, sink);
+                }
+            }
+            more = reader.next(&mut record);
+        }
+        wire.run_out(&mut |time, bytes| writer.write(time, bytes, bytes.len()));
+        writer.finish()?;
+
+        let mut snapshot = wire.snapshot(0);
+        snapshot.meters.passed.too_large += cut;
+        let mut faults: Vec<String> = more.err().iter().map(Error::to_string).collect();
+        if cut > 0 {
+            faults.push(format!(
+                "a snaplen of {snaplen} bytes truncated {cut} frames, which were copied as they \
+                 are. Capture again with `tcpdump -s 0`"
+            ));
+        }
+        if misfits > 0 {
+            faults.push(format!(
+                "{misfits} frames do not fit the first interface's link type, and were left out. \
+                 Split the capture by interface"
+            ));
+        }
+        Ok(ReplayOutcome {
+            snapshot,
+            input_fault: (!faults.is_empty()).then(|| anyhow!(faults.join("; "))),
+        })
+    }
+}
+
+/// A live box finishes the offloaded checksums of the frames that it steers, and of no others.
+fn needs_checksum(frame: &Frame, config: &StageConfig) -> bool {
+    let selection = &config.selection;
+    let key = |datagram| selection.route(&datagram).0;
+    frame.checksum_is_unfinished() && frame.datagram().is_some_and(|d| selection.has_media(&key(d)))
+}

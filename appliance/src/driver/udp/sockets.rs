@@ -1,0 +1,116 @@
+//! The sockets that a relay's routes need, and where their media goes.
+
+use std::{
+    collections::BTreeMap,
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result};
+use foldhash::HashMap;
+use log::info;
+use socket2::{Domain, Socket, Type};
+
+use super::RelayRoute;
+use crate::{
+    flow::FlowSelector, layers::Strategy, os::sockets, repair::Membership, stage::StageConfig,
+    stats::Mode,
+};
+
+/// A second of a 30 Mbit/s channel.
+const BUFFER: usize = 4 << 20;
+
+pub struct ReceiveSocket {
+    pub socket: Arc<Socket>,
+    pub bound: SocketAddr,
+    /// Whose datagrams it takes, and how each is addressed for the stage.
+    pub flows: Vec<(FlowSelector, SocketAddr)>,
+}
+
+#[derive(Default)]
+pub struct RelaySockets {
+    /// Those for media come first, so that parity does not overtake it.
+    pub receivers: Vec<ReceiveSocket>,
+    /// For a decoder: where the media that came to an address goes.
+    pub destinations: Option<HashMap<SocketAddr, SocketAddr>>,
+    pub memberships: Vec<Membership>,
+}
+
+fn bind(mut address: SocketAddr, interface: u32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    // Other programs may want the same group. Unicast would go to only one of them.
+    socket.set_reuse_address(address.ip().is_multicast())?;
+    if let SocketAddr::V6(address) = &mut address {
+        address.set_scope_id(interface);
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+impl RelaySockets {
+    /// Takes over the sockets that `old` has on the same addresses.
+    pub fn new(
+        config: &StageConfig,
+        routes: &[RelayRoute],
+        interface: u32,
+        old: &Self,
+    ) -> Result<Self> {
+        let (decodes, mut listening) = (config.mode() == Mode::Decode, Self::default());
+        let mut wanted: BTreeMap<SocketAddr, (bool, Vec<(FlowSelector, SocketAddr)>)> =
+            BTreeMap::new();
+        for (RelayRoute { flow, listen, to }, channel) in
+            routes.iter().zip(&config.selection.channels)
+        {
+            let profile = &channel.profile;
+            let mut want = |bound: SocketAddr, addressed: SocketAddr| {
+                let (is_media, flows) = wanted.entry(bound).or_default();
+                *is_media |= bound == *listen;
+                flows.push((flow.clone(), addressed));
+            };
+            want(*listen, if decodes { *listen } else { *to });
+            let layers = profile.layers.iter().flat_map(|layers| layers.groups(listen.ip().into()));
+            for group in layers.map(IpAddr::from).chain([listen.ip()]).filter(|_| decodes) {
+                let parity = profile
+                    .parity_ports()
+                    .map(|port| SocketAddr::new(group, port.of(listen.port())));
+                parity.for_each(|address| want(address, address));
+            }
+            // A programme joins its own groups.
+            if listen.ip().is_multicast()
+                && !matches!(profile.strategy, Some(Strategy::Programme(..)))
+            {
+                listening.memberships.push(Membership::new(listen.ip().into(), flow.sender()));
+            }
+        }
+        let mut wanted: Vec<_> = wanted.into_iter().collect();
+        wanted.sort_by_key(|(_, (is_media, _))| !is_media);
+        let (open, mut least): (HashMap<_, _>, _) = (
+            old.receivers.iter().map(|receiver| (receiver.bound, &receiver.socket)).collect(),
+            BUFFER,
+        );
+        for (bound, (_, flows)) in wanted {
+            let advice = || {
+                format!(
+                    "cannot listen on {bound}: name a group or an address of this machine, and a free port"
+                )
+            };
+            let socket = match open.get(&bound) {
+                Some(&socket) => socket.clone(),
+                None => Arc::new(bind(bound, interface).with_context(advice)?),
+            };
+            least = least.min(sockets::enlarge(&socket, BUFFER)?);
+            listening.receivers.push(ReceiveSocket { socket, bound, flows });
+        }
+        if least < BUFFER && old.receivers.is_empty() {
+            info!(
+                "receive buffers hold {} KiB: for bursts, `sysctl net.core.rmem_max={BUFFER}`",
+                least >> 10
+            );
+        }
+        listening.destinations =
+            decodes.then(|| routes.iter().map(|route| (route.listen, route.to)).collect());
+        Ok(listening)
+    }
+}

@@ -1,0 +1,152 @@
+//! Each flow's last two minutes, and what they say of it.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde::Serialize;
+
+use crate::{
+    frame::FlowKey,
+    stats::{FlowCounters, Mode, Snapshot},
+};
+
+/// Seconds that are kept, and those of them that make a flow's state.
+pub const KEPT: usize = 120;
+pub const WINDOW: usize = 10;
+
+/// A flow that uses more of its parity than this has little to spare for a bad moment.
+const STRAIN: f64 = 0.4;
+
+/// Packets in one second.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sample {
+    received: u32,
+    repaired: u32,
+    lost: u32,
+    parity: u32,
+    unprotected: u32,
+}
+
+impl Sample {
+    fn between(old: &FlowCounters, new: &FlowCounters) -> Self {
+        let change = |field: fn(&FlowCounters) -> u64| {
+            field(new).saturating_sub(field(old)).min(1 << 24) as u32
+        };
+        Self {
+            received: change(|c| c.received),
+            repaired: change(|c| c.repaired),
+            lost: change(|c| c.lost),
+            parity: change(|c| c.parity),
+            unprotected: change(|c| c.unprotected),
+        }
+    }
+
+    fn plus(self, other: &Self) -> Self {
+        Self {
+            received: self.received + other.received,
+            repaired: self.repaired + other.repaired,
+            lost: self.lost + other.lost,
+            parity: self.parity + other.parity,
+            unprotected: self.unprotected + other.unprotected,
+        }
+    }
+
+    /// The shares of the media that were missing before repair, and after.
+    pub fn losses(&self) -> [f64; 2] {
+        let sent = (self.received + self.repaired + self.lost).max(1);
+        [self.repaired + self.lost, self.lost].map(|missing| f64::from(missing) / f64::from(sent))
+    }
+}
+
+/// From the worst to the best.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FlowHealth {
+    Losing,
+    Silent,
+    Unprotected,
+    Strained,
+    Repairing,
+    Clean,
+}
+
+/// A flow over the last [`WINDOW`] seconds.
+#[derive(Debug, Serialize)]
+pub struct RecentStats {
+    pub state: FlowHealth,
+    pub packets_per_second: f64,
+    pub loss_before: f64,
+    pub loss_after: f64,
+    /// At a decoder: media that was missing, as a share of the parity that came.
+    pub parity_used: Option<f64>,
+    /// Parity, as a share of the media.
+    pub overhead: f64,
+    #[serde(skip)]
+    pub samples: Arc<[Sample]>,
+}
+
+#[derive(Default)]
+pub struct History(BTreeMap<FlowKey, (FlowCounters, Arc<[Sample]>)>);
+
+impl History {
+    pub fn sample(&mut self, snapshot: &Snapshot) {
+        self.0.retain(|key, _| snapshot.flows.contains_key(key));
+        for (key, counters) in &snapshot.flows {
+            let (last, samples) = self.0.entry(*key).or_default();
+            let kept = &samples[samples.len().saturating_sub(KEPT - 1)..];
+            (*last, *samples) = (
+                *counters,
+                kept.iter().copied().chain([Sample::between(last, counters)]).collect(),
+            );
+        }
+    }
+
+    pub fn recent(
+        &self,
+        key: &FlowKey,
+        snapshot: &Snapshot,
+        mode: Mode,
+        needs_parity: bool,
+    ) -> RecentStats {
+        let (last, samples) = self.0.get(key).cloned().unwrap_or_default();
+        // What has come since the last sample counts too, except in the rate.
+        let since = Sample::between(&last, &snapshot.flows[key]);
+        let over = |seconds: usize| samples.iter().rev().take(seconds).fold(since, Sample::plus);
+        let (sum, seconds) = (over(WINDOW), samples.len().clamp(1, WINDOW));
+        let ([loss_before, loss_after], missing) = (sum.losses(), sum.repaired + sum.lost);
+        let parity_used = (mode == Mode::Decode && sum.parity > 0)
+            .then(|| (f64::from(missing) / f64::from(sum.parity)).min(1.0));
+        let state = if sum.lost > 0 {
+            FlowHealth::Losing
+        } else if over(3).received == 0 {
+            FlowHealth::Silent
+        } else if sum.unprotected > 0 || needs_parity && samples.len() > 2 && over(3).parity == 0 {
+            FlowHealth::Unprotected
+        } else if parity_used > Some(STRAIN) {
+            FlowHealth::Strained
+        } else if missing > 0 {
+            FlowHealth::Repairing
+        } else {
+            FlowHealth::Clean
+        };
+        let packets_per_second =
+            f64::from(sum.received + sum.repaired - since.received - since.repaired)
+                / seconds as f64;
+        let overhead = f64::from(sum.parity) / f64::from(sum.received.max(1));
+        RecentStats {
+            state,
+            packets_per_second,
+            loss_before,
+            loss_after,
+            parity_used,
+            overhead,
+            samples,
+        }
+    }
+}
+
+/// A share as a percentage, with two or three digits that mean something.
+pub fn percent(share: f64) -> String {
+    let digits =
+        if share > 0.0 { (1.0 - (100.0 * share).log10().floor()).clamp(0.0, 5.0) } else { 0.0 };
+    format!("{:.*}%", digits as usize, 100.0 * share)
+}

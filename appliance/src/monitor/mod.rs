@@ -1,0 +1,183 @@
+//! Watching a running box. One [`BoxStatus`] feeds `fecwire status`, the metrics and the page.
+
+mod history;
+pub mod http;
+mod json;
+mod listeners;
+mod metrics;
+mod page;
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex},
+};
+
+use history::{History, RecentStats};
+pub use history::{WINDOW, percent};
+pub use listeners::{Listeners, PREFIX, connect};
+
+use crate::{
+    MILLISECOND, Nanos, SECOND,
+    driver::worker::{LiveDriver, WorkerSet, lock},
+    flow::{FlowSelector, Selection},
+    frame::FlowKey,
+    os,
+    stage::StageConfig,
+    stats::{Mode, Snapshot},
+};
+
+/// However many ask, workers are read no more often than this.
+const FRESH: Nanos = 50 * MILLISECOND;
+
+/// A box at one moment.
+#[derive(Default)]
+pub struct BoxStatus {
+    taken: Nanos,
+    uptime: Nanos,
+    directions: Vec<DirectionStatus>,
+    /// Why the last reload failed, if it did.
+    reload_error: Option<String>,
+}
+
+/// One direction of it.
+struct DirectionStatus {
+    mode: Mode,
+    description: String,
+    trouble: Option<String>,
+    snapshot: Snapshot,
+    /// The worst first.
+    flows: Vec<(FlowKey, RecentStats)>,
+    /// Named channels of which no packet has come, and what they match.
+    unseen: Vec<(Arc<str>, String)>,
+}
+
+impl BoxStatus {
+    fn trouble(&self) -> Option<&str> {
+        self.directions.iter().find_map(|direction| direction.trouble.as_deref())
+    }
+}
+
+struct WatchedDirection {
+    mode: Mode,
+    description: String,
+    workers: Arc<WorkerSet>,
+    selection: Arc<Selection>,
+    history: History,
+}
+
+impl WatchedDirection {
+    fn look(&mut self, samples: bool) -> DirectionStatus {
+        let snapshot = self.workers.snapshot();
+        if samples {
+            self.history.sample(&snapshot);
+        }
+        let mut seen: HashSet<&FlowSelector> = HashSet::new();
+        let recent = |key: &FlowKey| {
+            let channel = self.selection.channel(key);
+            seen.extend(channel.map(|channel| &channel.selector));
+            // With layers, a clean link is meant to carry no parity.
+            let needs_parity = self.mode != Mode::Impair
+                && channel.is_some_and(|channel| channel.profile.strategy.is_none());
+            (*key, self.history.recent(key, &snapshot, self.mode, needs_parity))
+        };
+        let mut flows: Vec<(FlowKey, RecentStats)> = snapshot.flows.keys().map(recent).collect();
+        flows.sort_by(|a, b| {
+            a.1.state.cmp(&b.1.state).then(b.1.loss_after.total_cmp(&a.1.loss_after))
+        });
+        let unseen =
+            self.selection.channels.iter().filter(|channel| !seen.contains(&channel.selector));
+        let unseen = unseen
+            .filter_map(|channel| Some((channel.name.clone()?, channel.selector.to_string())))
+            .collect();
+        let description = format!("{} from {}", self.mode, self.description);
+        DirectionStatus {
+            mode: self.mode,
+            description,
+            trouble: self.workers.trouble(),
+            snapshot,
+            flows,
+            unseen,
+        }
+    }
+}
+
+struct CacheState {
+    sources: Vec<WatchedDirection>,
+    next_sample: Nanos,
+    reload_error: Option<String>,
+    view: Arc<BoxStatus>,
+}
+
+pub struct StatusCache {
+    started: Nanos,
+    state: Mutex<CacheState>,
+}
+
+impl StatusCache {
+    pub fn new(directions: &[StageConfig], engines: &[&mut dyn LiveDriver]) -> Self {
+        let source = |(direction, engine): (&StageConfig, &&mut dyn LiveDriver)| WatchedDirection {
+            mode: direction.mode(),
+            description: engine.describe(),
+            workers: engine.workers(),
+            selection: direction.selection.clone(),
+            history: History::default(),
+        };
+        let (started, sources) = (os::now(), directions.iter().zip(engines).map(source).collect());
+        Self {
+            started,
+            state: Mutex::new(CacheState {
+                sources,
+                next_sample: started + SECOND,
+                reload_error: None,
+                view: Arc::default(),
+            }),
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        self.view()
+            .directions
+            .iter()
+            .map(|direction| &*direction.description)
+            .collect::<Vec<&str>>()
+            .join("; ")
+    }
+
+    pub fn set_flows(&self, directions: &[StageConfig]) {
+        lock(&self.state)
+            .sources
+            .iter_mut()
+            .zip(directions)
+            .for_each(|(source, direction)| source.selection = direction.selection.clone());
+    }
+
+    pub fn note_reload(&self, error: Option<String>) {
+        lock(&self.state).reload_error = error;
+    }
+
+    /// Adds to the history, once a second. True if it did so, and all workers answered.
+    pub fn tick(&self) -> bool {
+        let (mut state, now) = (lock(&self.state), os::now());
+        if now < state.next_sample {
+            return false;
+        }
+        state.next_sample = (state.next_sample + SECOND).max(now + SECOND / 2);
+        self.look(&mut state, true);
+        state.sources.iter().all(|source| !source.workers.is_stalled())
+    }
+
+    pub fn view(&self) -> Arc<BoxStatus> {
+        let mut state = lock(&self.state);
+        if os::now() > state.view.taken + FRESH || state.view.reload_error != state.reload_error {
+            self.look(&mut state, false);
+        }
+        state.view.clone()
+    }
+
+    fn look(&self, state: &mut CacheState, samples: bool) {
+        let directions = state.sources.iter_mut().map(|source| source.look(samples)).collect();
+        let (taken, reload_error) = (os::now(), state.reload_error.clone());
+        state.view =
+            Arc::new(BoxStatus { taken, uptime: taken - self.started, directions, reload_error });
+    }
+}

@@ -1,0 +1,208 @@
+//! The status page. It has no script and no outside asset, and reloads itself.
+
+use std::fmt::Write;
+
+use super::{
+    BoxStatus, DirectionStatus,
+    history::{FlowHealth, KEPT, RecentStats, Sample, WINDOW, percent},
+};
+use crate::{
+    SECOND,
+    frame::FlowKey,
+    stats::{Mode, TsQuality},
+};
+
+/// Further flows are only counted: they are the best ones.
+const MAX_ROWS: usize = 300;
+
+const HEIGHT: f64 = 36.0;
+
+fn escape(text: &str) -> String {
+    let text = crate::stats::printable(text);
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+fn colour(state: FlowHealth) -> &'static str {
+    match state {
+        FlowHealth::Losing => "bad",
+        FlowHealth::Silent | FlowHealth::Unprotected | FlowHealth::Strained => "warn",
+        FlowHealth::Repairing | FlowHealth::Clean => "good",
+    }
+}
+
+/// A bar for each second, on one scale for all flows: logarithmic, from 0.01% to 100%.
+fn chart(samples: &[Sample]) -> String {
+    let bars = |side: usize| -> String {
+        let losses = samples
+            .iter()
+            .zip(KEPT - samples.len()..)
+            .map(|(sample, x)| (sample.losses()[side], 2 * x));
+        let height = |loss: f64| (HEIGHT * (1.0 + loss.log10() / 4.0)).max(2.0);
+        losses
+            .filter(|&(loss, _)| loss > 0.0)
+            .map(|(loss, x)| format!("M{x} {HEIGHT}v-{:.0}h2V{HEIGHT}z", height(loss)))
+            .collect()
+    };
+    format!(
+        "<svg width={} height={HEIGHT} role=img aria-label='loss over time'><path class=before d='{}'/><path class=after d='{}'/></svg>",
+        2 * KEPT,
+        bars(0),
+        bars(1)
+    )
+}
+
+fn lead(state: FlowHealth, label: &str, name: Option<&str>, flow: &str) -> String {
+    let title = name
+        .map_or(flow.into(), |name| format!("<bdi>{}</bdi><small>{flow}</small>", escape(name)));
+    format!("<tr><td><b class={}>{label}</b><td>{title}", colour(state))
+}
+
+fn row(direction: &DirectionStatus, key: &FlowKey, recent: &RecentStats) -> String {
+    let detail = direction.snapshot.details.get(key).cloned().unwrap_or_default();
+    let mut row = lead(
+        recent.state,
+        &format!("{:?}", recent.state).to_lowercase(),
+        detail.name.as_deref(),
+        &key.to_string(),
+    );
+    let both = |show: fn(TsQuality) -> String| {
+        [detail.before, detail.after]
+            .into_iter()
+            .flatten()
+            .map(show)
+            .collect::<Vec<String>>()
+            .join(" → ")
+    };
+    let cells = if direction.mode == Mode::Encode {
+        vec![String::new(), percent(recent.overhead)]
+    } else {
+        let meter = |used: f64| {
+            format!(
+                "<meter low=.4 high=.7 optimum=0 value={used:.2}></meter><span>{:.0}%</span>",
+                100.0 * used
+            )
+        };
+        vec![
+            chart(&recent.samples),
+            percent(recent.loss_before),
+            percent(recent.loss_after),
+            recent.parity_used.map_or("no parity".into(), meter),
+        ]
+    };
+    let stream = [
+        both(|q| q.continuity_errors.to_string()),
+        both(|q| format!("{:.0}:{:.0}", q.delay_factor_ms, q.media_loss_rate)),
+    ];
+    for cell in cells.into_iter().chain([format!("{:.0}", recent.packets_per_second)]).chain(stream)
+    {
+        row += "<td>";
+        row += &cell;
+    }
+    row
+}
+
+fn section(direction: &DirectionStatus) -> String {
+    let titles = match direction.mode {
+        Mode::Encode => "<th><th>parity added",
+        _ => {
+            "<th>loss in the last two minutes<br><span class=before>■</span> before repair <span class=after>■</span> after<th>loss<br>before<th>loss<br>after<th>parity used"
+        }
+    };
+    let mut text = format!(
+        "<h2>{}</h2><div><table><tr><th>state<th>channel{titles}<th>packets/s<th>continuity<br>errors<th>MDI<br>DF:MLR",
+        escape(&direction.description)
+    );
+    let losing = direction.flows.partition_point(|(_, recent)| recent.state == FlowHealth::Losing);
+    let rows = |flows: &[(FlowKey, RecentStats)]| -> Vec<String> {
+        flows.iter().take(MAX_ROWS).map(|(key, recent)| row(direction, key, recent)).collect()
+    };
+    let unseen = direction.unseen.iter().take(MAX_ROWS / 3).map(|(name, flow)| {
+        lead(FlowHealth::Silent, "silent", Some(name), flow) + "<td colspan=7>no packet has come"
+    });
+    let rows: Vec<String> = rows(&direction.flows[..losing])
+        .into_iter()
+        .chain(unseen)
+        .chain(rows(&direction.flows[losing..]))
+        .take(MAX_ROWS)
+        .collect();
+    text += &(rows.join("\n") + "</table></div>");
+    match direction.flows.len() + direction.unseen.len() {
+        0 => text += "<p>No packet has belonged to a selected flow.",
+        all if all > rows.len() => drop(write!(
+            text,
+            "<p>{} more are in <a href=metrics>the metrics</a>.",
+            all - rows.len()
+        )),
+        _ => {}
+    }
+    let dropped = direction.snapshot.meters.dropped.named().filter(|&(_, count)| count > 0);
+    let dropped: Vec<String> =
+        dropped.map(|(reason, count)| format!("{count} {}", reason.replace('_', " "))).collect();
+    if !dropped.is_empty() {
+        write!(text, "<p>Dropped by the box: {}.", dropped.join(", ")).ok();
+    }
+    text
+}
+
+/// The worst that is going on, and its colour.
+fn verdict(view: &BoxStatus) -> (String, &'static str) {
+    let states = view.directions.iter().flat_map(|direction| {
+        direction
+            .flows
+            .iter()
+            .map(|(_, recent)| recent.state)
+            .chain(direction.unseen.iter().map(|_| FlowHealth::Silent))
+    });
+    let (all, worst) = (states.clone().count(), states.clone().min());
+    let count = states.filter(|&state| Some(state) == worst).count();
+    let words = match worst {
+        _ if view.trouble().is_some() => {
+            return (
+                format!("Not forwarding: {}", escape(view.trouble().unwrap_or_default())),
+                "bad",
+            );
+        }
+        None => return ("No channels yet".into(), "warn"),
+        Some(FlowHealth::Losing) => "losing packets",
+        Some(FlowHealth::Silent) => "silent",
+        Some(FlowHealth::Unprotected) => "unprotected",
+        Some(FlowHealth::Strained) => "close to the limit of the parity",
+        Some(FlowHealth::Repairing | FlowHealth::Clean) => {
+            return (
+                if all == 1 {
+                    "The channel is whole".into()
+                } else {
+                    format!("All {all} channels are whole")
+                },
+                "good",
+            );
+        }
+    };
+    (
+        format!(
+            "{count} of {all} channel{} {} {words}",
+            if all == 1 { "" } else { "s" },
+            if count == 1 { "is" } else { "are" }
+        ),
+        worst.map_or("warn", colour),
+    )
+}
+
+pub fn render(view: &BoxStatus) -> String {
+    let (verdict, colour) = verdict(view);
+    let reload = view.reload_error.as_ref().map_or(String::new(), |error| {
+        let lines: Vec<String> = error.lines().map(escape).collect();
+        format!("<pre><b class=warn>reload refused</b> {}</pre>", lines.join("\n"))
+    });
+    format!(
+        "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
+         <meta http-equiv=refresh content=2><link rel=icon href='data:,'><title>fecwire: {verdict}</title><style>{}</style>\
+         <h1 class={colour}>{verdict}</h1>{reload}{}\
+         <p>Rates are over the last {WINDOW} s. Bars are logarithmic, from 0.01% to 100%. Arrows lead from before repair to after. \
+         fecwire {}, up {}.</html>\n",
+        include_str!("page.css"),
+        view.directions.iter().map(section).collect::<String>(),
+        env!("CARGO_PKG_VERSION"),
+        humantime::format_duration(std::time::Duration::from_secs(view.uptime / SECOND)),
+    )
+}

@@ -1,0 +1,108 @@
+//! The decoder's end: one session with the encoder, for all of a worker's flows.
+
+use std::net::SocketAddr;
+
+use super::{
+    HmacKey, Outbox,
+    message::{Cookie, MAX_ITEMS, MessageError, MessageHeader, MessageItem, MessageKind},
+};
+use crate::{MILLISECOND, Nanos, SECOND, stats::ControlCounters};
+
+/// A server that has left calls unanswered for this long is taken for dead.
+const SERVER_TIMEOUT: Nanos = SECOND;
+
+pub struct RepairClient {
+    server: SocketAddr,
+    key: HmacKey,
+    /// Of the last call.
+    header: MessageHeader,
+    items: Vec<MessageItem>,
+    /// The counter of the last call that had its reply, and the time of the first that has not.
+    replied: u64,
+    waiting_since: Option<Nanos>,
+    /// The least recent round trip of a call.
+    reply_time: Nanos,
+    /// The same from a request to its parity, which takes the media's path.
+    answer_time: Nanos,
+}
+
+/// Follows the low end of the samples: one that is high has mostly had a loss in it.
+fn follow(estimate: &mut Nanos, sample: Nanos) {
+    *estimate =
+        if *estimate == 0 { sample } else { sample.min((15 * *estimate + sample) / 16) }.max(1);
+}
+
+impl RepairClient {
+    pub fn new(server: SocketAddr, key: HmacKey, session: u64) -> Self {
+        let header = MessageHeader {
+            kind: MessageKind::Call,
+            session,
+            counter: 0,
+            time: 0,
+            cookie: Cookie::default(),
+        };
+        let (items, replied, waiting_since, reply_time, answer_time) = Default::default();
+        Self { server, key, header, items, replied, waiting_since, reply_time, answer_time }
+    }
+
+    /// Whether the server answers, or has not yet had the time to.
+    pub fn is_server_alive(&self, now: Nanos) -> bool {
+        self.waiting_since.is_none_or(|since| now < since + SERVER_TIMEOUT)
+    }
+
+    /// Whether a request would be obeyed.
+    pub fn is_ready(&self, now: Nanos) -> bool {
+        self.replied > 0 && self.is_server_alive(now)
+    }
+
+    /// Whether to call again soon, for want of a first reply.
+    pub fn awaits_first_reply(&self, now: Nanos) -> bool {
+        self.replied == 0 && self.is_server_alive(now) && now >= self.header.time + 20 * MILLISECOND
+    }
+
+    pub fn reply_time(&self) -> Nanos {
+        self.reply_time
+    }
+
+    pub fn round_trip(&self) -> Nanos {
+        self.reply_time.max(self.answer_time)
+    }
+
+    pub fn note_answer(&mut self, delay: Nanos) {
+        follow(&mut self.answer_time, delay);
+    }
+
+    pub fn push(&mut self, item: MessageItem) {
+        self.items.push(item);
+    }
+
+    #[inline]
+    pub fn flush(&mut self, now: Nanos, outbox: &mut Outbox, counters: &mut ControlCounters) {
+        for items in self.items.chunks(MAX_ITEMS) {
+            (self.header.counter, self.header.time) = (self.header.counter + 1, now);
+            let sent = self.header.write(items, &self.key, |parts| outbox.send(self.server, parts));
+            counters.over_limit += u64::from(!sent);
+            self.waiting_since.get_or_insert(now);
+        }
+        self.items.clear();
+    }
+
+    pub fn receive(&mut self, now: Nanos, bytes: &[u8], counters: &mut ControlCounters) {
+        match MessageHeader::read(bytes, MessageKind::Reply, &self.key) {
+            Err(MessageError::Malformed) => counters.malformed += 1,
+            Err(MessageError::Unauthenticated) => counters.unauthenticated += 1,
+            Ok((reply, _)) if reply.session != self.header.session => counters.replayed += 1,
+            Ok((reply, _))
+                if reply.counter <= self.replied || now.wrapping_sub(reply.time) > 2 * SECOND =>
+            {
+                counters.late += 1;
+            }
+            Ok((reply, _)) => {
+                counters.accepted += 1;
+                (self.replied, self.waiting_since, self.header.cookie) =
+                    (reply.counter, None, reply.cookie);
+                follow(&mut self.reply_time, now - reply.time);
+            }
+        }
+    }
+}

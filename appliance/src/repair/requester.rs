@@ -1,0 +1,111 @@
+//! When one flow asks for parity, and for how much.
+
+use fecwire_codec::{Request, Shortfall};
+
+use super::{RepairClient, message};
+use crate::{
+    MILLISECOND, Nanos,
+    stats::{LossMeter, theory::binomial_tail},
+};
+
+const REPORT_INTERVAL: Nanos = 250 * MILLISECOND;
+
+/// The chance of failure that a block's requests aim at, all together.
+const GOAL: f64 = 1e-6;
+
+/// Blocks that a flow asks about at once.
+const MAX_PENDING: usize = 256;
+
+#[derive(Debug)]
+struct PendingRequest {
+    block: (u32, u32),
+    /// When it was first asked for, until parity comes.
+    first: Option<Nanos>,
+    last: Nanos,
+    lacks: usize,
+    expires: Nanos,
+    /// Whether the block is still short.
+    seen: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Requester {
+    pending: Vec<PendingRequest>,
+    next_report: Nanos,
+    pub requests: u64,
+}
+
+/// The fewest columns of which `lacks` arrive, except with the chance `failure`.
+fn with_margin(lacks: usize, loss: f64, failure: f64) -> usize {
+    let most = (2 * lacks + 8).min(255);
+    let is_enough =
+        |&count: &usize| binomial_tail(count, count - lacks, loss.clamp(1e-3, 0.5)) <= failure;
+    (lacks..most).find(is_enough).unwrap_or(most)
+}
+
+impl Requester {
+    pub fn consider(
+        &mut self,
+        now: Nanos,
+        shortfall: &Shortfall,
+        loss: f64,
+        client: &mut RepairClient,
+    ) {
+        let Shortfall { block: Some(block), lacks, is_final, expires, .. } = *shortfall else {
+            return;
+        };
+        let (round_trip, known) =
+            (client.round_trip(), self.pending.iter().position(|request| request.block == block));
+        let timeout = round_trip + round_trip / 4 + 8 * MILLISECOND;
+        if let Some(request) = known.map(|at| &mut self.pending[at]) {
+            request.seen = true;
+            if let Some(first) = request.first.take_if(|_| lacks < request.lacks) {
+                client.note_answer(now - first);
+            }
+            if now < request.last + timeout {
+                return;
+            }
+        }
+        if !is_final || now + round_trip > expires || !client.is_ready(now) {
+            return;
+        }
+        match known {
+            Some(at) => self.pending[at].last = now,
+            None if self.pending.len() == MAX_PENDING => return,
+            None => self.pending.push(PendingRequest {
+                block,
+                first: Some(now),
+                last: now,
+                lacks,
+                expires,
+                seen: true,
+            }),
+        }
+        // The fewer tries there is time for, the surer each must be. Half of them may go astray.
+        let tries = ((expires - now) / timeout / 2).clamp(1, 6);
+        let columns = with_margin(lacks, loss, GOAL.powf(1.0 / tries as f64));
+        let item = message::request(Request { block, columns, round_trip: client.reply_time() });
+        client.push(item);
+        self.requests += 1;
+    }
+
+    /// Follows a pass over all of the flow's shortfalls.
+    pub fn finish_pass(
+        &mut self,
+        now: Nanos,
+        stream: Option<u32>,
+        meter: &LossMeter,
+        client: &mut RepairClient,
+    ) {
+        self.pending.retain_mut(|request| {
+            if let Some(first) = request.first.filter(|_| !request.seen && now < request.expires) {
+                client.note_answer(now - first);
+            }
+            std::mem::take(&mut request.seen)
+        });
+        if now >= self.next_report || client.awaits_first_reply(now) {
+            client.push(message::report(stream.unwrap_or(0), meter.loss()));
+            self.next_report = now + REPORT_INTERVAL;
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! The encoder's end: which datagrams are to be obeyed.
+//!
+//! A call is obeyed once, and only from an address that has shown it can receive. So a recorded
+//! call is worth nothing from another address, or later, or after a restart.
+
+use std::net::{IpAddr, SocketAddr};
+
+use arrayvec::ArrayVec;
+use fecwire_codec::Request;
+use foldhash::HashMap;
+
+use super::{
+    HmacKey, Outbox, SsrcRegistry,
+    message::{self, Cookie, MessageError, MessageHeader, MessageKind},
+    rtcp,
+};
+use crate::{
+    Nanos, SECOND,
+    frame::{Address, Prefix},
+    stats::ControlCounters,
+};
+
+/// A cookie opens a session for this long. That is less than a session is remembered for.
+const COOKIE_LIFE: Nanos = 2 * SECOND;
+const SESSION_LIFE: Nanos = 10 * SECOND;
+const MAX_SESSIONS: usize = 16_384;
+
+/// What one datagram can ask for.
+type CommandList = ArrayVec<RepairCommand, 128>;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum RepairCommand {
+    Supply(Request),
+    Report { stream: u32, loss: f64 },
+    Retransmit { ssrc: u32, sequence: u16 },
+}
+
+impl RepairCommand {
+    /// The SSRC that names its flow: the parity's, or for a retransmission the media's.
+    pub fn ssrc(&self) -> u32 {
+        match *self {
+            Self::Supply(Request { block: (ssrc, _), .. })
+            | Self::Report { stream: ssrc, .. }
+            | Self::Retransmit { ssrc, .. } => ssrc,
+        }
+    }
+}
+
+/// Whom a server answers, and how.
+#[derive(Debug, Clone)]
+pub struct ServerConfig {
+    pub listen: SocketAddr,
+    pub key: Option<HmacKey>,
+    /// Signs cookies. It is random, and dies with the process.
+    pub secret: HmacKey,
+    pub nack_allow: Vec<Prefix>,
+    pub rtx_payload_type: u8,
+    /// `None` answers to the port that the NACK came from.
+    pub rtx_port: Option<u16>,
+    pub replies: bool,
+    pub registry: SsrcRegistry,
+}
+
+struct Session {
+    heard: Nanos,
+    highest: u64,
+    /// Bit `i` is set once counter `highest − i` has been used.
+    used: u64,
+}
+
+impl Session {
+    fn is_fresh(&mut self, counter: u64) -> bool {
+        if counter > self.highest {
+            self.used = self.used.unbounded_shl((counter - self.highest).min(64) as u32);
+            self.highest = counter;
+        }
+        let bit = 1u64.unbounded_shl((self.highest - counter).min(64) as u32) & !self.used;
+        self.used |= bit;
+        bit != 0
+    }
+}
+
+pub struct RepairServer {
+    config: ServerConfig,
+    sessions: HashMap<(SocketAddr, u64), Session>,
+    swept: Nanos,
+}
+
+impl RepairServer {
+    pub fn new(config: ServerConfig) -> Self {
+        Self { config, sessions: HashMap::default(), swept: 0 }
+    }
+
+    pub fn registry(&self) -> &SsrcRegistry {
+        &self.config.registry
+    }
+
+    pub fn receive(
+        &mut self,
+        now: Nanos,
+        from: SocketAddr,
+        bytes: &[u8],
+        outbox: &mut Outbox,
+        counters: &mut ControlCounters,
+    ) -> CommandList {
+        let (mut commands, mut own) = (CommandList::new(), ControlCounters::default());
+        if !rtcp::looks_like_rtcp(bytes) {
+            self.call(now, from, bytes, (&mut commands, outbox), &mut own);
+        } else if !self.config.nack_allow.iter().any(|prefix| prefix.contains(from.ip().into())) {
+            own.not_allowed += 1;
+        } else {
+            let keep = |ssrc, sequence| {
+                own.over_limit += u64::from(
+                    commands.try_push(RepairCommand::Retransmit { ssrc, sequence }).is_err(),
+                );
+            };
+            if rtcp::nacks(bytes, keep).is_some() {
+                own.accepted += 1;
+            } else {
+                own.malformed += 1;
+                commands.clear();
+            }
+        }
+        if self.config.replies {
+            *counters += own;
+        }
+        commands
+    }
+
+    fn call(
+        &mut self,
+        now: Nanos,
+        from: SocketAddr,
+        bytes: &[u8],
+        (commands, outbox): (&mut CommandList, &mut Outbox),
+        counters: &mut ControlCounters,
+    ) {
+        let Self { config: ServerConfig { key, secret, replies, .. }, sessions, swept } = self;
+        let read = key
+            .as_ref()
+            .ok_or(MessageError::Unauthenticated)
+            .and_then(|key| Ok((key, MessageHeader::read(bytes, MessageKind::Call, key)?)));
+        let (key, (header, items)) = match read {
+            Ok(message) => message,
+            Err(MessageError::Malformed) => return counters.malformed += 1,
+            Err(MessageError::Unauthenticated) => return counters.unauthenticated += 1,
+        };
+        if now >= *swept + SECOND {
+            sessions.retain(|_, session| now < session.heard + SESSION_LIFE);
+            *swept = now;
+        }
+        let (name, issued) =
+            ((from, header.session), u64::from_be_bytes(header.cookie.as_chunks().0[0]));
+        let (address, port) = (Address::from(from.ip()).0.to_be_bytes(), from.port().to_be_bytes());
+        let caller = [&address[..], &port, &header.session.to_be_bytes()];
+        let is_proven = || {
+            now.saturating_sub(issued) < COOKIE_LIFE
+                && secret.verify(
+                    &[caller[0], caller[1], caller[2], &header.cookie[..8]],
+                    &header.cookie[8..],
+                )
+        };
+        let has_room = sessions.len() < MAX_SESSIONS;
+        let accepted = match sessions.get_mut(&name) {
+            Some(session) => {
+                if !session.is_fresh(header.counter) {
+                    return counters.replayed += 1;
+                }
+                session.heard = now;
+                true
+            }
+            None if !is_proven() => false,
+            None if !has_room => return counters.over_limit += 1,
+            None => sessions
+                .insert(name, Session { heard: now, highest: header.counter, used: !0 })
+                .is_none(),
+        };
+        if accepted {
+            counters.accepted += 1;
+            commands.extend(items.iter().filter_map(message::command));
+        } else {
+            counters.challenged += 1;
+        }
+        if *replies {
+            let (mut cookie, time): (Cookie, _) = ([0; 16], now.to_be_bytes());
+            cookie[..8].copy_from_slice(&time);
+            cookie[8..]
+                .copy_from_slice(&secret.sign::<8>(&[caller[0], caller[1], caller[2], &time]));
+            // No longer than the call, so that it amplifies nothing.
+            let reply = MessageHeader { kind: MessageKind::Reply, cookie, ..header };
+            counters.over_limit +=
+                u64::from(!reply.write(&[], key, |parts| outbox.send(from, parts)));
+        }
+    }
+
+    /// False if it could not be sent.
+    pub fn retransmit(
+        &self,
+        requester: SocketAddr,
+        packet: &[u8],
+        sequence: u16,
+        outbox: &mut Outbox,
+    ) -> bool {
+        let (address, port): (IpAddr, _) =
+            (requester.ip(), self.config.rtx_port.unwrap_or(requester.port()));
+        let send = |parts: &[&[u8]]| outbox.send((address, port).into(), parts);
+        rtcp::retransmission(packet, (self.config.rtx_payload_type, sequence), send) == Some(true)
+    }
+}

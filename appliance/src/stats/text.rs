@@ -1,0 +1,26 @@
+//! Text for a terminal.
+
+/// Someone's text, with nothing in it that a terminal would obey.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+}
+
+/// Someone's text as one word for a shell.
+pub fn word(text: &str) -> String {
+    match text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-+/".contains(&byte)) {
+        true => text.into(),
+        false => format!("'{}'", printable(text).replace('\'', "'\\''")),
+    }
+}
+
+/// Lines up cells: the first column to the left, and the others to the right.
+pub fn table(rows: &[Vec<String>]) -> String {
+    let width =
+        |i: usize| rows.iter().filter_map(|row| row.get(i)).map(|c| c.chars().count()).max();
+    let cell = |(i, cell): (usize, &String)| match width(i).unwrap_or(0) {
+        width if i == 0 => format!("{cell:width$}"),
+        width => format!("  {cell:>width$}"),
+    };
+    let line = |row: &Vec<String>| row.iter().enumerate().map(cell).collect::<String>();
+    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
+}

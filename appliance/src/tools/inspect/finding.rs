@@ -1,0 +1,181 @@
+//! What is said of a flow. The JSON's keys are released surface.
+
+use std::{collections::BTreeMap, net::SocketAddr};
+
+use fecwire_codec::{Coverage, Scheme};
+use serde::Serialize;
+
+use crate::{frame::FlowKey, stats::TsQuality};
+
+#[derive(Debug, Serialize)]
+pub struct DetectedFec {
+    #[serde(skip)]
+    pub kind: Scheme,
+    scheme: &'static str,
+    /// For ST 2022-1, that of the columns.
+    pub parity_port: u16,
+    pub packets: u64,
+    k: Option<usize>,
+    n: Option<usize>,
+    depth: Option<usize>,
+    columns: Option<usize>,
+    rows: Option<usize>,
+    row_parity: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub struct FlowFinding {
+    #[serde(skip)]
+    pub key: FlowKey,
+    pub flow: String,
+    /// `rtp`, `plain`, `other`, or `parity` with no media.
+    pub kind: &'static str,
+    pub packets: u64,
+    pub packets_per_second: f64,
+    /// Of what follows any RTP header.
+    pub bits_per_second: f64,
+    /// These four need sequence numbers.
+    pub lost: Option<u64>,
+    pub loss_percent: Option<f64>,
+    pub duplicates: Option<u64>,
+    /// How many bursts had each length.
+    pub bursts: BTreeMap<u64, u64>,
+    pub transport_stream: Option<TsQuality>,
+    pub fec: Option<DetectedFec>,
+    pub command: Option<String>,
+}
+
+impl DetectedFec {
+    pub fn new(kind: Scheme) -> Self {
+        let scheme = match kind {
+            Scheme::St2022_1 => "st2022-1",
+            Scheme::OperatorRs => "operator-rs",
+            _ => "fecwire",
+        };
+        let (parity_port, packets, k, n, depth, columns, rows, row_parity) = Default::default();
+        Self { kind, scheme, parity_port, packets, k, n, depth, columns, rows, row_parity }
+    }
+
+    pub fn note_block(&mut self, port: u16, (k, parity, depth): (usize, usize, usize)) {
+        (self.parity_port, self.k, self.n, self.depth) =
+            (port, Some(k), Some(k + parity), Some(depth));
+    }
+
+    pub fn note_coverage(
+        &mut self,
+        port: u16,
+        Coverage { stride, count, parity, is_row, .. }: Coverage,
+    ) {
+        match self.kind {
+            Scheme::St2022_1 if is_row => {
+                (self.parity_port, self.columns, self.row_parity) =
+                    (port.wrapping_sub(2), Some(count), true)
+            }
+            Scheme::St2022_1 => {
+                (self.parity_port, self.columns, self.rows) = (port, Some(stride), Some(count))
+            }
+            _ => self.note_block(port, (count, parity, 1)),
+        }
+    }
+
+    fn text(&self) -> String {
+        let named = [
+            ("K", self.k),
+            ("N", self.n),
+            ("depth", self.depth.filter(|&depth| depth > 1)),
+            ("L", self.columns),
+            ("D", self.rows),
+        ];
+        let parameters: String = named
+            .into_iter()
+            .filter_map(|(name, value)| Some(format!("{name}={}, ", value?)))
+            .collect();
+        let rows = if self.row_parity {
+            format!(" and {}", self.parity_port.wrapping_add(2))
+        } else {
+            String::new()
+        };
+        format!(
+            "{}, {parameters}{} packets on port {}{rows}",
+            self.scheme, self.packets, self.parity_port
+        )
+    }
+}
+
+impl FlowFinding {
+    pub fn is_media(&self) -> bool {
+        ["rtp", "plain"].contains(&self.kind)
+    }
+
+    /// The flags of `decode` that would use its parity.
+    pub fn flags(&self) -> Option<String> {
+        let (fec, flow) =
+            (self.fec.as_ref()?, SocketAddr::new(self.key.destination.into(), self.key.port));
+        let mut flags =
+            if flow.is_ipv4() { format!("--flow {flow}") } else { format!("--flow '{flow}'") };
+        flags.extend((fec.kind != Scheme::Fecwire).then(|| format!(" --scheme {}", fec.scheme)));
+        let is_usual = matches!(
+            (fec.kind, fec.parity_port.wrapping_sub(flow.port())),
+            (Scheme::Fecwire, 6) | (Scheme::St2022_1, 2)
+        );
+        flags.extend((!is_usual).then(|| format!(" --parity-port {}", fec.parity_port)));
+        flags.extend(
+            (self.latency_ms() > 500).then(|| format!(" --latency {}ms", self.latency_ms())),
+        );
+        Some(flags)
+    }
+
+    /// Enough for the last parity of a block to come, and no less than the default.
+    pub fn latency_ms(&self) -> u64 {
+        let span = self.fec.as_ref().map_or(0, |fec| {
+            fec.k.or(fec.columns).unwrap_or(0) * fec.depth.or(fec.rows).unwrap_or(1)
+        });
+        let factor = if self.fec.as_ref().is_some_and(|fec| fec.kind == Scheme::Fecwire) {
+            1.6
+        } else {
+            2.2
+        };
+        let needed = if self.packets_per_second > 0.0 {
+            factor * 1e3 * span as f64 / self.packets_per_second
+        } else {
+            0.0
+        };
+        (needed.min(60e3) as u64).next_multiple_of(100).max(500)
+    }
+
+    pub fn text(&self) -> String {
+        let kind = match (self.kind, self.transport_stream) {
+            ("rtp", Some(_)) => "MPEG-TS in RTP",
+            ("rtp", None) => "RTP",
+            ("plain", _) => "plain MPEG-TS",
+            _ => "parity, with no media on its group",
+        };
+        let mut text = format!(
+            "{}\n  {kind}, {} packets, {:.2} Mbit/s\n",
+            self.flow,
+            self.packets,
+            self.bits_per_second / 1e6
+        );
+        if let Some((lost, percent)) = self.lost.zip(self.loss_percent) {
+            let (runs, longest) = (self.bursts.values().sum::<u64>(), self.bursts.keys().max());
+            let bursts = longest.map_or(String::new(), |longest| {
+                format!(
+                    ", in {runs} bursts of mean length {:.1}, the longest {longest}",
+                    lost as f64 / runs as f64
+                )
+            });
+            text += &format!("  loss: {lost} packets ({percent:.2}%){bursts}\n");
+        }
+        text.extend(self.transport_stream.map(|ts| {
+            format!(
+                "  continuity errors: {}, skipping {} TS packets\n",
+                ts.continuity_errors, ts.lost_packets
+            )
+        }));
+        text.extend(self.is_media().then(|| {
+            format!("  FEC: {}\n", self.fec.as_ref().map_or("none".into(), DetectedFec::text))
+        }));
+        text.extend(self.command.iter().map(|command| format!("  {command}\n")));
+        text
+    }
+}

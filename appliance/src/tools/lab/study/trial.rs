@@ -1,0 +1,87 @@
+//! One channel through a [`Network`], judged by the bytes that come out.
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+
+use crate::{
+    MILLISECOND, Nanos, SECOND,
+    driver::sim::{Leg, Network},
+    stage::StageConfig,
+    tools::lab::traffic::{self, CHANNEL, HEAD, Pattern},
+};
+
+/// A channel of 1,000 packets a second, which is 10.5 Mbit/s.
+pub struct Trial {
+    pub network: Network,
+    pattern: Pattern,
+    /// For each leg, the packets that have come out.
+    arrived: Vec<Vec<bool>>,
+    sent: u32,
+    faulty: u64,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Measured {
+    /// Packets on the leg beyond the media, as a share of it.
+    pub overhead: f64,
+    pub lost: u64,
+    pub residual_loss: f64,
+}
+
+impl Trial {
+    pub fn new(encoder: &StageConfig, legs: Vec<Leg>) -> Self {
+        Self {
+            arrived: vec![Vec::new(); legs.len()],
+            network: Network::new(encoder, legs),
+            pattern: Pattern::default(),
+            sent: 0,
+            faulty: 0,
+        }
+    }
+
+    pub fn send(&mut self, count: u32) {
+        let (Self { network, pattern, arrived, sent, faulty }, mut frame) = (self, Vec::new());
+        arrived.iter_mut().for_each(|arrived| arrived.resize((*sent + count) as usize, false));
+        for number in std::mem::replace(sent, *sent + count)..*sent {
+            traffic::frame(CHANNEL, &pattern.packet(number), &mut frame);
+            network.push(
+                SECOND + Nanos::from(number) * MILLISECOND,
+                &frame,
+                &mut |leg, _, frame| match pattern
+                    .verify(&frame[HEAD..])
+                    .and_then(|number| arrived[leg].get_mut(number as usize))
+                {
+                    Some(arrived @ false) => *arrived = true,
+                    _ => *faulty += 1,
+                },
+            );
+        }
+    }
+
+    /// Sends `count` packets, and a second's more so that their repairs are over.
+    pub fn measure(&mut self, count: u32) -> Result<Vec<Measured>> {
+        let carried = |trial: &Self| {
+            (0..trial.arrived.len()).map(|leg| trial.network.carried(leg)).collect::<Vec<u64>>()
+        };
+        let (first, before) = (self.sent as usize, carried(self));
+        self.send(count);
+        let after = carried(self);
+        self.send(1000);
+        ensure!(
+            self.faulty == 0,
+            "{} packets were wrong or repeated: please report this",
+            self.faulty
+        );
+        let leg = |(leg, arrived): (usize, &Vec<bool>)| {
+            let lost =
+                arrived[first..][..count as usize].iter().filter(|&&arrived| !arrived).count()
+                    as u64;
+            Measured {
+                overhead: (after[leg] - before[leg]) as f64 / f64::from(count) - 1.0,
+                lost,
+                residual_loss: lost as f64 / f64::from(count),
+            }
+        };
+        Ok(self.arrived.iter().enumerate().map(leg).collect())
+    }
+}

@@ -1,0 +1,6 @@
+//! The commands that do not run a box. Nothing that a box runs depends on them.
+
+pub mod inspect;
+pub mod lab;
+pub mod plan;
+pub mod status;

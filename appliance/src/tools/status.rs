@@ -1,0 +1,174 @@
+//! `fecwire status`: fetches a running box's status over its socket, and shows it.
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    io::{IsTerminal, Read},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::{
+    monitor::{PREFIX, WINDOW, connect, percent},
+    os::files::StopSignal,
+    stats::{printable, table},
+};
+
+/// `--watch` shows this many flows, so that it stays on a screen.
+const WATCHED_ROWS: usize = 30;
+
+#[derive(Debug, clap::Args)]
+pub struct StatusArgs {
+    /// Show it again every second
+    #[arg(long)]
+    watch: bool,
+    /// Print JSON; with --watch, one line each time
+    #[arg(long)]
+    json: bool,
+    /// The box's --socket [default: those of all boxes in this network namespace]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+}
+
+fn find() -> Result<Vec<PathBuf>> {
+    let sockets = fs::read("/proc/net/unix").context("cannot list sockets: give --socket")?;
+    let sockets = String::from_utf8_lossy(&sockets);
+    let names: BTreeSet<&str> = sockets
+        .lines()
+        .filter_map(|line| line.rsplit(' ').next())
+        .filter(|name| name.starts_with(PREFIX))
+        .collect();
+    ensure!(
+        !names.is_empty(),
+        "no box is running in this network namespace: start one, or give its --socket"
+    );
+    Ok(names.into_iter().map(PathBuf::from).collect())
+}
+
+fn fetch(path: &Path) -> Result<Value> {
+    let mut bytes = Vec::new();
+    let read = connect(path).and_then(|socket| socket.take(256 << 20).read_to_end(&mut bytes));
+    read.with_context(|| {
+        format!("no box answers on {}: check that it runs, and its --socket", path.display())
+    })?;
+    serde_json::from_slice(&bytes)
+        .with_context(|| format!("{} is not a box's socket", path.display()))
+}
+
+fn direction_text(direction: &Value, max_rows: usize) -> String {
+    let text = |value: &Value| printable(value.as_str().unwrap_or("-"));
+    let share = |value: &Value| value.as_f64().map_or("-".into(), percent);
+    let (encodes, list) = (direction["mode"] == "encode", |key: &str| {
+        direction[key].as_array().into_iter().flatten()
+    });
+    let titles: &[&str] = if encodes {
+        &["parity added", "received"]
+    } else {
+        &["loss before", "after", "parity used", "received", "repaired", "lost"]
+    };
+    let mut rows = vec![
+        ["channel", "state", "packets/s"]
+            .iter()
+            .chain(titles)
+            .map(|&title| title.to_owned())
+            .collect(),
+    ];
+    for flow in list("flows") {
+        let (recent, name) =
+            (&flow["recent"], if flow["name"].is_null() { &flow["flow"] } else { &flow["name"] });
+        let (shares, counts): (&[&str], _) = if encodes {
+            (&["overhead"], 1)
+        } else {
+            (&["loss_before", "loss_after", "parity_used"], 3)
+        };
+        let mut row = vec![
+            text(name),
+            text(&recent["state"]),
+            format!("{:.0}", recent["packets_per_second"].as_f64().unwrap_or(0.0)),
+        ];
+        row.extend(shares.iter().map(|&key| share(&recent[key])));
+        row.extend(
+            ["received", "repaired", "lost"]
+                .iter()
+                .take(counts)
+                .map(|&key| flow[key].as_u64().unwrap_or(0).to_string()),
+        );
+        rows.push(row);
+    }
+    rows.extend(list("unseen").map(|channel| vec![text(&channel["name"]), "silent".into()]));
+    let hidden = rows.split_off(rows.len().min(max_rows)).len();
+    let mut lines = format!("{}\n", text(&direction["description"]));
+    lines.extend(
+        direction["trouble"]
+            .as_str()
+            .map(|trouble| format!("NOT FORWARDING: {}\n", printable(trouble))),
+    );
+    lines += &if rows.len() > 1 {
+        table(&rows)
+    } else {
+        "No packet has belonged to a selected flow.\n".into()
+    };
+    lines.extend((hidden > 0).then(|| format!("and {hidden} more\n")));
+    let dropped = direction["dropped"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(|(_, count)| count.as_u64() > Some(0));
+    lines.extend(dropped.map(|(reason, count)| {
+        format!("dropped: {count} {}\n", printable(reason).replace('_', " "))
+    }));
+    lines
+}
+
+fn text(status: &Value, max_rows: usize) -> String {
+    let mut text: String = [status]
+        .into_iter()
+        .chain(status.get("reverse"))
+        .map(|direction| direction_text(direction, max_rows))
+        .collect();
+    text.extend(
+        status["reload_error"]
+            .as_str()
+            .and_then(|error| error.lines().next())
+            .map(|error| format!("reload refused: {}\n", printable(error))),
+    );
+    let uptime = humantime::format_duration(Duration::from_secs(
+        status["uptime_seconds"].as_u64().unwrap_or(0),
+    ));
+    text + &format!(
+        "Up {uptime}. Rates are over the last {WINDOW} s, and counts since the start.\n"
+    )
+}
+
+pub fn run(args: &StatusArgs) -> Result<()> {
+    let (stop, clears) =
+        (StopSignal::on_signals()?, args.watch && !args.json && std::io::stdout().is_terminal());
+    while !stop.is_set() {
+        let paths = args.socket.clone().map_or_else(find, |path| Ok(vec![path]))?;
+        let names: Vec<String> =
+            paths.iter().map(|path| printable(&path.display().to_string())).collect();
+        ensure!(
+            !args.json || paths.len() == 1,
+            "several boxes are running: choose --socket from {}",
+            names.join(", ")
+        );
+        let show = |status: Value| match (args.json, args.watch) {
+            (true, false) => format!("{status:#}\n"),
+            (true, true) => format!("{status}\n"),
+            (false, _) => text(&status, if clears { WATCHED_ROWS } else { usize::MAX }),
+        };
+        let texts: Vec<String> =
+            paths.iter().map(|path| fetch(path).map(show)).collect::<Result<_>>()?;
+        let output = format!("{}{}", if clears { "\x1b[H\x1b[2J" } else { "" }, texts.join("\n"));
+        if std::io::Write::write_all(&mut std::io::stdout(), output.as_bytes()).is_err()
+            || !args.watch
+        {
+            break;
+        }
+        nix::poll::poll(&mut [], 1000u16).ok();
+    }
+    Ok(())
+}
