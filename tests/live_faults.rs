@@ -8,8 +8,8 @@ use std::{
 use fecwire::{
     Nanos,
     driver::worker::LiveDriver,
-    flow::Job,
-    frame::{Frame, Link},
+    flow::{Descriptor, Job, Selection},
+    frame::Link,
     live::{LiveBox, XdpOptions},
     os::{
         netlink::Cable,
@@ -182,9 +182,13 @@ fn ports_that_cannot_be_used_are_explained() {
 struct Troubled(Box<dyn Stage>, fn());
 
 impl Stage for Troubled {
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
+    fn selection(&self) -> &Selection {
+        self.0.selection()
+    }
+
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
         self.1();
-        self.0.handle(now, frame, out);
+        self.0.handle(batch, out);
     }
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.0.poll(now, out);

@@ -8,9 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use arrayvec::ArrayVec;
 use fecwire::{
     Nanos, SECOND,
-    flow::Job,
+    flow::{Descriptor, Job, Port},
     frame::{Frame, Link, TS_PAYLOAD},
     stage::{Egress, Priority, Stage, StageConfig},
     tools::lab::traffic::{self, HEAD, PACKET, Pattern},
@@ -50,15 +51,15 @@ impl FrameBuffers {
 #[derive(Default)]
 struct RecordingEgress {
     now: Nanos,
-    current: usize,
     sent: FrameBuffers,
     /// Places in `sent`, and the input that belongs there.
     forwarded: Vec<(usize, usize)>,
 }
 
 impl Egress for RecordingEgress {
-    fn forward(&mut self) {
-        self.forwarded.push((self.sent.len, self.current));
+    fn forward(&mut self, descriptor: &Descriptor) {
+        self.now = descriptor.arrived;
+        self.forwarded.push((self.sent.len, descriptor.buffer));
         self.sent.push(self.now);
     }
 
@@ -96,17 +97,21 @@ impl TimedStage {
     fn run(&mut self, input: &mut FrameBuffers, mut arrives: impl FnMut() -> bool) {
         let Self { stage, port, busy, .. } = self;
         port.sent.len = 0;
-        let arrivals: Vec<usize> = (0..input.len).filter(|_| arrives()).collect();
+        let frames = input.buffers[..input.len].iter_mut().enumerate();
+        let mut arrivals: Vec<_> = frames.filter(|_| arrives()).collect();
         let heap = allocation_counter::measure(|| {
             let start = Instant::now();
-            // As a worker takes them.
-            for batch in arrivals.chunks(BATCH) {
-                stage.anticipate(&mut batch.iter().map(|&index| &input.buffers[index].1[..]));
-                for &index in batch {
-                    let (time, bytes) = &mut input.buffers[index];
-                    (port.now, port.current) = (*time, index);
-                    stage.handle(*time, &Frame::receive(Link::Ethernet, bytes), port);
+            // The stage gets batches of the size that a worker would give it.
+            for frames in arrivals.chunks_mut(BATCH) {
+                let selection = stage.selection();
+                let mut batch = ArrayVec::<Descriptor, BATCH>::new();
+                for &mut (buffer, &mut (arrived, ref mut bytes)) in frames {
+                    let frame = Frame::receive(Link::Ethernet, bytes);
+                    let route = selection.route(&frame);
+                    batch.push(Descriptor { frame, route, arrived, ingress: Port::In, buffer });
                 }
+                stage.handle(&batch, port);
+                port.now = batch[batch.len() - 1].arrived;
                 stage.poll(port.now, port);
             }
             *busy += start.elapsed();

@@ -1,5 +1,6 @@
 //! Flows: what names one, which ones a box works on, and the table that holds them.
 
+mod descriptor;
 mod impairment;
 mod parity_port;
 mod profile;
@@ -8,6 +9,7 @@ mod selector;
 mod table;
 mod timers;
 
+pub use descriptor::{Descriptor, Port, Route};
 pub use impairment::{GilbertElliott, ImpairedPath, Impairment, Impulse, PathOutcome};
 pub use parity_port::ParityPort;
 pub use profile::{Job, Profile};

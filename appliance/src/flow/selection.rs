@@ -11,9 +11,9 @@ use fecwire_codec::{Parity, Scheme};
 use fecwire_xdp::PortSet;
 use foldhash::HashMap;
 
-use super::{FlowSelector, ParityPort, Profile};
+use super::{FlowSelector, ParityPort, Profile, Route};
 use crate::{
-    frame::{Address, Datagram, FlowKey, Prefix},
+    frame::{Address, FlowKey, Frame, Prefix},
     layers::{Programme, Strategy},
 };
 
@@ -151,10 +151,13 @@ impl Selection {
         })
     }
 
-    /// The flow that a datagram belongs to, and whether it looks like that flow's parity.
+    /// Finds the flow that a frame belongs to, and whether it looks like that flow's parity. The
+    /// flow need not be a selected one. Gives `None` if the frame holds no whole UDP datagram.
     #[inline]
-    pub fn route(&self, datagram: &Datagram) -> (FlowKey, bool) {
-        let (key, payload) = (datagram.key(), datagram.packet.payload);
+    pub fn route(&self, frame: &Frame) -> Option<Route> {
+        let datagram = frame.datagram()?;
+        let key = datagram.key();
+        let payload = datagram.packet.payload;
         let media = match (self.uniform, Parity::peek_media_port(payload)) {
             (Some(parity), named) => named
                 .filter(|&port| parity.of(port) == key.port)
@@ -164,7 +167,7 @@ impl Selection {
                 self.foreign.iter().find_map(|&scheme| self.foreign_parity(key, scheme, payload))
             }
         };
-        (media.unwrap_or(key), media.is_some())
+        Some(Route { key: media.unwrap_or(key), is_parity: media.is_some() })
     }
 
     fn own_parity(&self, key: FlowKey, port: u16) -> Option<FlowKey> {

@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use fecwire_codec::prefetch;
 use foldhash::HashMap;
 
-use super::timers::Timers;
+use super::{Descriptor, timers::Timers};
 use crate::{
     Nanos,
     frame::FlowKey,
@@ -67,17 +67,18 @@ impl<F: FlowState> FlowTable<F> {
     /// Fetches the state of a batch's flows side by side, so that each packet does not wait for
     /// its own. A few flows stay in the cache without that.
     #[inline]
-    pub fn prefetch(&self, keys: impl Iterator<Item = (FlowKey, bool)>) {
-        if self.entries.len() < 32 {
+    pub fn prefetch(&self, batch: &[Descriptor]) {
+        if self.entries.len() < 32 || batch.len() < 2 {
             return;
         }
-        let keys: ArrayVec<(FlowKey, bool), 64> = keys.take(64).collect();
-        let entry = |(key, is_parity): &(FlowKey, bool)| {
-            let entry = &self.entries[self.find(key)?];
+        let entry = |descriptor: &Descriptor| {
+            let route = descriptor.route.as_ref()?;
+            let entry = &self.entries[self.find(&route.key)?];
             prefetch(entry);
-            Some((entry, *is_parity))
+            Some((entry, route.is_parity))
         };
-        let entries: ArrayVec<(&FlowEntry<F>, bool), 64> = keys.iter().filter_map(entry).collect();
+        let entries: ArrayVec<(&FlowEntry<F>, bool), 64> =
+            batch.iter().take(64).filter_map(entry).collect();
         entries.iter().for_each(|(entry, is_parity)| entry.flow.prefetch(*is_parity));
     }
 

@@ -30,6 +30,16 @@ pub enum FrameContent {
     Other,
 }
 
+impl FrameContent {
+    /// Writes the right UDP checksum into the frame that this was parsed from.
+    #[inline]
+    pub fn finish_checksum(self, frame: &mut [u8]) {
+        if let Self::Udp(head, end) = self {
+            head.set_udp_checksum(&mut frame[..end]);
+        }
+    }
+}
+
 /// A frame that has been parsed.
 #[derive(Debug, Clone, Copy)]
 pub struct Frame<'a> {
@@ -55,8 +65,8 @@ impl<'a> Frame<'a> {
     pub fn receive(link: Link, bytes: &'a mut [u8]) -> Self {
         let frame = Frame::parse(link, bytes);
         let content = frame.content;
-        if let (FrameContent::Udp(head, end), true) = (content, frame.checksum_is_unfinished()) {
-            head.set_udp_checksum(&mut bytes[..end]);
+        if frame.checksum_is_unfinished() {
+            content.finish_checksum(bytes);
         }
         Self { bytes, content }
     }

@@ -19,6 +19,7 @@ use super::shared::{Mailbox, Shared};
 use crate::{
     MICROSECOND, MILLISECOND, Nanos,
     driver::worker::{WorkerControl, WorkerSet},
+    flow::{Descriptor, Port, Route},
     frame::{Frame, Link},
     os::{
         self,
@@ -57,7 +58,7 @@ pub struct Worker {
 struct Copying<'a>(&'a [u8], &'a mut Transmitter);
 
 impl Egress for Copying<'_> {
-    fn forward(&mut self) {
+    fn forward(&mut self, _: &Descriptor) {
         self.1.send(self.0.len(), Priority::Media, &mut |frame| frame.copy_from_slice(self.0));
     }
 
@@ -132,17 +133,18 @@ impl Worker {
         let Self { index, sockets, stage, shared, control, workers, consumes_parity, .. } = self;
         let alone = shared.mailboxes.len() == 1;
         sockets.out.open = shared.may_send.load(Relaxed);
-        let received = sockets.receive_for(&mut **stage, Stage::anticipate, |stage, bytes, out| {
+        let received = sockets.receive(|bytes, out| {
             let frame = Frame::receive(Link::Ethernet, bytes);
-            let Some(datagram) = frame.datagram().filter(|_| !alone || out.overloaded) else {
-                return stage.handle(now, &frame, out);
+            let route = stage.selection().route(&frame);
+            let batch = [Descriptor { frame, route, arrived: now, ingress: Port::In, buffer: 0 }];
+            let Some(Route { key, is_parity }) = route.filter(|_| !alone || out.overloaded) else {
+                return stage.handle(&batch, out);
             };
-            let (key, is_parity) = control.selection.route(&datagram);
             let (owner, may_shed) = (shared.owner(&key, *index), is_parity && *consumes_parity);
             if may_shed && out.overloaded {
                 out.dropped.shed_parity += 1;
             } else if owner == *index {
-                stage.handle(now, &frame, out);
+                stage.handle(&batch, out);
             } else if hand_over(frame.bytes, &shared.mailboxes[owner]) {
                 workers.mailboxes[owner].ring();
                 stage.meters().events.handovers += 1;
@@ -159,7 +161,10 @@ impl Worker {
         if !alone && (received < BATCH || inbox.len() > inbox.capacity() / 2) {
             for bytes in std::iter::from_fn(|| inbox.pop()).take(BATCH) {
                 let frame = Frame::parse(Link::Ethernet, &bytes);
-                stage.handle(now, &frame, &mut Copying(&bytes, &mut sockets.out));
+                let route = stage.selection().route(&frame);
+                let batch =
+                    [Descriptor { frame, route, arrived: now, ingress: Port::In, buffer: 0 }];
+                stage.handle(&batch, &mut Copying(&bytes, &mut sockets.out));
                 spare.push(bytes).ok();
                 handed += 1;
             }
@@ -198,7 +203,9 @@ impl Worker {
                 count += 1;
             });
             while let Some(bytes) = mailbox.inbox.pop() {
-                Copying(&bytes, &mut sockets.out).forward();
+                sockets
+                    .out
+                    .send(bytes.len(), Priority::Media, &mut |to| to.copy_from_slice(&bytes));
                 count += 1;
             }
             sockets.flush();

@@ -22,6 +22,7 @@ use xsk_rs::{
 
 use super::sockets::set_option;
 use crate::{
+    flow::Descriptor,
     stage::{Egress, Priority},
     stats::DropCounters,
 };
@@ -373,12 +374,19 @@ impl Transmitter {
     }
 }
 
-impl Egress for Transmitter {
+impl Transmitter {
     #[inline]
-    fn forward(&mut self) {
+    pub fn forward(&mut self) {
         if self.admits(Priority::Media) {
             self.pending.extend(self.current.take());
         }
+    }
+}
+
+impl Egress for Transmitter {
+    #[inline]
+    fn forward(&mut self, _: &Descriptor) {
+        Transmitter::forward(self);
     }
 
     #[inline]

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     MILLISECOND, Nanos,
-    flow::{FlowTable, Selection},
-    frame::{Datagram, FlowKey, Frame, Head, Link},
+    flow::{Descriptor, FlowTable, Selection},
+    frame::{Datagram, FlowKey, Head, Link},
     repair::{Outbox, Role},
     stats::{Meters, Snapshot, WorkerReport},
 };
@@ -58,12 +58,32 @@ impl DecodeStage {
         self.flows.insert(key, flow)
     }
 
-    /// Gives a datagram that belongs to no flow yet its place, or else deals with it.
+    #[inline]
+    fn media(
+        &mut self,
+        descriptor: &Descriptor,
+        datagram: &Datagram,
+        key: &FlowKey,
+        out: &mut dyn Egress,
+    ) {
+        let now = descriptor.arrived;
+        if let Some(index) =
+            self.flows.find(key).or_else(|| self.admit(descriptor, datagram, *key, out))
+        {
+            self.flows.update(index, |key, flow| {
+                let context = &mut DecodeContext { now, key, resources: &mut self.resources, out };
+                flow.media(descriptor, datagram, context);
+            });
+        }
+    }
+
+    /// Adds a flow to the table for a datagram that has none. If that is not possible, it counts
+    /// the reason, and forwards the datagram unless it is damaged parity.
     fn admit(
         &mut self,
-        now: Nanos,
-        key: FlowKey,
+        descriptor: &Descriptor,
         datagram: &Datagram,
+        key: FlowKey,
         out: &mut dyn Egress,
     ) -> Option<usize> {
         if !self.selection.has_media(&key) {
@@ -76,28 +96,31 @@ impl DecodeStage {
             }
         } else if !datagram.packet.is_media() {
             self.resources.meters.passed.not_media += 1;
-        } else if let Some(index) = self.insert(now, key, out) {
+        } else if let Some(index) = self.insert(descriptor.arrived, key, out) {
             return Some(index);
         } else {
             self.resources.meters.passed.flow_limit += 1;
         }
-        out.forward();
+        out.forward(descriptor);
         None
     }
 
     fn parity(
         &mut self,
-        now: Nanos,
-        key: FlowKey,
-        (frame, datagram): (&Frame, &Datagram),
+        descriptor: &Descriptor,
+        datagram: &Datagram,
+        &key: &FlowKey,
         out: &mut dyn Egress,
     ) {
-        let (known, packet) = (self.flows.find(&key), datagram.packet);
-        let profile = known.map(|index| &self.flows.get(index).profile);
-        let Some(profile) = profile.or_else(|| Some(&self.selection.channel(&key)?.profile)) else {
+        let now = descriptor.arrived;
+        let packet = datagram.packet;
+        let known = self.flows.find(&key);
+        let profile = known.map(|index| self.flows.get(index).profile());
+        let Some(profile) = profile.or_else(|| Some(&*self.selection.channel(&key)?.profile))
+        else {
             // Another decoder's.
             self.resources.meters.passed.other += 1;
-            return out.forward();
+            return out.forward(descriptor);
         };
         let is_layered = profile.layers.is_some();
         let own = match (profile.scheme == Scheme::Fecwire).then(|| Parity::parse(packet.payload)) {
@@ -122,20 +145,10 @@ impl DecodeStage {
         }
         self.flows.update(index, |key, flow| {
             let context = &mut DecodeContext { now, key, resources: &mut self.resources, out };
-            if let Some(parity) = &own {
-                return flow.run(context, None, |decoder, pool, on| {
-                    decoder.parity(now, parity, head, pool, on)
-                });
+            match &own {
+                Some(parity) => flow.parity(parity, head, context),
+                None => flow.foreign_parity(&descriptor.frame, packet.payload, context),
             }
-            // The other schemes have no check of their own.
-            let is_right = frame.checksum_is_right();
-            flow.has_checksums |= is_right == Some(true);
-            if flow.has_checksums && is_right == Some(false) {
-                return refuse(ParityError::Damaged, &mut context.resources.meters);
-            }
-            flow.run(context, None, |decoder, pool, on| {
-                decoder.foreign_parity(now, packet.payload, pool, on)
-            });
         });
     }
 }
@@ -148,31 +161,21 @@ fn refuse(error: ParityError, meters: &mut Meters) {
 }
 
 impl Stage for DecodeStage {
-    fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
-        let datagrams =
-            frames.filter_map(|bytes| Frame::parse(self.resources.link, bytes).datagram());
-        self.flows.prefetch(datagrams.map(|datagram| self.selection.route(&datagram)));
+    fn selection(&self) -> &Selection {
+        &self.selection
     }
 
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
-        let Some(datagram) = frame.datagram() else {
-            return pass(frame, &self.selection, &mut self.resources.meters, out);
-        };
-        let (key, is_parity) = self.selection.route(&datagram);
-        if is_parity {
-            return self.parity(now, key, (frame, &datagram), out);
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
+        self.flows.prefetch(batch);
+        for descriptor in batch {
+            match descriptor.routed() {
+                None => pass(descriptor, &self.selection, &mut self.resources.meters, out),
+                Some((datagram, route)) if route.is_parity => {
+                    self.parity(descriptor, &datagram, &route.key, out)
+                }
+                Some((datagram, route)) => self.media(descriptor, &datagram, &route.key, out),
+            }
         }
-        let Some(index) = self.flows.find(&key).or_else(|| self.admit(now, key, &datagram, out))
-        else {
-            return;
-        };
-        self.flows.update(index, |key, flow| {
-            flow.media(
-                &datagram,
-                frame.bytes.len(),
-                &mut DecodeContext { now, key, resources: &mut self.resources, out },
-            );
-        });
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use fecwire_codec::{Decoder, Event, Packet, Pool};
+use fecwire_codec::{Decoder, Event, Packet, Parity, Pool};
 
 use super::{Egress, Priority};
 use crate::{
     MILLISECOND, Nanos,
-    flow::{Channel, FlowState, Job, Profile},
-    frame::{Datagram, FlowKey, Head, Link},
+    flow::{Channel, Descriptor, FlowState, Job, Profile},
+    frame::{Datagram, FlowKey, Frame, Head, Link},
     layers::LayerSubscription,
     repair::{Outbox, RepairClient, Requester},
     stats::{FlowCounters, FlowDetail, LossMeter, Meters, TransportMonitor},
@@ -38,9 +38,9 @@ pub(super) struct DecodedFlow {
     monitors: Option<Box<[TransportMonitor; 2]>>,
     feedback: Option<Box<LossFeedback>>,
     name: Option<Arc<str>>,
-    pub profile: Arc<Profile>,
+    profile: Arc<Profile>,
     /// Whether its parity has had a right UDP checksum, so that a wrong one means damage.
-    pub has_checksums: bool,
+    has_checksums: bool,
 }
 
 #[derive(Default)]
@@ -120,6 +120,10 @@ impl DecodedFlow {
         }
     }
 
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
     pub fn reconfigure(&mut self, channel: &Channel, context: &mut DecodeContext) {
         let now = context.now;
         if let Job::Decode(repair) = channel.profile.job {
@@ -132,19 +136,46 @@ impl DecodedFlow {
     }
 
     #[inline]
-    pub fn media(&mut self, datagram: &Datagram, frame_len: usize, context: &mut DecodeContext) {
+    pub fn media(
+        &mut self,
+        descriptor: &Descriptor,
+        datagram: &Datagram,
+        context: &mut DecodeContext,
+    ) {
         let (now, id, framing) = (context.now, datagram.ip_id(), &mut self.framing);
         framing.ip_id_counts |= framing.ip_id.is_some() && framing.ip_id != id;
         framing.ip_id = id;
-        framing.pads |= frame_len == MIN_FRAME && !datagram.packet.tail.is_empty();
+        framing.pads |=
+            descriptor.frame.bytes.len() == MIN_FRAME && !datagram.packet.tail.is_empty();
         if let Some(monitors) = &mut self.monitors {
             monitors[0].observe(now, datagram.packet);
         }
         let packet = datagram.packet;
-        self.run(context, Some(packet), |decoder, pool, on| decoder.media(now, packet, pool, on));
+        self.run(context, Some(descriptor), |decoder, pool, on| {
+            decoder.media(now, packet, pool, on)
+        });
         if self.feedback.is_some() {
             self.tick = self.tick.or(Some(now + TICK));
         }
+    }
+
+    /// Takes fecwire's own parity. A packet that it rebuilds may get the headers in `head`.
+    #[inline]
+    pub fn parity(&mut self, parity: &Parity, head: &[u8], context: &mut DecodeContext) {
+        let now = context.now;
+        self.run(context, None, |decoder, pool, on| decoder.parity(now, parity, head, pool, on));
+    }
+
+    /// Takes parity of another scheme. That has no check value, so only UDP's checksum shows damage.
+    pub fn foreign_parity(&mut self, frame: &Frame, payload: &[u8], context: &mut DecodeContext) {
+        let now = context.now;
+        let is_right = frame.checksum_is_right();
+        self.has_checksums |= is_right == Some(true);
+        if self.has_checksums && is_right == Some(false) {
+            context.resources.meters.dropped.damaged_parity += 1;
+            return;
+        }
+        self.run(context, None, |decoder, pool, on| decoder.foreign_parity(now, payload, pool, on));
     }
 
     pub fn poll(&mut self, context: &mut DecodeContext) {
@@ -211,19 +242,23 @@ impl DecodedFlow {
     /// Calls the decoder, and turns its events into frames and measurements. `current` is the
     /// packet that the stage is handling.
     #[inline]
-    pub fn run(
+    fn run(
         &mut self,
         &mut DecodeContext { now, key, ref mut resources, ref mut out }: &mut DecodeContext,
-        current: Option<Packet>,
+        current: Option<&Descriptor>,
         call: impl FnOnce(&mut Decoder, &mut Pool, &mut dyn FnMut(Event)),
     ) {
         let (DecodeResources { link, pool, meters, .. }, framing) = (resources, self.framing);
         call(&mut self.decoder, pool, &mut |event| {
             let sent = match event {
                 Event::Forward => {
+                    let Some(descriptor) = current else { return };
                     meters.forwarded += 1;
-                    out.forward();
-                    current
+                    out.forward(descriptor);
+                    self.monitors
+                        .as_ref()
+                        .and_then(|_| descriptor.frame.datagram())
+                        .map(|datagram| datagram.packet)
                 }
                 Event::Release { packet, arrived, .. } => {
                     meters.time_in_box.record(now - arrived, 1);

@@ -7,8 +7,8 @@ use fecwire_codec::{Encoder, ParityPacket, Pool, Scheme, Supplier};
 use super::{Egress, Priority, Stage, StageConfig, pass};
 use crate::{
     Nanos,
-    flow::{Channel, FlowState, FlowTable, Job, Profile, Selection},
-    frame::{Datagram, FlowKey, Frame, Head, Link},
+    flow::{Channel, Descriptor, FlowState, FlowTable, Job, Profile, Route, Selection},
+    frame::{Datagram, FlowKey, Head, Link},
     repair::{CodeRateAdapter, Outbox, RepairBudget, RepairCommand, RepairServer, Role, SsrcIndex},
     stats::{FlowCounters, FlowDetail, Meters, Snapshot, TransportMonitor, WorkerReport},
 };
@@ -145,6 +145,37 @@ impl EncodeStage {
         }
     }
 
+    #[inline]
+    fn handle_frame(&mut self, descriptor: &Descriptor, out: &mut dyn Egress) {
+        let Some((datagram, Route { key, is_parity })) = descriptor.routed() else {
+            return pass(descriptor, &self.selection, &mut self.meters, out);
+        };
+        let now = descriptor.arrived;
+        out.forward(descriptor);
+        if *is_parity {
+            self.meters.passed.other += 1;
+            return;
+        }
+        let Some(index) = self.flows.find(key).or_else(|| self.admit(*key, &datagram)) else {
+            return;
+        };
+        self.meters.forwarded += 1;
+        let room = self.max_frame.saturating_sub(datagram.head.size());
+        self.flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
+            if let Some(OptionalFeatures { monitor, budget, adapter, .. }) = features.as_deref_mut()
+            {
+                monitor.iter_mut().for_each(|monitor| monitor.observe(now, datagram.packet));
+                budget.count_packet(now);
+                if let Some(adapter) = adapter {
+                    // The ladder has only values that fit.
+                    encoder.set_n(adapter.step(now)).ok();
+                }
+            }
+            let send = &mut |parity: ParityPacket| self.framer.send(key, profile, parity, out);
+            encoder.media(now, datagram.packet, room, &mut self.pool, send);
+        });
+    }
+
     fn admit(&mut self, key: FlowKey, datagram: &Datagram) -> Option<usize> {
         let (passed, serves) = (&mut self.meters.passed, self.server.is_some());
         let flow = self.selection.channel(&key).and_then(|c| EncodedFlow::new(c, key.port, serves));
@@ -215,39 +246,15 @@ impl EncodeStage {
 }
 
 impl Stage for EncodeStage {
-    fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
-        let datagrams = frames.filter_map(|bytes| Frame::parse(self.framer.link, bytes).datagram());
-        self.flows.prefetch(datagrams.map(|datagram| self.selection.route(&datagram)));
+    fn selection(&self) -> &Selection {
+        &self.selection
     }
 
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
-        let Some(datagram) = frame.datagram() else {
-            return pass(frame, &self.selection, &mut self.meters, out);
-        };
-        out.forward();
-        let (key, is_parity) = self.selection.route(&datagram);
-        if is_parity {
-            self.meters.passed.other += 1;
-            return;
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
+        self.flows.prefetch(batch);
+        for descriptor in batch {
+            self.handle_frame(descriptor, out);
         }
-        let Some(index) = self.flows.find(&key).or_else(|| self.admit(key, &datagram)) else {
-            return;
-        };
-        self.meters.forwarded += 1;
-        let room = self.max_frame.saturating_sub(datagram.head.size());
-        self.flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
-            if let Some(OptionalFeatures { monitor, budget, adapter, .. }) = features.as_deref_mut()
-            {
-                monitor.iter_mut().for_each(|monitor| monitor.observe(now, datagram.packet));
-                budget.count_packet(now);
-                if let Some(adapter) = adapter {
-                    // The ladder has only values that fit.
-                    encoder.set_n(adapter.step(now)).ok();
-                }
-            }
-            let send = &mut |parity: ParityPacket| self.framer.send(key, profile, parity, out);
-            encoder.media(now, datagram.packet, room, &mut self.pool, send);
-        });
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {

@@ -5,8 +5,9 @@ use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 use super::{Egress, Priority, Stage, StageConfig, pass};
 use crate::{
     Nanos, SECOND,
-    flow::{FlowState, FlowTable, ImpairedPath, Impairment, PathOutcome, Selection},
-    frame::Frame,
+    flow::{
+        Descriptor, FlowState, FlowTable, ImpairedPath, Impairment, PathOutcome, Route, Selection,
+    },
     stats::{FlowCounters, Meters, Snapshot, WorkerReport},
 };
 
@@ -94,6 +95,38 @@ impl ImpairStage {
         }
     }
 
+    fn handle_frame(&mut self, descriptor: &Descriptor, out: &mut dyn Egress) {
+        let Descriptor { frame, route, arrived: now, .. } = *descriptor;
+        self.release(now, now, out);
+        let Some(Route { key, is_parity }) = route else {
+            return pass(descriptor, &self.selection, &mut self.meters, out);
+        };
+        let known = self.flows.find(&key);
+        if known.is_none() && !self.selection.has_media(&key) && !self.selection.has_parity(&key) {
+            return pass(descriptor, &self.selection, &mut self.meters, out);
+        }
+        let Some(index) = known.or_else(|| self.flows.insert(key, ImpairedFlow::default())) else {
+            self.meters.passed.flow_limit += 1;
+            return out.forward(descriptor);
+        };
+        let outcome = self.path.next(now);
+        self.flows.update(index, |_, flow| {
+            flow.count(&outcome, is_parity, &mut self.meters);
+            flow.idle_at = Some(now + IDLE);
+        });
+        let PathOutcome::Leaves { at, twice } = outcome else { return };
+        if at > now {
+            self.delay(now, at, frame.bytes);
+        } else {
+            self.meters.forwarded += 1;
+            out.forward(descriptor);
+        }
+        if twice {
+            self.delay(now, at, frame.bytes);
+            self.release(now, now, out);
+        }
+    }
+
     fn delay(&mut self, arrival: Nanos, departure: Nanos, frame: &[u8]) {
         let mut bytes = self.spare.pop().unwrap_or_default();
         if bytes.capacity() < frame.len() {
@@ -124,35 +157,13 @@ impl ImpairStage {
 }
 
 impl Stage for ImpairStage {
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
-        self.release(now, now, out);
-        let Some(datagram) = frame.datagram() else {
-            return pass(frame, &self.selection, &mut self.meters, out);
-        };
-        let (key, is_parity) = self.selection.route(&datagram);
-        let known = self.flows.find(&key);
-        if known.is_none() && !self.selection.has_media(&key) && !self.selection.has_parity(&key) {
-            return pass(frame, &self.selection, &mut self.meters, out);
-        }
-        let Some(index) = known.or_else(|| self.flows.insert(key, ImpairedFlow::default())) else {
-            self.meters.passed.flow_limit += 1;
-            return out.forward();
-        };
-        let outcome = self.path.next(now);
-        self.flows.update(index, |_, flow| {
-            flow.count(&outcome, is_parity, &mut self.meters);
-            flow.idle_at = Some(now + IDLE);
-        });
-        let PathOutcome::Leaves { at, twice } = outcome else { return };
-        if at > now {
-            self.delay(now, at, frame.bytes);
-        } else {
-            self.meters.forwarded += 1;
-            out.forward();
-        }
-        if twice {
-            self.delay(now, at, frame.bytes);
-            self.release(now, now, out);
+    fn selection(&self) -> &Selection {
+        &self.selection
+    }
+
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
+        for descriptor in batch {
+            self.handle_frame(descriptor, out);
         }
     }
 

@@ -11,8 +11,8 @@ use std::{net::SocketAddr, sync::Arc};
 
 use crate::{
     Nanos,
-    flow::{Channel, FlowSelector, Job, Profile, Selection},
-    frame::{Frame, FrameContent, Link},
+    flow::{Channel, Descriptor, FlowSelector, Job, Profile, Selection},
+    frame::{FrameContent, Link},
     repair::{Outbox, Role},
     stats::{Meters, Mode, Snapshot, WorkerReport},
 };
@@ -26,19 +26,20 @@ pub enum Priority {
 
 /// Where a stage's frames go, in order.
 pub trait Egress {
-    /// Sends on the frame that the stage is handling, without a copy.
-    fn forward(&mut self);
+    /// Sends on a frame of the batch that the stage is handling. Each may be forwarded only once.
+    fn forward(&mut self, descriptor: &Descriptor);
 
     /// Sends a new frame of `len` bytes, all of which `fill` writes.
     fn send(&mut self, len: usize, priority: Priority, fill: &mut dyn FnMut(&mut [u8]));
 }
 
 pub trait Stage: Send {
-    /// Shows the frames that are about to be handled, for the sake of the cache alone.
-    fn anticipate(&self, _frames: &mut dyn Iterator<Item = &[u8]>) {}
+    /// The flows that it works on. Its driver routes frames by these.
+    fn selection(&self) -> &Selection;
 
-    /// Takes a frame. Unless it is forwarded during the call, it is held or dropped.
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress);
+    /// Takes frames in the order of their arrival. The driver reuses their buffers after the call,
+    /// so a frame that is not forwarded during it must be copied, or it is dropped.
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress);
 
     /// Does what is due.
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress);
@@ -140,10 +141,10 @@ impl StageConfig {
 }
 
 /// Forwards a frame that holds no whole datagram.
-fn pass(frame: &Frame, selection: &Selection, meters: &mut Meters, out: &mut dyn Egress) {
-    match frame.content {
+fn pass(descriptor: &Descriptor, selection: &Selection, meters: &mut Meters, out: &mut dyn Egress) {
+    match descriptor.frame.content {
         FrameContent::Fragment(to) if selection.has_address(to) => meters.passed.fragments += 1,
         _ => meters.passed.other += 1,
     }
-    out.forward();
+    out.forward(descriptor);
 }

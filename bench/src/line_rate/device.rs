@@ -13,8 +13,8 @@ use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use fecwire::{
     Nanos,
-    flow::{FlowSelector, Impairment, Job},
-    frame::{Frame, Link},
+    flow::{Descriptor, FlowSelector, Impairment, Job, Selection},
+    frame::Link,
     live::{LiveBox, XdpOptions},
     os::{
         netlink::Netlink,
@@ -82,13 +82,13 @@ struct CountingStage {
 }
 
 impl Stage for CountingStage {
-    fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
-        self.stage.anticipate(frames);
+    fn selection(&self) -> &Selection {
+        self.stage.selection()
     }
 
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Egress) {
-        self.count += 1;
-        self.stage.handle(now, frame, out);
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
+        self.count += batch.len() as u64;
+        self.stage.handle(batch, out);
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {

@@ -48,20 +48,27 @@ impl<'a> Replay<'a> {
                 record.link.convert(&record.bytes, link, &mut converted).map(|()| &mut converted)
             };
             let sink = &mut |time, bytes: &[u8]| writer.write(time, bytes, bytes.len());
-            match bytes {
-                None => misfits += 1,
-                // Some writers count an FCS that they leave out: the datagram is whole then.
-                Some(bytes) if missing > 0 && Frame::parse(link, bytes).datagram().is_none() => {
+            if let Some(bytes) = bytes {
+                let frame = Frame::parse(link, bytes);
+                let route = config.selection.route(&frame);
+                // Some writers count an FCS that they leave out. The datagram is whole in that case.
+                if missing > 0 && route.is_none() {
                     wire.advance(record.time, sink);
                     writer.write(wire.now(), bytes, bytes.len() + missing);
-                    (cut, snaplen) = (cut + 1, snaplen.max(bytes.len()));
-                }
-                Some(bytes) => {
-                    if needs_checksum(&Frame::parse(link, bytes), config) {
-                        Frame::receive(link, bytes);
+                    cut += 1;
+                    snaplen = snaplen.max(bytes.len());
+                } else {
+                    // A live box finishes the offloaded checksums only of the frames that it steers.
+                    let content = frame.content;
+                    if frame.checksum_is_unfinished()
+                        && route.is_some_and(|route| config.selection.has_media(&route.key))
+                    {
+                        content.finish_checksum(bytes);
                     }
-                    wire.push(record.time, bytes, sink);
+                    wire.push_routed(record.time, Frame { bytes, content }, route, sink);
                 }
+            } else {
+                misfits += 1;
             }
             more = reader.next(&mut record);
         }
@@ -88,11 +95,4 @@ impl<'a> Replay<'a> {
             input_fault: (!faults.is_empty()).then(|| anyhow!(faults.join("; "))),
         })
     }
-}
-
-/// A live box finishes the offloaded checksums of the frames that it steers, and of no others.
-fn needs_checksum(frame: &Frame, config: &StageConfig) -> bool {
-    let selection = &config.selection;
-    let key = |datagram| selection.route(&datagram).0;
-    frame.checksum_is_unfinished() && frame.datagram().is_some_and(|d| selection.has_media(&key(d)))
 }

@@ -2,6 +2,7 @@
 
 use crate::{
     Nanos,
+    flow::{Descriptor, Port, Route},
     frame::{Frame, Link},
     stage::{Egress, Priority, Stage, StageConfig},
     stats::Snapshot,
@@ -26,33 +27,41 @@ pub struct Wire {
 struct Downstream<'a, 'b> {
     link: Link,
     now: Nanos,
-    current: Option<&'a Frame<'a>>,
     scratch: &'a mut Vec<u8>,
     rest: &'a mut [Hop],
     sink: Sink<'b>,
 }
 
 impl Egress for Downstream<'_, '_> {
-    fn forward(&mut self) {
-        let frame = self.current.take().expect("a frame is forwarded once, while it is handled");
-        feed(self.link, self.now, frame, self.rest, self.sink);
+    fn forward(&mut self, descriptor: &Descriptor) {
+        feed(self.link, self.now, descriptor.frame, self.rest, self.sink);
     }
 
     fn send(&mut self, len: usize, _: Priority, fill: &mut dyn FnMut(&mut [u8])) {
         self.scratch.resize(len.max(self.scratch.len()), 0);
         let bytes = &mut self.scratch[..len];
         fill(bytes);
-        feed(self.link, self.now, &Frame::parse(self.link, bytes), self.rest, self.sink);
+        feed(self.link, self.now, Frame::parse(self.link, bytes), self.rest, self.sink);
     }
 }
 
-fn feed(link: Link, now: Nanos, frame: &Frame, hops: &mut [Hop], sink: Sink) {
+/// Takes a frame through `hops`. Each is a box with flows of its own, so each routes it afresh.
+fn feed(link: Link, now: Nanos, frame: Frame, hops: &mut [Hop], sink: Sink) {
+    let route = hops.first().and_then(|hop| hop.stage.selection().route(&frame));
+    feed_routed(link, now, frame, route, hops, sink);
+}
+
+fn feed_routed(
+    link: Link,
+    now: Nanos,
+    frame: Frame,
+    route: Option<Route>,
+    hops: &mut [Hop],
+    sink: Sink,
+) {
     let [Hop { stage, scratch }, rest @ ..] = hops else { return sink(now, frame.bytes) };
-    stage.handle(
-        now,
-        frame,
-        &mut Downstream { link, now, current: Some(frame), scratch, rest, sink },
-    );
+    let descriptor = Descriptor { frame, route, arrived: now, ingress: Port::In, buffer: 0 };
+    stage.handle(&[descriptor], &mut Downstream { link, now, scratch, rest, sink });
 }
 
 impl Wire {
@@ -68,7 +77,13 @@ impl Wire {
     /// Puts a frame in at `time`, or now if that is past.
     pub fn push(&mut self, time: Nanos, frame: &[u8], sink: Sink) {
         self.advance(time, sink);
-        feed(self.link, self.now, &Frame::parse(self.link, frame), &mut self.hops, sink);
+        feed(self.link, self.now, Frame::parse(self.link, frame), &mut self.hops, sink);
+    }
+
+    /// The same for a frame that the caller has already parsed, and routed for the first stage.
+    pub fn push_routed(&mut self, time: Nanos, frame: Frame, route: Option<Route>, sink: Sink) {
+        self.advance(time, sink);
+        feed_routed(self.link, self.now, frame, route, &mut self.hops, sink);
     }
 
     /// Fires the timers up to `time`, each at its own moment.
@@ -87,7 +102,7 @@ impl Wire {
         self.advance(time, sink);
         let (link, now, mut hops) = (self.link, self.now, &mut self.hops[..]);
         while let [Hop { stage, scratch }, rest @ ..] = hops {
-            stage.finish(now, &mut Downstream { link, now, current: None, scratch, rest, sink });
+            stage.finish(now, &mut Downstream { link, now, scratch, rest, sink });
             hops = rest;
         }
     }
@@ -101,7 +116,7 @@ impl Wire {
         self.now = self.now.max(due);
         let (link, now) = (self.link, self.now);
         if let [Hop { stage, scratch }, rest @ ..] = &mut self.hops[index..] {
-            stage.poll(now, &mut Downstream { link, now, current: None, scratch, rest, sink });
+            stage.poll(now, &mut Downstream { link, now, scratch, rest, sink });
         }
         true
     }
@@ -122,11 +137,7 @@ impl Wire {
         self.advance(time, sink);
         let (link, now) = (self.link, self.now);
         if let [Hop { stage, scratch }, rest @ ..] = &mut self.hops[index..] {
-            work(
-                &mut **stage,
-                now,
-                &mut Downstream { link, now, current: None, scratch, rest, sink },
-            );
+            work(&mut **stage, now, &mut Downstream { link, now, scratch, rest, sink });
         }
     }
 

@@ -21,12 +21,14 @@ use std::{
 
 use anyhow::{Context, Result};
 use crossbeam_queue::ArrayQueue;
-use sender::RelaySender;
 use sockets::RelaySockets;
 use worker::RelayWorker;
 
 use super::worker::{Change, Groups, LiveDriver, WorkerControl, WorkerSet};
 use crate::{flow::FlowSelector, frame::Link, stage::StageConfig, stats::Snapshot};
+
+/// The most datagrams that one system call receives or sends.
+const BATCH: usize = 32;
 
 /// Where one flow comes in, and where it goes.
 #[derive(Debug, Clone)]
@@ -83,7 +85,7 @@ impl Relay {
             &RelaySockets::default(),
         )?);
         let mut groups = Groups::new(interface);
-        for &membership in &listening.memberships {
+        for &membership in listening.memberships() {
             let advice =
                 || format!("cannot join {}: name the interface with --interface", membership.group);
             groups.change((membership, true)).with_context(advice)?;
@@ -92,14 +94,15 @@ impl Relay {
         let socket = crate::driver::worker::repair_sockets(config.role.as_ref(), 1)?.remove(0);
         let control = WorkerControl::new(&workers, 0, socket, config, groups.clone());
         let shared = Arc::new(RelayMailbox { stop: false.into(), listening: ArrayQueue::new(1) });
-        let worker = RelayWorker {
-            wakers: control.wakers()?,
-            control,
-            stage: config.stage(Link::RawIp),
-            sender: RelaySender::new(interface, options.ttl, listening.clone())?,
-            shared: shared.clone(),
+        let wakers = control.wakers()?;
+        let stage = config.stage(Link::RawIp);
+        let senders = sender::open(interface, options.ttl)?;
+        let run = {
+            let listening = listening.clone();
+            let shared = shared.clone();
+            move || RelayWorker::new(control, stage, senders, listening).run(&shared, &wakers)
         };
-        let thread = Some(thread::Builder::new().name("relay".into()).spawn(|| worker.run())?);
+        let thread = Some(thread::Builder::new().name("relay".into()).spawn(run)?);
         let description = match &options.routes[..] {
             [RelayRoute { listen, to, .. }] => format!("{listen} to {to}, as a relay"),
             routes => format!("{} flows, as a relay", routes.len()),
@@ -128,11 +131,9 @@ impl Relay {
         self.workers.reconfigure(&config.selection);
         let old = std::mem::replace(&mut self.listening, new.clone());
         for (listening, joined) in [(&new, true), (&old, false)] {
-            listening
-                .memberships
-                .iter()
-                .try_for_each(|&membership| self.groups.send((membership, joined)))
-                .ok();
+            for &membership in listening.memberships() {
+                self.groups.send((membership, joined)).ok();
+            }
         }
         self.shared.listening.force_push(new);
         self.workers.mailboxes[0].ring();

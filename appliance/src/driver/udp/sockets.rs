@@ -14,8 +14,8 @@ use socket2::{Domain, Socket, Type};
 
 use super::RelayRoute;
 use crate::{
-    flow::FlowSelector, layers::Strategy, os::sockets, repair::Membership, stage::StageConfig,
-    stats::Mode,
+    flow::FlowSelector, frame::Datagram, layers::Strategy, os::sockets, repair::Membership,
+    stage::StageConfig, stats::Mode,
 };
 
 /// A second of a 30 Mbit/s channel.
@@ -31,10 +31,10 @@ pub struct ReceiveSocket {
 #[derive(Default)]
 pub struct RelaySockets {
     /// Those for media come first, so that parity does not overtake it.
-    pub receivers: Vec<ReceiveSocket>,
+    receivers: Vec<ReceiveSocket>,
     /// For a decoder: where the media that came to an address goes.
-    pub destinations: Option<HashMap<SocketAddr, SocketAddr>>,
-    pub memberships: Vec<Membership>,
+    destinations: Option<HashMap<SocketAddr, SocketAddr>>,
+    memberships: Vec<Membership>,
 }
 
 fn bind(mut address: SocketAddr, interface: u32) -> io::Result<Socket> {
@@ -112,5 +112,21 @@ impl RelaySockets {
         listening.destinations =
             decodes.then(|| routes.iter().map(|route| (route.listen, route.to)).collect());
         Ok(listening)
+    }
+
+    pub fn receivers(&self) -> &[ReceiveSocket] {
+        &self.receivers
+    }
+
+    pub fn memberships(&self) -> &[Membership] {
+        &self.memberships
+    }
+
+    /// Where to send a datagram that leaves the stage. What a decoder passes on from a parity port
+    /// has nowhere to go.
+    pub fn destination(&self, datagram: &Datagram) -> Option<SocketAddr> {
+        let key = datagram.key();
+        let own = SocketAddr::new(key.destination.into(), key.port);
+        self.destinations.as_ref().map_or(Some(own), |destinations| destinations.get(&own).copied())
     }
 }

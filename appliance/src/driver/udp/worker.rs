@@ -14,38 +14,34 @@ use nix::{
 };
 
 use super::{
-    RelayMailbox,
-    sender::{RelayEgress, RelaySender},
+    BATCH, RelayMailbox,
+    sender::{RelayEgress, SendSockets},
     sockets::{ReceiveSocket, RelaySockets},
 };
 use crate::{
     Nanos, SECOND,
     driver::worker::WorkerControl,
+    flow::{Descriptor, Port},
     frame::{Address, Frame, Link},
     os::{self, sockets},
     stage::Stage,
-    stats::{Meters, Snapshot},
+    stats::{DropCounters, Snapshot},
 };
-
-pub const BATCH: usize = 32;
 
 /// Room for the IPv6 and UDP headers, and then for any datagram.
 const HEAD: usize = 48;
 const SLOT: usize = HEAD + (1 << 16);
 
 pub struct RelayWorker {
-    pub control: WorkerControl,
-    pub wakers: Vec<OwnedFd>,
-    pub stage: Box<dyn Stage>,
-    pub sender: RelaySender,
-    pub shared: Arc<RelayMailbox>,
-}
-
-struct ReceiveBuffers {
+    control: WorkerControl,
+    stage: Box<dyn Stage>,
+    egress: RelayEgress,
+    listening: Arc<RelaySockets>,
+    /// A slot for each datagram of a batch.
     slots: Vec<u8>,
-    /// For IPv4 and for IPv6: a header keeps the length of its last address.
-    incoming: [MultiHeaders<SockaddrStorage>; 2],
-    outgoing: MultiHeaders<SockaddrStorage>,
+    /// IPv4 and IPv6 have one each, because a header keeps the length of its last address.
+    headers: [MultiHeaders<SockaddrStorage>; 2],
+    dropped: DropCounters,
 }
 
 pub fn address(storage: SockaddrStorage) -> Option<SocketAddr> {
@@ -73,135 +69,119 @@ fn prepend_headers(slot: &mut [u8], len: usize, from: IpAddr, to: SocketAddr) ->
     }
 }
 
-fn add_counts(sender: &RelaySender, meters: &mut Meters) {
-    meters.dropped += sender.dropped;
-    meters.dropped.rx_overrun += sender
-        .listening
-        .receivers
-        .iter()
-        .map(|receiver| sockets::drops(&*receiver.socket))
-        .sum::<u64>();
+fn overruns<'a>(receivers: impl IntoIterator<Item = &'a ReceiveSocket>) -> u64 {
+    receivers.into_iter().map(|receiver| sockets::drops(&*receiver.socket)).sum()
 }
 
 impl RelayWorker {
-    pub fn run(mut self) -> Snapshot {
-        let headers = || MultiHeaders::preallocate(BATCH, None);
-        let buffers = &mut ReceiveBuffers {
+    pub fn new(
+        control: WorkerControl,
+        stage: Box<dyn Stage>,
+        senders: SendSockets,
+        listening: Arc<RelaySockets>,
+    ) -> Self {
+        Self {
+            control,
+            stage,
+            egress: RelayEgress::new(senders, listening.clone()),
+            listening,
             slots: vec![0; BATCH * SLOT],
-            incoming: [headers(), headers()],
-            outgoing: headers(),
-        };
-        while let Some(new) = self.serve(&self.sender.listening.clone(), buffers) {
-            let closing = self
-                .sender
-                .listening
-                .receivers
-                .iter()
-                .filter(|old| new.receivers.iter().all(|receiver| receiver.bound != old.bound));
-            self.sender.dropped.rx_overrun +=
-                closing.map(|receiver| sockets::drops(&*receiver.socket)).sum::<u64>();
-            self.sender.listening = new;
+            headers: std::array::from_fn(|_| MultiHeaders::preallocate(BATCH, None)),
+            dropped: DropCounters::default(),
+        }
+    }
+
+    pub(super) fn run(mut self, shared: &RelayMailbox, wakers: &[OwnedFd]) -> Snapshot {
+        while let Some(new) = self.serve(shared, wakers) {
+            let closes =
+                |old: &&ReceiveSocket| new.receivers().iter().all(|new| new.bound != old.bound);
+            self.dropped.rx_overrun += overruns(self.listening.receivers().iter().filter(closes));
+            self.egress.reconfigure(new.clone());
+            self.listening = new;
         }
         let now = os::now();
-        self.sender
-            .listening
-            .clone()
-            .receivers
-            .iter()
-            .for_each(|receiver| self.drain(now, receiver, buffers));
-        let out = &mut RelayEgress {
-            sender: &mut self.sender,
-            headers: &mut buffers.outgoing,
-            current: &[],
-        };
-        self.stage.finish(now, out);
-        out.flush();
+        for receiver in self.listening.clone().receivers() {
+            self.drain(now, receiver);
+        }
+        self.stage.finish(now, &mut self.egress);
+        self.egress.flush();
         let mut snapshot = self.stage.snapshot();
-        add_counts(&self.sender, &mut snapshot.meters);
+        snapshot.meters.dropped += drops(self.dropped, &self.egress, &self.listening);
         snapshot
     }
 
-    /// Runs until there is other wiring, or until the end.
-    fn serve(
-        &mut self,
-        listening: &RelaySockets,
-        buffers: &mut ReceiveBuffers,
-    ) -> Option<Arc<RelaySockets>> {
-        let (shared, wakers) = (self.shared.clone(), std::mem::take(&mut self.wakers));
-        let fds = listening
-            .receivers
-            .iter()
-            .map(|receiver| receiver.socket.as_fd())
-            .chain(wakers.iter().map(AsFd::as_fd));
+    /// Runs until a reload brings other sockets, which it returns, or until the relay stops.
+    fn serve(&mut self, shared: &RelayMailbox, wakers: &[OwnedFd]) -> Option<Arc<RelaySockets>> {
+        let listening = self.listening.clone();
+        let fds = listening.receivers().iter().map(|receiver| receiver.socket.as_fd());
+        let fds = fds.chain(wakers.iter().map(AsFd::as_fd));
         let mut fds: Vec<PollFd> = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let goes_on = || !shared.stop.load(Relaxed) && shared.listening.is_empty();
         while goes_on() {
             poll(&mut fds, 0u8).ok();
             let now = os::now();
-            for (receiver, _) in
-                listening.receivers.iter().zip(&fds).filter(|(_, fd)| fd.any() == Some(true))
-            {
-                self.drain(now, receiver, buffers);
+            for (receiver, fd) in listening.receivers().iter().zip(&fds) {
+                if fd.any() == Some(true) {
+                    self.drain(now, receiver);
+                }
             }
-            let out = &mut RelayEgress {
-                sender: &mut self.sender,
-                headers: &mut buffers.outgoing,
-                current: &[],
-            };
-            out.flush();
-            self.stage.meters().departed(os::now() - now);
-            self.control.attend(now, &mut *self.stage, out);
-            self.stage.poll(now, out);
-            out.flush();
-            self.control.conclude(&mut *self.stage, |meters| add_counts(&self.sender, meters));
+            let Self { control, stage, egress, dropped, .. } = self;
+            egress.flush();
+            stage.meters().departed(os::now() - now);
+            control.attend(now, &mut **stage, egress);
+            stage.poll(now, egress);
+            egress.flush();
+            control.conclude(&mut **stage, |meters| {
+                meters.dropped += drops(*dropped, egress, &listening)
+            });
             let wake = self.stage.deadline().unwrap_or(now + SECOND);
             self.control.sleep(&mut fds, wake.saturating_sub(os::now()), goes_on);
         }
-        drop(fds);
-        self.wakers = wakers;
         shared.listening.pop().filter(|_| !shared.stop.load(Relaxed))
     }
 
     /// Takes what a socket has, but not so much that the others or the timers starve.
-    fn drain(
-        &mut self,
-        now: Nanos,
-        receiver: &ReceiveSocket,
-        ReceiveBuffers { slots, incoming, outgoing }: &mut ReceiveBuffers,
-    ) {
-        let incoming = &mut incoming[usize::from(receiver.bound.is_ipv6())];
+    fn drain(&mut self, now: Nanos, receiver: &ReceiveSocket) {
+        let Self { stage, egress, slots, headers, dropped, .. } = self;
+        let headers = &mut headers[usize::from(receiver.bound.is_ipv6())];
+        let fd = receiver.socket.as_raw_fd();
         for _ in 0..64 {
             let mut rooms = slots.chunks_mut(SLOT).map(|slot| &mut slot[HEAD..]);
             let mut slices: [[IoSliceMut; 1]; BATCH] =
                 std::array::from_fn(|_| [IoSliceMut::new(rooms.next().unwrap_or_default())]);
-            let Ok(received) = recvmmsg(
-                receiver.socket.as_raw_fd(),
-                incoming,
-                &mut slices,
-                MsgFlags::MSG_DONTWAIT,
-                None,
-            ) else {
+            let Ok(received) = recvmmsg(fd, headers, &mut slices, MsgFlags::MSG_DONTWAIT, None)
+            else {
                 return;
             };
             let received: ArrayVec<_, BATCH> = received
                 .map(|message| (message.bytes, message.address.and_then(address)))
                 .collect();
 
+            let selection = stage.selection();
+            let mut batch = ArrayVec::<Descriptor, BATCH>::new();
             for (slot, &(len, from)) in slots.chunks_mut(SLOT).zip(&received) {
                 let from = from.map_or(receiver.bound.ip(), |from| from.ip());
                 let Some(&(_, to)) =
                     receiver.flows.iter().find(|(flow, _)| flow.has_source(from.into()))
                 else {
-                    self.sender.dropped.other_source += 1;
+                    dropped.other_source += 1;
                     continue;
                 };
-                let current = prepend_headers(slot, len, from, to);
-                let out = &mut RelayEgress { sender: &mut self.sender, headers: outgoing, current };
-                self.stage.handle(now, &Frame::parse(Link::RawIp, current), out);
+                let frame = Frame::parse(Link::RawIp, prepend_headers(slot, len, from, to));
+                let route = selection.route(&frame);
+                batch.push(Descriptor { frame, route, arrived: now, ingress: Port::In, buffer: 0 });
             }
+            stage.handle(&batch, egress);
             if received.len() < BATCH {
                 return;
             }
         }
     }
+}
+
+/// Adds up what was dropped on the way in, on the way out, and by the kernel.
+fn drops(mut sum: DropCounters, egress: &RelayEgress, listening: &RelaySockets) -> DropCounters {
+    sum += egress.dropped();
+    sum.rx_overrun += overruns(listening.receivers());
+    sum
 }
