@@ -121,7 +121,7 @@ fn programme(mode: &str, limit: &str) -> StageConfig {
     }
     fecwire::config::load(Path::new("config"), &|_| Ok(config.clone().into()))
         .unwrap()
-        .setup
+        .box_config
         .directions
         .remove(0)
 }

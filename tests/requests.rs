@@ -13,7 +13,7 @@ use fecwire::{
     flow::Impairment,
     frame::Link,
     os::netlink::Cable,
-    repair::OutboxItem,
+    repair::{OutboxItem, RepairRole},
     stats::ControlCounters,
     tools::lab::{study::Trial, traffic::CHANNEL},
 };
@@ -175,9 +175,11 @@ impl Server {
             0,
             &mut |_, frame| indexes.push(frame[42 + 19]),
             |stage, now, out| {
-                stage.control(now, from, datagram, out);
+                stage.control(now, RepairRole::Server, from, datagram, out);
                 stage.outbox().unwrap().drain(|signal| {
-                    let OutboxItem::Datagram(to, reply) = signal else { panic!() };
+                    let OutboxItem::Datagram(RepairRole::Server, to, reply) = signal else {
+                        panic!()
+                    };
                     assert_eq!(to, from);
                     replies.push(reply.to_vec());
                 });
@@ -299,7 +301,7 @@ fn a_nack_for_an_ssrc_that_two_channels_have_gets_no_answer_from_any_worker() {
     let nack = [0x81, 205, 0, 3, 0, 0, 0, 1, 0x12, 0x34, 0x56, 0x78, 7, 0, 0, 0];
     for mut worker in workers {
         worker.with_stage(0, 0, &mut |_, _| {}, |stage, now, out| {
-            stage.control(now, ([10, 0, 0, 9], 9).into(), &nack, out)
+            stage.control(now, RepairRole::Server, ([10, 0, 0, 9], 9).into(), &nack, out)
         });
         assert_eq!(
             (

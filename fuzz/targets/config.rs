@@ -10,7 +10,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let files =
             |path: &Path| Ok(if path == Path::new("config") { config } else { bytes }.into());
         if let Ok(config) = fecwire::config::load(Path::new("config"), &files) {
-            assert!(config.setup.directions.iter().all(|way| !way.selection.channels.is_empty()));
+            assert!(
+                config.box_config.directions.iter().all(|way| !way.selection.channels.is_empty())
+            );
         }
     }
 });

@@ -10,7 +10,7 @@ use fecwire::{
     driver::sim::Wire,
     frame::Link,
     monitor::http,
-    repair::{HmacKey, OutboxItem, rtcp},
+    repair::{HmacKey, OutboxItem, RepairRole, rtcp},
     stage::StageConfig,
     tools::lab::traffic::{self, CHANNEL},
 };
@@ -38,13 +38,14 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, &[u8])>| {
             datagram.extend(key.sign::<16>(&[&datagram]));
         }
         wire.with_stage(now, usize::from(how & 1), sink, |stage, now, out| {
-            stage.control(now, ([10, 0, 0, 2], 9).into(), &datagram, out);
+            let role = if how & 1 == 0 { RepairRole::Server } else { RepairRole::Client };
+            stage.control(now, role, ([10, 0, 0, 2], 9).into(), &datagram, out);
             stage.outbox().unwrap().drain(|signal| match signal {
-                OutboxItem::Datagram(_, reply @ [b'F', _, _, _, _, 2, ..]) => {
+                OutboxItem::Datagram(.., reply @ [b'F', _, _, _, _, 2, ..]) => {
                     assert!(reply.len() <= datagram.len());
                     cookie.copy_from_slice(&reply[32..48]);
                 }
-                OutboxItem::Datagram(_, [0x80, ..]) => retransmitted += 1,
+                OutboxItem::Datagram(.., [0x80, ..]) => retransmitted += 1,
                 _ => {}
             });
         });

@@ -1,19 +1,21 @@
 //! The command line. Its commands, flags, defaults and exit codes are released surface.
 
+mod flags;
 mod manual;
 mod stages;
 
 use std::{io::Write, path::PathBuf, process::ExitCode};
 
-use anyhow::Result;
-use clap::{Parser, Subcommand};
+use anyhow::{Result, bail};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use log::{Level, LevelFilter, error};
-use stages::{BoxArgs, Decode, Encode, ImpairArgs, Relay};
+use stages::{ImpairArgs, InlineArgs, RelayCommand, box_flags};
 
 use crate::{
-    config::{self, BoxConfig, FileReader},
+    config::{self, BoxConfig, FileReader, KeyGroup},
     daemon, doctor,
     os::files::print,
+    stats::Mode,
     tools::{
         inspect,
         lab::{demo, study, table2},
@@ -32,12 +34,14 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Add parity beside the media, before the lossy path
-    Encode(BoxArgs<Encode>),
+    #[command(args = box_flags(Mode::Encode, KeyGroup::Inline))]
+    Encode(InlineArgs),
     /// Rebuild lost media and remove the parity, after the lossy path
-    Decode(BoxArgs<Decode>),
+    #[command(args = box_flags(Mode::Decode, KeyGroup::Inline))]
+    Decode(InlineArgs),
     /// Do either on ordinary UDP sockets, with no root and one NIC
     #[command(subcommand)]
-    Relay(Relay),
+    Relay(RelayCommand),
     /// Run a box from a config file. SIGHUP reloads it
     Run {
         /// The config file, in TOML
@@ -57,6 +61,7 @@ enum Command {
     /// List the flows in a capture or on a port, with their loss and FEC
     Inspect(inspect::InspectArgs),
     /// Be a lossy path, for testing
+    #[command(args = box_flags(Mode::Impair, KeyGroup::Inline))]
     Impair(ImpairArgs),
     /// Repair real video over 10% loss, and save a picture of the difference
     Demo(demo::DemoArgs),
@@ -76,16 +81,19 @@ enum Command {
 const BAD_USAGE: u8 = 2;
 
 impl Command {
-    /// `None` for the commands that start no box from flags.
-    fn setup(&self, files: FileReader) -> Option<Result<BoxConfig, String>> {
-        Some(match self {
-            Self::Encode(args) => args.setup(files),
-            Self::Decode(args) => args.setup(files),
-            Self::Relay(Relay::Encode(args)) => args.setup(files),
-            Self::Relay(Relay::Decode(args)) => args.setup(files),
-            Self::Impair(args) => args.setup(),
-            _ => return None,
-        })
+    /// The box that the command starts. `matches` are what the command was parsed from.
+    fn box_config(&self, mut matches: &ArgMatches, files: FileReader) -> Result<BoxConfig> {
+        while let Some((_, inner)) = matches.subcommand() {
+            matches = inner;
+        }
+        match self {
+            Self::Encode(args) => args.config(Mode::Encode, matches, files),
+            Self::Decode(args) => args.config(Mode::Decode, matches, files),
+            Self::Relay(RelayCommand::Encode(args)) => args.config(Mode::Encode, matches, files),
+            Self::Relay(RelayCommand::Decode(args)) => args.config(Mode::Decode, matches, files),
+            Self::Impair(args) => args.config(matches),
+            _ => bail!("that is no stage"),
+        }
     }
 }
 
@@ -95,16 +103,14 @@ pub fn stage_of(command: &str) -> Result<crate::stage::StageConfig> {
         .into_iter()
         .chain(command.split_whitespace())
         .chain(["--in", "a", "--out", "b"]);
-    let setup = Cli::try_parse_from(words)?.command.setup(&|_| Ok(vec![1; 32]));
-    Ok(setup
-        .unwrap_or(Err("that is no stage".into()))
-        .map_err(anyhow::Error::msg)?
-        .directions
-        .remove(0))
+    let matches = Cli::command().try_get_matches_from(words)?;
+    let command = Cli::from_arg_matches(&matches)?.command;
+    Ok(command.box_config(&matches, &|_| Ok(vec![1; 32]))?.directions.remove(0))
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let matches = Cli::command().get_matches();
+    let command = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let in_lab = matches!(command, Command::Demo(_) | Command::Table2(_));
     start_log(if in_lab { LevelFilter::Warn } else { LevelFilter::Info });
     let outcome = match &command {
@@ -112,7 +118,7 @@ pub fn main() -> ExitCode {
         Command::Check { file } => {
             Ok(config::check(file).map_err(anyhow::Error::msg).and_then(|summary| print(&summary)))
         }
-        Command::Plan(args) => args.check().map(|()| plan::run(args)),
+        Command::Plan(args) => args.check().map_err(anyhow::Error::msg).map(|()| plan::run(args)),
         Command::Status(args) => Ok(status::run(args)),
         Command::Doctor(args) => Ok(doctor::run(args)),
         Command::Inspect(args) => Ok(inspect::run(args)),
@@ -121,10 +127,9 @@ pub fn main() -> ExitCode {
         Command::Study(study) => Ok(study.run()),
         Command::Manual { folder } => Ok(manual::write(folder)),
         Command::ReadConfig { file } => Ok(daemon::serve_files(file)),
-        Command::Encode(_) | Command::Decode(_) | Command::Relay(_) | Command::Impair(_) => command
-            .setup(&config::read_file)
-            .expect("these start a box")
-            .map(|setup| daemon::run(setup, None)),
+        Command::Encode(_) | Command::Decode(_) | Command::Relay(_) | Command::Impair(_) => {
+            command.box_config(&matches, &config::read_file).map(|config| daemon::run(config, None))
+        }
     };
     outcome.map_or_else(
         |message| {

@@ -1,159 +1,105 @@
-//! The flags of `encode`, `decode`, `impair` and `relay`, and the setups that they make.
+//! The commands that start a box from flags: `encode`, `decode`, `relay` and `impair`.
 
-use clap::{Args, Subcommand};
+use anyhow::{Context, Result, ensure};
+use clap::{Arg, ArgMatches, Args, Subcommand};
 
+use super::flags;
 use crate::{
     Nanos,
     config::{
-        BoxConfig, FileReader, PortConfig, box_config as setup,
-        box_config::Destination,
-        box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
-        flow_flags::{Decoding, Encoding, SchemeArg, Shared},
-        values,
+        self, BoxConfig, Destination, FileReader, Key,
+        KeyGroup::{self, *},
+        PortConfig, Settings, values,
     },
-    flow::{Channel, FlowSelector, GilbertElliott, Impairment, Impulse, Job, ParityPort, Profile},
-    repair::Role,
+    flow::{Channel, FlowSelector, GilbertElliott, Impairment, Impulse, Job, Profile},
+    repair::RepairConfig,
+    stats::Mode,
 };
 
 const FLOW_HELP: &str = "Media to work on; repeat for more. 239.1.1.1:5000, 239.1.0.0/16:5000-5100, \
     [ff3e::1]:5000, SOURCE@GROUP:PORT, rtp://@239.1.1.1:5000, a unicast address, or multicast";
 
-/// One end of a path.
-pub trait End: Args {
-    /// `reads` says whether the input is a capture.
-    fn prepare(
-        &self,
-        general: &General,
-        reads: bool,
-        files: FileReader,
-    ) -> Result<(Profile, Option<Role>), String>;
-}
-
-#[derive(Debug, Args)]
-pub struct Encode {
-    #[command(flatten)]
-    shared: Shared,
-    #[command(flatten)]
-    encoding: Encoding,
-    #[command(flatten)]
-    serving: Serving,
-    #[command(flatten)]
-    secret: Secret,
-}
-
-#[derive(Debug, Args)]
-pub struct Decode {
-    #[command(flatten)]
-    decoding: Decoding,
-    #[command(flatten)]
-    shared: Shared,
-    #[command(flatten)]
-    asking: Asking,
-    #[command(flatten)]
-    secret: Secret,
-}
-
-impl End for Encode {
-    fn prepare(
-        &self,
-        general: &General,
-        reads: bool,
-        files: FileReader,
-    ) -> Result<(Profile, Option<Role>), String> {
-        self.encoding.check_use(&self.shared)?;
-        let profile = self
-            .encoding
-            .profile(&self.shared, general.setting(reads, &self.serving, &self.secret))?;
-        Ok((profile, self.serving.role(&self.secret, files)?))
-    }
-}
-
-impl End for Decode {
-    fn prepare(
-        &self,
-        general: &General,
-        reads: bool,
-        files: FileReader,
-    ) -> Result<(Profile, Option<Role>), String> {
-        Decoding::check_use(&self.shared)?;
-        let profile = self
-            .decoding
-            .profile(&self.shared, general.setting(reads, &Serving::default(), &self.secret))?;
-        Ok((profile, self.asking.role(&self.secret, files)?))
+/// The flags of a stage in this mode, and those of its ports.
+pub fn box_flags(mode: Mode, ports: KeyGroup) -> Vec<Arg> {
+    match mode {
+        Mode::Encode => {
+            flags::of_groups(&[Flow, Encoder, Server, Secret, ports, General]).collect()
+        }
+        Mode::Decode => {
+            flags::of_groups(&[Decoder, Flow, Client, Secret, ports, General]).collect()
+        }
+        Mode::Impair => {
+            let scheme =
+                flags::of_key(Key::Scheme).help("The kind of parity that goes with --flow");
+            let port = flags::of_key(Key::ParityPort).help(
+                "Its UDP port, or its offset from the media's [default: +6; +2 for st2022-1]",
+            );
+            let own = [scheme.hide_possible_values(true), port];
+            own.into_iter().chain(flags::of_groups(&[ports, General])).collect()
+        }
     }
 }
 
 #[derive(Debug, Args)]
-pub struct BoxArgs<E: End> {
+pub struct InlineArgs {
     #[arg(long, required = true, num_args = 1.., help = FLOW_HELP)]
     flow: Vec<FlowSelector>,
-    #[command(flatten)]
-    end: E,
-    #[command(flatten)]
-    ports: Inline,
-    #[command(flatten)]
-    general: General,
 }
 
 #[derive(Debug, Args)]
-pub struct RelayArgs<E: End> {
+pub struct RelayArgs {
     /// Media to listen for; repeat for more. 239.1.1.1:5000, SOURCE@GROUP:PORT, 0.0.0.0:5000
     #[arg(long, required = true, aliases = ["listen", "from"])]
     flow: Vec<FlowSelector>,
     /// Where each --flow goes, in their order. One address with no port takes all, on their own ports
     #[arg(long, required = true, value_name = "ADDR:PORT", value_parser = values::destination)]
     to: Vec<Destination>,
-    #[command(flatten)]
-    end: E,
-    #[command(flatten)]
-    ports: Relaying,
-    #[command(flatten)]
-    general: General,
 }
 
 #[derive(Debug, Subcommand)]
-pub enum Relay {
+pub enum RelayCommand {
     /// Send media on with parity beside it
-    Encode(RelayArgs<Encode>),
+    #[command(args = box_flags(Mode::Encode, KeyGroup::Relay))]
+    Encode(RelayArgs),
     /// Send media on with its losses repaired
-    Decode(RelayArgs<Decode>),
+    #[command(args = box_flags(Mode::Decode, KeyGroup::Relay))]
+    Decode(RelayArgs),
 }
 
-fn one_way(
+fn one_direction(
     channels: Vec<Channel>,
-    role: Option<Role>,
+    repair: RepairConfig,
     ports: PortConfig,
-    general: &General,
-) -> Result<BoxConfig, String> {
-    channels.iter().try_for_each(setup::check)?;
-    BoxConfig::new(vec![(channels, role)], ports, general)
+    settings: &Settings,
+) -> Result<BoxConfig> {
+    channels.iter().try_for_each(config::check_channel)?;
+    Ok(BoxConfig::new(vec![(channels, repair)], ports, settings)?)
 }
 
-impl<E: End> BoxArgs<E> {
-    pub fn setup(&self, files: FileReader) -> Result<BoxConfig, String> {
-        let (profile, role) = self.end.prepare(&self.general, self.ports.read.is_some(), files)?;
-        one_way(
-            Channel::sharing(&self.flow, profile),
-            role,
-            PortConfig::inline(&self.ports, &self.general)?,
-            &self.general,
-        )
+impl InlineArgs {
+    pub fn config(&self, mode: Mode, matches: &ArgMatches, files: FileReader) -> Result<BoxConfig> {
+        let settings = &flags::read(matches);
+        flags::check_use(matches, settings, mode)?;
+        let channels = Channel::sharing(&self.flow, config::profile(settings, mode)?);
+        let repair = config::repair_config(settings, mode, files)?;
+        one_direction(channels, repair, PortConfig::inline(settings)?, settings)
     }
 }
 
-impl<E: End> RelayArgs<E> {
-    pub fn setup(&self, files: FileReader) -> Result<BoxConfig, String> {
-        if self.to.len() != self.flow.len() && !matches!(self.to[..], [(_, None)]) {
-            return Err("give one --to for each --flow, or one address with no port for all".into());
-        }
-        let (profile, role) = self.end.prepare(&self.general, false, files)?;
-        let mut channels = Channel::sharing(&self.flow, profile);
-        let routes = channels
-            .iter_mut()
-            .zip(self.to.iter().cycle())
-            .map(|(channel, &to)| setup::route(channel, to));
-        let ports = PortConfig::relay(routes.collect::<Result<_, _>>()?, &self.ports);
-        one_way(channels, role, ports, &self.general)
+impl RelayArgs {
+    pub fn config(&self, mode: Mode, matches: &ArgMatches, files: FileReader) -> Result<BoxConfig> {
+        ensure!(
+            self.to.len() == self.flow.len() || matches!(self.to[..], [(_, None)]),
+            "give one --to for each --flow, or one address with no port for all"
+        );
+        let settings = &flags::read(matches);
+        flags::check_use(matches, settings, mode)?;
+        let mut channels = Channel::sharing(&self.flow, config::profile(settings, mode)?);
+        let repair = config::repair_config(settings, mode, files)?;
+        let pairs = channels.iter_mut().zip(self.to.iter().cycle());
+        let routes = pairs.map(|(channel, &to)| config::relay_route(channel, to));
+        let ports = PortConfig::relay(routes.collect::<Result<_, _>>()?, settings);
+        one_direction(channels, repair, ports, settings)
     }
 }
 
@@ -192,40 +138,19 @@ pub struct ImpairArgs {
     /// The same seed gives the same faults
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// The kind of parity that goes with --flow
-    #[arg(
-        long,
-        value_enum,
-        ignore_case = true,
-        default_value = "fecwire",
-        hide_possible_values = true
-    )]
-    scheme: SchemeArg,
-    /// Its UDP port, or its offset from the media's [default: +6; +2 for st2022-1]
-    #[arg(long, value_name = "PORT", allow_negative_numbers = true)]
-    parity_port: Option<ParityPort>,
-    #[command(flatten)]
-    ports: Inline,
-    #[command(flatten)]
-    general: General,
 }
 
 impl ImpairArgs {
-    pub fn setup(&self) -> Result<BoxConfig, String> {
+    pub fn config(&self, matches: &ArgMatches) -> Result<BoxConfig> {
+        let settings = &flags::read(matches);
         let Self { seed, impulse, delay, jitter, reorder, reorder_delay, duplicate, .. } = *self;
-        let (loss, gilbert_elliott) =
-            match self.burst_length {
-                None => (self.loss, self.gilbert_elliott),
-                Some(length) => {
-                    let path = GilbertElliott::bursts(self.loss, length).filter(|_| length >= 1.0);
-                    (
-                        0.0,
-                        Some(path.ok_or(
-                            "bursts that short cannot make that loss: raise --burst-length",
-                        )?),
-                    )
-                }
-            };
+        let Self { mut loss, mut gilbert_elliott, .. } = *self;
+        if let Some(length) = self.burst_length {
+            let path = GilbertElliott::bursts(loss, length).filter(|_| length >= 1.0);
+            let advice = "bursts that short cannot make that loss: raise --burst-length";
+            gilbert_elliott = Some(path.context(advice)?);
+            loss = 0.0;
+        }
         let impairment = Impairment {
             seed,
             loss,
@@ -237,12 +162,12 @@ impl ImpairArgs {
             reorder_delay,
             duplicate,
         };
-        let (scheme, parity_port) =
-            (self.scheme.scheme(), self.scheme.parity_port(self.parity_port)?);
+        let scheme = settings.scheme;
+        let parity_port = config::parity_port(settings)?;
         let profile = Profile { scheme, parity_port, ..Profile::new(Job::Impair(impairment)) };
         let all = [FlowSelector::any()];
         let channels =
             Channel::sharing(if self.flow.is_empty() { &all } else { &self.flow }, profile);
-        one_way(channels, None, PortConfig::inline(&self.ports, &self.general)?, &self.general)
+        one_direction(channels, RepairConfig::default(), PortConfig::inline(settings)?, settings)
     }
 }

@@ -8,12 +8,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::box_flags::{General, Inline, Relaying};
+use super::{ConfigError, Settings};
 use crate::{
     driver::udp::{RelayOptions, RelayRoute},
     flow::{Channel, FlowSelector, Job},
     live::XdpOptions,
-    repair::Role,
+    repair::RepairConfig,
     stage::StageConfig,
 };
 
@@ -50,23 +50,33 @@ pub struct BoxConfig {
 pub type Destination = (IpAddr, Option<u16>);
 
 impl PortConfig {
-    pub fn inline(inline: &Inline, general: &General) -> Result<Self, String> {
-        match inline.read.clone().zip(inline.write.clone()) {
-            Some((read, write)) => Ok(Self::Capture { read, write }),
-            None if inline.from == inline.out => {
-                Err("--in and --out are the same interface: name two".into())
-            }
-            None => Ok(Self::Inline(inline.options(general))),
+    /// Two interfaces, or two capture files.
+    pub fn inline(settings: &Settings) -> Result<Self, ConfigError> {
+        if let Some((read, write)) = settings.read.clone().zip(settings.write.clone()) {
+            return Ok(Self::Capture { read, write });
+        } else if settings.r#in == settings.out {
+            return Err(ConfigError::SameInterface);
         }
+        Ok(Self::Inline(XdpOptions {
+            from: settings.r#in.clone().unwrap_or_default(),
+            to: settings.out.clone().unwrap_or_default(),
+            mtu: settings.mtu,
+            cores: settings.cores.clone(),
+            mode: settings.xdp_mode,
+            busy_poll: settings.busy_poll,
+            huge_pages: settings.huge_pages,
+            numa_local: settings.numa_local,
+            drop_privileges: true,
+        }))
     }
 
-    pub fn relay(routes: Vec<RelayRoute>, Relaying { interface, ttl }: &Relaying) -> Self {
-        Self::Relay(RelayOptions { routes, interface: interface.clone(), ttl: (*ttl).into() })
+    pub fn relay(routes: Vec<RelayRoute>, Settings { interface, ttl, .. }: &Settings) -> Self {
+        Self::Relay(RelayOptions { routes, interface: interface.clone(), ttl: *ttl })
     }
 }
 
 /// Refuses a relay that would send media or parity to one of its own sockets.
-fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), String> {
+fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), ConfigError> {
     let (mut heard, mut sent) = (HashSet::new(), Vec::new());
     for (RelayRoute { listen, to, .. }, Channel { profile, .. }) in routes.iter().zip(channels) {
         let parity = |media: SocketAddr| {
@@ -84,23 +94,17 @@ fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), String
             to.port(),
         )
     };
-    match sent
-        .iter()
-        .find(|to| heard.contains(*to) || to.ip().is_loopback() && heard.contains(&any(to)))
-    {
-        Some(to) => {
-            Err(format!("what goes to {to} would come back to the relay: choose another --to"))
-        }
-        None => Ok(()),
-    }
+    let comes_back =
+        |to: &SocketAddr| heard.contains(to) || to.ip().is_loopback() && heard.contains(&any(to));
+    sent.into_iter().find(comes_back).map_or(Ok(()), |to| Err(ConfigError::RelayLoop(to)))
 }
 
 /// Routes a channel through a relay. An encoder's stage sees it as it leaves.
-pub fn route(channel: &mut Channel, (address, port): Destination) -> Result<RelayRoute, String> {
-    let listen = channel
-        .selector
-        .socket()
-        .ok_or("a relay listens on one address and port for each --flow, such as 239.1.1.1:5000")?;
+pub fn relay_route(
+    channel: &mut Channel,
+    (address, port): Destination,
+) -> Result<RelayRoute, ConfigError> {
+    let listen = channel.selector.socket().ok_or(ConfigError::RelayNeedsOneAddress)?;
     let route = RelayRoute {
         flow: channel.selector.clone(),
         listen,
@@ -113,55 +117,50 @@ pub fn route(channel: &mut Channel, (address, port): Destination) -> Result<Rela
 }
 
 /// Refuses a channel whose parity would have no port or no group.
-pub fn check(Channel { selector, profile, .. }: &Channel) -> Result<(), String> {
-    if let Some(port) = selector.port() {
-        profile.parity_ports().try_for_each(|parity| parity.check(port))?;
+pub fn check_channel(Channel { selector, profile, .. }: &Channel) -> Result<(), ConfigError> {
+    if let Some(port) = selector.port()
+        && let Some(problem) = profile.parity_ports().find_map(|parity| parity.problem(port))
+    {
+        return Err(ConfigError::BadParityPort(port, problem));
     }
     let Some(layers) = &profile.layers else { return Ok(()) };
     let media = selector.address().filter(|&address| IpAddr::from(address).is_multicast());
-    let media = media.ok_or("--layers needs flows that are each one multicast group")?;
+    let media = media.ok_or(ConfigError::LayersNeedOneGroup)?;
     let fits =
         |group: IpAddr| group.is_multicast() && group.is_ipv4() == IpAddr::from(media).is_ipv4();
     match layers.groups(media).map(IpAddr::from).find(|&group| !fits(group)) {
-        Some(group) => Err(format!(
-            "a layer would go to {group}, which is no group: choose a smaller --layer-step"
-        )),
+        Some(group) => Err(ConfigError::LayerIsNotMulticast(group)),
         None => Ok(()),
     }
 }
 
 impl BoxConfig {
-    /// Each way has at least one channel.
+    /// Each direction must have at least one channel.
     pub fn new(
-        directions: Vec<(Vec<Channel>, Option<Role>)>,
+        directions: Vec<(Vec<Channel>, RepairConfig)>,
         ports: PortConfig,
-        general: &General,
-    ) -> Result<Self, String> {
-        let (count, General { mtu, report, http, socket, max_flows, memory }) =
-            (directions.len(), general);
-        let is_live =
-            http.is_some() || socket.is_some() || directions.iter().any(|(_, role)| role.is_some());
-        if is_live && matches!(ports, PortConfig::Capture { .. }) {
-            return Err(
-                "--http, --socket, --repair-listen and --repair-from need live ports, not --read"
-                    .into(),
-            );
-        }
-        if let PortConfig::Relay(options) = &ports {
-            check_loops(&options.routes, &directions[0].0)?;
-        }
-        let direction = |(channels, role): (Vec<Channel>, Option<Role>)| {
-            let settings = StageConfig::with_channels(channels[0].profile.job, channels);
-            if let Some(group) = settings.selection.shared_layer_group() {
-                return Err(format!(
-                    "the group {} is a layer of one flow and belongs to another: change --layer-step",
-                    IpAddr::from(group)
-                ));
+        settings: &Settings,
+    ) -> Result<Self, ConfigError> {
+        let Settings { mtu, ref report, http, ref socket, max_flows, memory, .. } = *settings;
+        let repairs =
+            directions.iter().any(|(_, repair)| repair.server.is_some() || repair.client.is_some());
+        match &ports {
+            PortConfig::Capture { .. } if repairs || http.is_some() || socket.is_some() => {
+                return Err(ConfigError::NeedsLivePorts);
             }
-            let (mtu, max_flows) = (mtu.map_or(StageConfig::MTU, usize::from), *max_flows as usize);
-            Ok(StageConfig { mtu, max_flows, memory: memory / count, role, ..settings })
+            PortConfig::Relay(options) => check_loops(&options.routes, &directions[0].0)?,
+            _ => {}
+        }
+        let mtu = mtu.unwrap_or(StageConfig::MTU);
+        let memory = memory / directions.len();
+        let direction = |(channels, repair): (Vec<Channel>, RepairConfig)| {
+            let stage = StageConfig::with_channels(channels[0].profile.job, channels);
+            match stage.selection.shared_layer_group() {
+                Some(group) => Err(ConfigError::LayerGroupIsShared(group.into())),
+                None => Ok(StageConfig { mtu, max_flows, memory, repair, ..stage }),
+            }
         };
         let directions = directions.into_iter().map(direction).collect::<Result<_, _>>()?;
-        Ok(Self { directions, ports, report: report.clone(), http: *http, socket: socket.clone() })
+        Ok(Self { directions, ports, report: report.clone(), http, socket: socket.clone() })
     }
 }

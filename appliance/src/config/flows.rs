@@ -1,12 +1,16 @@
 //! A config's flows: its `[[flow]]` tables and playlists, each with the keys that apply to it.
 
-use std::{collections::HashMap, path::Path, rc::Rc, sync::Arc};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    path::Path,
+    rc::Rc,
+    sync::Arc,
+};
 
 use super::{
-    FileReader, KeyTexts, box_config as setup,
-    flow_flags::{Decoding, Encoding, Setting, Shared},
+    ConfigError, FileReader, KeyTexts, Settings, check_channel,
     keys::{KNOWN, KeyTable, Scope, WrittenValue},
-    playlist,
+    playlist, profile, relay_route,
     text::{self, SourceFile},
     values,
 };
@@ -19,6 +23,7 @@ use crate::{
 
 const MAX_FLOWS: usize = 1 << 16;
 const MAX_NAME: usize = 200;
+const KERNELS: [&str; 6] = ["gfni-avx512", "gfni-avx2", "avx2", "ssse3", "neon", "portable"];
 
 pub struct ConfiguredFlow {
     pub mode: Mode,
@@ -26,6 +31,7 @@ pub struct ConfiguredFlow {
     pub route: Option<RelayRoute>,
     /// Its own keys, over those of the box.
     pub keys: Rc<KeyTable>,
+    pub settings: Rc<Settings>,
     /// The file that names it, and where.
     source: Rc<SourceFile>,
     offset: usize,
@@ -64,19 +70,23 @@ pub fn mode(text: &str) -> Result<Mode, String> {
 pub struct FlowReader<'a> {
     source: Rc<SourceFile>,
     top: &'a KeyTable,
-    setting: Setting,
+    /// The settings of the box, with the defaults for those of a flow.
+    settings: &'a Settings,
+    /// Whether to accept kernels that this CPU lacks, because the file may be for another machine.
+    any_cpu: bool,
     files: (&'a Path, FileReader<'a>),
     legacy: Option<&'static encoding_rs::Encoding>,
     /// By mode and flags: working one out can take a while.
     profiles: HashMap<(Mode, KeyTexts), Arc<Profile>>,
-    pub warnings: Vec<String>,
+    warnings: Vec<String>,
 }
 
 impl<'a> FlowReader<'a> {
     pub fn new(
         source: &SourceFile,
         top: &'a KeyTable,
-        setting: Setting,
+        settings: &'a Settings,
+        any_cpu: bool,
         files: (&'a Path, FileReader<'a>),
     ) -> Result<Self, String> {
         let (legacy, source) =
@@ -84,12 +94,17 @@ impl<'a> FlowReader<'a> {
         Ok(Self {
             source,
             top,
-            setting,
+            settings,
+            any_cpu,
             files,
             legacy,
             profiles: HashMap::new(),
             warnings: Vec::new(),
         })
+    }
+
+    pub fn into_warnings(self) -> Vec<String> {
+        self.warnings
     }
 
     /// A `[[flow]]` takes the place of a playlist's entry for the same flow, and keeps its name.
@@ -98,12 +113,10 @@ impl<'a> FlowReader<'a> {
         mut tables: Vec<(KeyTable, usize)>,
     ) -> Result<Vec<ConfiguredFlow>, String> {
         for (key, own) in [("flow", "match"), ("playlist", "playlist")] {
-            let table = |value: &WrittenValue| {
-                (KeyTable([(own.into(), value.clone())].into()), value.offset)
-            };
-            tables.extend(self.top.0.get(key).map(table));
+            let table = |value: &WrittenValue| (KeyTable::single(own, value.clone()), value.offset);
+            tables.extend(self.top.get(key).map(table));
         }
-        tables.sort_by_key(|(keys, _)| keys.0.contains_key("playlist"));
+        tables.sort_by_key(|(keys, _)| keys.has("playlist"));
         let (mut entries, mut places) = (Vec::<ConfiguredFlow>::new(), HashMap::new());
         for (own, offset) in tables {
             for entry in self.table(&own, offset)? {
@@ -116,7 +129,7 @@ impl<'a> FlowReader<'a> {
                         );
                     }
                     place if place == entries.len() => entries.push(entry),
-                    place if own.0.contains_key("playlist") => {
+                    place if own.has("playlist") => {
                         let name = &mut entries[place].channel.name;
                         *name = name.take().or(entry.channel.name);
                     }
@@ -134,25 +147,24 @@ impl<'a> FlowReader<'a> {
 
     fn table(&mut self, own: &KeyTable, offset: usize) -> Result<Vec<ConfiguredFlow>, String> {
         let source = self.source.clone();
-        let inherited = self
-            .top
-            .0
-            .iter()
-            .filter(|(key, _)| KNOWN[*key].scope == Scope::Flow && *key != "playlist");
-        let keys = Rc::new(KeyTable(
-            inherited.chain(&own.0).map(|(key, value)| (key.clone(), value.clone())).collect(),
-        ));
+        let keys = Rc::new(own.inheriting(self.top));
         let mode = keys.read("mode", &source, mode)?.unwrap_or(Mode::Encode);
         if let Some((key, value)) =
-            own.0.iter().find(|(key, _)| KNOWN[*key].mode.is_some_and(|own| own != mode))
+            own.iter().find(|(key, _)| KNOWN[*key].mode.is_some_and(|own| own != mode))
         {
             self.warnings.push(source.error_at(
                 value.offset,
                 &format!("`{key}` does nothing, since this flow's mode is {mode}"),
             ));
         }
-        let profile =
-            self.profile(mode, &keys).map_err(|message| keys.blame(&message, offset, &source))?;
+        let mut settings = keys.apply(Scope::Flow, self.settings.clone());
+        settings
+            .kernel
+            .take_if(|name| self.any_cpu && KERNELS.contains(&&*name.to_ascii_lowercase()));
+        let settings = Rc::new(settings);
+        let profile = self
+            .profile(mode, &keys, &settings)
+            .map_err(|error| keys.explain(&error, offset, &source))?;
         let to = keys.read("to", &source, values::destination)?;
         let entry = |name: Option<String>,
                      selector: FlowSelector,
@@ -162,20 +174,21 @@ impl<'a> FlowReader<'a> {
                 .filter(|name| !name.is_empty())
                 .map(|name| name.chars().take(MAX_NAME).collect::<String>().into());
             let mut channel = Channel { name, selector, profile: profile.clone() };
-            let route = to.map(|to| setup::route(&mut channel, to)).transpose();
-            let route = route.and_then(|route| setup::check(&channel).map(|()| route));
+            let route = to.map(|to| relay_route(&mut channel, to)).transpose();
+            let route = route.and_then(|route| check_channel(&channel).map(|()| route));
             let route =
-                route.map_err(|message| KeyTable::default().blame(&message, offset, source))?;
+                route.map_err(|error| KeyTable::default().explain(&error, offset, source))?;
             Ok(ConfiguredFlow {
                 mode,
                 channel,
                 route,
                 keys: keys.clone(),
+                settings: settings.clone(),
                 source: source.clone(),
                 offset,
             })
         };
-        match (own.0.get("match"), own.0.get("playlist")) {
+        match (own.get("match"), own.get("playlist")) {
             (Some(WrittenValue { texts, offset }), None) => {
                 let selector = |text: &String| {
                     text.parse().map_err(|message: String| source.error_at(*offset, &message))
@@ -216,18 +229,16 @@ impl<'a> FlowReader<'a> {
         }
     }
 
-    fn profile(&mut self, mode: Mode, keys: &KeyTable) -> Result<Arc<Profile>, String> {
-        let flags = keys.0.iter().filter(|(key, _)| KNOWN[*key].is_flag());
-        let name = (mode, flags.map(|(key, value)| (key.clone(), value.texts.clone())).collect());
-        if let Some(profile) = self.profiles.get(&name) {
-            return Ok(profile.clone());
-        }
-        let shared: Shared = keys.flags()?;
-        let profile = match mode {
-            Mode::Encode => keys.flags::<Encoding>()?.profile(&shared, self.setting),
-            _ => keys.flags::<Decoding>()?.profile(&shared, self.setting),
-        };
-        Ok(self.profiles.entry(name).or_insert(Arc::new(profile?)).clone())
+    fn profile(
+        &mut self,
+        mode: Mode,
+        keys: &KeyTable,
+        settings: &Settings,
+    ) -> Result<Arc<Profile>, ConfigError> {
+        Ok(match self.profiles.entry((mode, keys.texts(|key| KNOWN[key].setting.is_some()))) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(place) => place.insert(Arc::new(profile(settings, mode)?)).clone(),
+        })
     }
 }
 

@@ -1,17 +1,17 @@
-//! A config's keys are the flags' names, and clap reads their values.
+//! The keys of a config file: which there are, where each may stand, and reading them into
+//! [`Settings`].
 
-use std::{collections::BTreeMap, sync::LazyLock};
+use std::{cell::Cell, collections::BTreeMap, path::Path, sync::LazyLock};
 
-use clap::{ArgAction, Args, Command, FromArgMatches, error::ContextKind};
 use toml::{
     Spanned,
     de::{DeString, DeValue},
 };
 
 use super::{
-    box_flags::{Asking, General, Inline, Relaying, Secret, Serving},
-    flow_flags::{Decoding, Encoding, Shared},
+    ConfigError, KEYS, Key, KeyGroup, KeyTexts, Settings, ValueSyntax,
     text::{NAME_THE_ENCODING, SourceFile, UNREADABLE},
+    values::switch,
 };
 use crate::stats::Mode;
 
@@ -24,7 +24,7 @@ pub struct WrittenValue {
 
 /// The keys of one table.
 #[derive(Debug, Clone, Default)]
-pub struct KeyTable(pub BTreeMap<String, WrittenValue>);
+pub struct KeyTable(BTreeMap<String, WrittenValue>);
 
 /// What a key is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,41 +37,25 @@ pub enum Scope {
     Entry,
 }
 
-pub struct Known {
+pub struct KeyUse {
     pub scope: Scope,
-    /// The mode that alone has a use for it.
+    /// If only one mode has a use for the key, that mode.
     pub mode: Option<Mode>,
-    /// `None` for a key that is no flag.
-    flag: Option<clap::Arg>,
+    /// `None` for the keys that only config files have.
+    pub setting: Option<Key>,
 }
 
-impl Known {
-    pub fn is_flag(&self) -> bool {
-        self.flag.is_some()
-    }
-}
-
-fn command<T: Args>() -> Command {
-    T::augment_args(Command::new("config").no_binary_name(true).disable_help_flag(true))
-}
-
-pub static KNOWN: LazyLock<BTreeMap<String, Known>> = LazyLock::new(|| {
-    let (encode, decode) = (Some(Mode::Encode), Some(Mode::Decode));
-    let groups = [
-        (command::<Inline>(), Scope::Box, None),
-        (command::<Relaying>(), Scope::Box, None),
-        (command::<General>(), Scope::Box, None),
-        (command::<Secret>(), Scope::Box, None),
-        (command::<Serving>(), Scope::Box, encode),
-        (command::<Asking>(), Scope::Box, decode),
-        (command::<Shared>(), Scope::Flow, None),
-        (command::<Encoding>(), Scope::Flow, encode),
-        (command::<Decoding>(), Scope::Flow, decode),
-    ];
-    let flags = groups.iter().flat_map(|&(ref command, scope, mode)| {
-        command.get_arguments().filter_map(move |flag| {
-            Some((flag.get_long()?.into(), Known { scope, mode, flag: Some(flag.clone()) }))
-        })
+pub static KNOWN: LazyLock<BTreeMap<String, KeyUse>> = LazyLock::new(|| {
+    let settings = KEYS.iter().map(|spec| {
+        let (scope, mode) = match spec.group {
+            KeyGroup::Server => (Scope::Box, Some(Mode::Encode)),
+            KeyGroup::Client => (Scope::Box, Some(Mode::Decode)),
+            KeyGroup::Flow => (Scope::Flow, None),
+            KeyGroup::Encoder => (Scope::Flow, Some(Mode::Encode)),
+            KeyGroup::Decoder => (Scope::Flow, Some(Mode::Decode)),
+            _ => (Scope::Box, None),
+        };
+        (spec.name.clone(), KeyUse { scope, mode, setting: Some(spec.key) })
     });
     let own = [
         (&["encoding", "flow", "rate-limit"][..], Scope::Box),
@@ -79,10 +63,18 @@ pub static KNOWN: LazyLock<BTreeMap<String, Known>> = LazyLock::new(|| {
         (&["match", "name", "needs", "rate", "worth"], Scope::Entry),
     ];
     let own = own.into_iter().flat_map(|(names, scope)| {
-        names.iter().map(move |&name| (name.into(), Known { scope, mode: None, flag: None }))
+        names.iter().map(move |&name| (name.into(), KeyUse { scope, mode: None, setting: None }))
     });
-    flags.chain(own).collect()
+    settings.chain(own).collect()
 });
+
+/// Reads a value into its setting. An empty array leaves a setting that takes a value as it is.
+fn set(settings: &mut Settings, key: Key, texts: &[String]) -> Result<(), String> {
+    if texts.is_empty() && !matches!(key.spec().syntax, ValueSyntax::Switch) {
+        return Ok(());
+    }
+    (key.spec().set)(settings, texts.join(",").trim().as_ref())
+}
 
 pub fn normal(key: &str) -> String {
     key.trim().trim_start_matches('-').to_lowercase().replace(['_', ' '], "-")
@@ -97,41 +89,6 @@ pub fn unknown<'a>(what: &str, name: &str, names: impl Iterator<Item = &'a str>)
     match names.max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(nearest) => format!("there is no {what} `{short}`: the nearest is `{nearest}`"),
         None => format!("there is no {what} `{short}`"),
-    }
-}
-
-fn is_true(text: &str) -> Option<bool> {
-    let text = text.trim().to_lowercase();
-    let position =
-        ["false", "true", "no", "yes", "off", "on", "0", "1"].iter().position(|&word| word == text);
-    position.map(|position| position % 2 == 1)
-}
-
-/// A key and its value as arguments.
-fn arguments(
-    flag: &clap::Arg,
-    key: &str,
-    WrittenValue { texts, .. }: &WrittenValue,
-) -> Result<Vec<String>, String> {
-    let text = texts.join(",");
-    Ok(match flag.get_action() {
-        ArgAction::SetTrue => is_true(&text)
-            .ok_or("give true or false")?
-            .then(|| format!("--{key}"))
-            .into_iter()
-            .collect(),
-        _ if texts.is_empty() => Vec::new(),
-        _ => vec![format!("--{key}={}", text.trim())],
-    })
-}
-
-/// Why clap refused a value, without its talk of flags.
-fn cause(error: &clap::Error) -> String {
-    match (std::error::Error::source(error), error.get(ContextKind::ValidValue)) {
-        (Some(cause), _) if cause.is::<std::num::ParseIntError>() => "give a whole number".into(),
-        (Some(cause), _) => cause.to_string(),
-        (None, Some(valid)) if !valid.to_string().is_empty() => format!("choose from {valid}"),
-        _ => error.kind().to_string(),
     }
 }
 
@@ -178,16 +135,8 @@ impl KeyTable {
         }
         let wrong = |message: String| error(&format!("`{name}`: {message}"));
         let value = WrittenValue { texts: texts(value, source).map_err(wrong)?, offset };
-        if let Some(flag) = &known.flag {
-            let alone = clap::Arg::new("value").long("value");
-            let alone = alone
-                .value_parser(flag.get_value_parser().clone())
-                .ignore_case(true)
-                .value_delimiter(flag.get_value_delimiter());
-            let command = Command::new("config").no_binary_name(true).arg(alone.num_args(0..));
-            command
-                .try_get_matches_from(arguments(flag, "value", &value).map_err(wrong)?)
-                .map_err(|error| wrong(cause(&error)))?;
+        if let Some(key) = known.setting {
+            set(&mut Settings::default(), key, &value.texts).map_err(wrong)?;
         }
         match self.0.insert(name.clone(), value) {
             Some(other) => {
@@ -195,6 +144,84 @@ impl KeyTable {
             }
             None => Ok(()),
         }
+    }
+
+    /// A table with one key.
+    pub fn single(key: &str, value: WrittenValue) -> Self {
+        Self([(key.into(), value)].into())
+    }
+
+    /// The keys of a flow: its own, and those that it inherits from the top of the file.
+    pub fn inheriting(&self, top: &Self) -> Self {
+        let inherits = |key: &str| KNOWN[key].scope == Scope::Flow && key != "playlist";
+        let all = top.0.iter().filter(|(key, _)| inherits(key)).chain(&self.0);
+        Self(all.map(|(key, value)| (key.clone(), value.clone())).collect())
+    }
+
+    /// Makes the paths among the values relative to `folder`. `-` and `@name` are not paths.
+    pub fn resolve_paths(&mut self, folder: &Path) {
+        let is_path = |key: Key| matches!(key.spec().syntax, ValueSyntax::Path(_));
+        let values = self.0.iter_mut().filter(|(key, _)| KNOWN[*key].setting.is_some_and(is_path));
+        for text in values.flat_map(|(_, value)| &mut value.texts) {
+            if text != "-" && !text.starts_with('@') {
+                *text = folder.join(&*text).display().to_string();
+            }
+        }
+    }
+
+    pub fn get(&self, key: &str) -> Option<&WrittenValue> {
+        self.0.get(key)
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.0.contains_key(key)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &WrittenValue)> {
+        self.0.iter().map(|(key, value)| (&**key, value))
+    }
+
+    /// The values, as they were written, of the keys for which `keep` is true.
+    pub fn texts(&self, keep: impl Fn(&str) -> bool) -> KeyTexts {
+        let kept = self.iter().filter(|(key, _)| keep(key));
+        kept.map(|(key, value)| (key.into(), value.texts.clone())).collect()
+    }
+
+    /// `settings`, changed by those of the keys that have this scope.
+    pub fn apply(&self, scope: Scope, mut settings: Settings) -> Settings {
+        for (name, value) in self.iter().filter(|(name, _)| KNOWN[*name].scope == scope) {
+            if let Some(key) = KNOWN[name].setting {
+                set(&mut settings, key, &value.texts).expect("`add` has checked the value");
+            }
+        }
+        settings
+    }
+
+    /// Refuses a key that is given without one that it needs, or with one that it excludes.
+    pub fn check_combinations(&self) -> Result<(), ConfigError> {
+        let is_given = |key: &Key| match key.spec().syntax {
+            ValueSyntax::Switch => self.text(key.name()).is_some_and(|on| switch(&on) == Ok(true)),
+            _ => !self.list(key.name()).is_empty(),
+        };
+        for spec in KEYS.iter().filter(|spec| is_given(&spec.key)) {
+            if let Some(other) = spec.excludes.iter().copied().find(is_given) {
+                return Err(ConfigError::Excludes(spec.key, other));
+            } else if let Some(other) = spec.needs.filter(|other| !is_given(other)) {
+                return Err(ConfigError::Needs(spec.key, other));
+            }
+        }
+        Ok(())
+    }
+
+    /// Words an error for a config file. It shows the line of the last of this table's keys that
+    /// the error mentions, or else the line at `offset`.
+    pub fn explain(&self, error: &ConfigError, offset: usize, source: &SourceFile) -> String {
+        let place = Cell::new(None);
+        let message = error.message(&|key| {
+            place.set(place.get().max(self.get(key).map(|value| value.offset)));
+            format!("`{key}`")
+        });
+        source.error_at(place.get().unwrap_or(offset), &message)
     }
 
     pub fn text(&self, key: &str) -> Option<String> {
@@ -214,44 +241,5 @@ impl KeyTable {
     ) -> Result<Option<T>, String> {
         let error = |message| source.error_at(self.0[key].offset, &format!("`{key}`: {message}"));
         self.text(key).map(|text| parse(&text).map_err(error)).transpose()
-    }
-
-    /// Those of the keys that are flags of `T`.
-    pub fn flags<T: Args + FromArgMatches>(&self) -> Result<T, String> {
-        let command = command::<T>();
-        let mut words = Vec::new();
-        for flag in command.get_arguments() {
-            if let Some((key, value)) = flag.get_long().and_then(|long| self.0.get_key_value(long))
-            {
-                words.extend(arguments(flag, key, value)?);
-            }
-        }
-        let explain = |error: clap::Error| {
-            let text = error.to_string();
-            let paragraph =
-                text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
-            paragraph
-                .split_whitespace()
-                .filter(|word| !word.starts_with('<'))
-                .collect::<Vec<&str>>()
-                .join(" ")
-                .replace('\'', "")
-        };
-        T::from_arg_matches(&command.try_get_matches_from(words).map_err(explain)?).map_err(explain)
-    }
-
-    /// Places a message that speaks of flags at the last of their keys, or else at `offset`.
-    pub fn blame(&self, message: &str, offset: usize, source: &SourceFile) -> String {
-        let (mut place, mut words) = (None, Vec::new());
-        for word in message.split(' ') {
-            let Some(rest) = word.strip_prefix("--") else {
-                words.push(word.to_owned());
-                continue;
-            };
-            let key = rest.trim_end_matches([',', ':', '.']);
-            place = place.max(self.0.get(key).map(|value| value.offset));
-            words.push(format!("`{key}`{}", &rest[key.len()..]));
-        }
-        source.error_at(place.unwrap_or(offset), &words.join(" "))
     }
 }

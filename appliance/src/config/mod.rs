@@ -1,233 +1,26 @@
-//! Config files, version 1: TOML, with the flags' names as keys. Keys may be added; none may
-//! change its meaning or go.
+//! What a box is started from.
+//!
+//! Flags and config files are both read into [`Settings`]. The functions here check those against
+//! each other, and make a [`BoxConfig`] of them, or a [`ConfigError`].
 
-pub mod box_config;
-pub mod box_flags;
-pub mod flow_flags;
+mod box_config;
+mod error;
+mod file;
 mod flows;
 mod keys;
 mod playlist;
+mod profile;
 mod programme;
+mod repair;
+mod settings;
 mod text;
 pub mod values;
 
-use std::{collections::BTreeMap, path::Path};
-
-pub use box_config::{BoxConfig, FileReader, PortConfig, read_file};
-use box_flags::{Asking, General, Inline, Secret, Serving};
-use flow_flags::Setting;
-use flows::{ConfiguredFlow, FlowReader};
-use keys::{KNOWN, KeyTable, Scope, normal};
-use sha2::{Digest, Sha256};
-use text::SourceFile;
-use toml::de::{DeTable, DeValue};
-
-use crate::{
-    flow::Channel,
-    stats::{Mode, printable, table},
+pub use box_config::{
+    BoxConfig, Destination, FileReader, PortConfig, check_channel, read_file, relay_route,
 };
-
-/// Some keys, with their values as they were written.
-pub type KeyTexts = BTreeMap<String, Vec<String>>;
-
-pub struct ConfigFile {
-    pub setup: BoxConfig,
-    /// Those that a reload cannot change.
-    pub fixed: KeyTexts,
-    warnings: Vec<String>,
-    /// Each flow's name, mode, match and own keys.
-    rows: Vec<Vec<String>>,
-}
-
-impl ConfigFile {
-    pub fn warn(&self) {
-        self.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    }
-}
-
-/// The keys at the top, and those of each flow with the offset of its table.
-type ConfigTables = (KeyTable, Vec<(KeyTable, usize)>);
-
-fn tables(source: &SourceFile) -> Result<ConfigTables, String> {
-    let document = DeTable::parse(&source.text).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        let mut line = source.text[source.text.floor_char_boundary(offset)..]
-            .chars()
-            .take_while(|&c| c != '\n');
-        let advice = if line.any(|c| "“”„‘’\u{a0}".contains(c)) {
-            ". Use plain quotes and spaces"
-        } else {
-            ""
-        };
-        source.error_at(offset, &format!("{}{advice}", error.message().replace('\n', ": ")))
-    })?;
-    let (mut top, mut flows) = (KeyTable::default(), Vec::new());
-    for (key, value) in document.get_ref() {
-        let items =
-            value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| &items[..]);
-        if normal(key.get_ref()) != "flow" || !items.iter().all(|item| item.get_ref().is_table()) {
-            top.add((key, value), true, source)?;
-            continue;
-        }
-        for item in items {
-            let mut keys = KeyTable::default();
-            let pairs = DeValue::as_table(item.get_ref()).into_iter().flatten();
-            pairs.into_iter().try_for_each(|pair| keys.add(pair, false, source))?;
-            flows.push((keys, item.span().start));
-        }
-    }
-    flows.sort_by_key(|(_, offset)| *offset);
-    Ok((top, flows))
-}
-
-/// The file's text, in the code page that it names.
-fn source(path: &Path, files: FileReader) -> Result<SourceFile, String> {
-    let name = path.display().to_string();
-    let bytes = files(path).map_err(|error| format!("cannot read {name}: {error}"))?;
-    let decode =
-        |legacy| text::decode(&bytes, legacy).map_err(|message| format!("{name}: {message}"));
-    let first = decode(None)?;
-    let named = first
-        .lines()
-        .filter_map(|line| line.split_once('='))
-        .find(|(key, _)| normal(key) == "encoding");
-    let legacy = named.and_then(|(_, value)| text::encoding(value.split(['"', '\'']).nth(1)?).ok());
-    Ok(SourceFile { text: decode(legacy)?, name })
-}
-
-fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, String> {
-    let (source, folder) = (&source(path, files)?, path.parent().unwrap_or(Path::new("")));
-    let (mut top, flows) = tables(source)?;
-    for key in ["read", "write", "report", "socket", "repair-key"] {
-        let texts = top.0.get_mut(key).into_iter().flat_map(|value| &mut value.texts);
-        texts
-            .filter(|text| *text != "-" && !text.starts_with('@'))
-            .for_each(|text| *text = folder.join(&*text).display().to_string());
-    }
-    let blame = |message: String| top.blame(&message, 0, source);
-    let missing = |what: &str| format!("{}: it needs {what}", source.name);
-    let mode = top
-        .read("mode", source, flows::mode)?
-        .ok_or_else(|| missing("mode = \"encode\" or mode = \"decode\""))?;
-    let (general, serving): (General, Serving) =
-        (top.flags().map_err(blame)?, top.flags().map_err(blame)?);
-    let (asking, secret): (Asking, Secret) =
-        (top.flags().map_err(blame)?, top.flags().map_err(blame)?);
-    let setting =
-        Setting { portable, ..general.setting(top.0.contains_key("read"), &serving, &secret) };
-
-    let mut reader = FlowReader::new(source, &top, setting, (folder, files))?;
-    let mut entries = reader.entries(flows)?;
-    if entries.is_empty() {
-        return Err(missing(
-            "a [[flow]] with match = \"239.1.1.1:5000\", or playlist = \"channels.m3u\"",
-        ));
-    }
-    programme::join(&mut entries, &top, source)?;
-    let has_ports = ["in", "out", "read", "write"].iter().any(|&key| top.0.contains_key(key));
-    let ports = match entries.iter().find(|entry| entry.route.is_some() == has_ports) {
-        Some(entry) if has_ports => {
-            return Err(entry.error("`to` is for a relay, which has no `in` and `out`"));
-        }
-        Some(_) if entries.iter().all(|entry| entry.route.is_none()) => {
-            return Err(missing("in = \"eth1\" and out = \"eth2\", or `to` for a relay"));
-        }
-        Some(entry) => return Err(entry.error("each flow of a relay needs `to`")),
-        None if has_ports => {
-            top.flags().and_then(|inline: Inline| PortConfig::inline(&inline, &general))
-        }
-        None => top.flags().map(|flags| {
-            PortConfig::relay(
-                entries.iter().filter_map(|entry| entry.route.clone()).collect(),
-                &flags,
-            )
-        }),
-    };
-    let (ports, (forward, back)) = (
-        ports.map_err(blame)?,
-        entries.iter().partition::<Vec<&ConfiguredFlow>, _>(|entry| entry.mode == mode),
-    );
-    if let Some(entry) =
-        back.first().filter(|_| forward.is_empty() || !matches!(ports, PortConfig::Inline(_)))
-    {
-        return Err(entry.error("a flow with another `mode` goes from `out` to `in`, beside flows that go the usual way"));
-    }
-    // A key is not read by `check`: it belongs on the box alone.
-    let key_files: FileReader = if portable { &|_| Ok(vec![1; 32]) } else { files };
-    let mut directions = Vec::new();
-    for direction in [forward, back].into_iter().filter(|direction| !direction.is_empty()) {
-        flows::check_collisions(&direction)?;
-        let role = if direction[0].mode == Mode::Encode {
-            serving.role(&secret, key_files)
-        } else {
-            asking.role(&secret, key_files)
-        };
-        directions.push((
-            direction.iter().map(|entry| entry.channel.clone()).collect::<Vec<Channel>>(),
-            role.map_err(blame)?,
-        ));
-    }
-
-    let mut warnings = reader.warnings;
-    for (key, value) in &top.0 {
-        if let Some(unused) =
-            KNOWN[key].mode.filter(|&mode| entries.iter().all(|entry| entry.mode != mode))
-        {
-            warnings.push(source.error_at(
-                value.offset,
-                &format!("`{key}` does nothing, since no flow's mode is {unused}"),
-            ));
-        }
-    }
-    let is_fixed = |key: &str| {
-        key == "mode"
-            || KNOWN[key].scope == Scope::Box && !["encoding", "flow", "rate-limit"].contains(&key)
-    };
-    let mut fixed: KeyTexts = top
-        .0
-        .iter()
-        .filter(|(key, _)| is_fixed(key))
-        .map(|(key, value)| (key.clone(), value.texts.clone()))
-        .collect();
-    if let Some((path, key)) = secret.repair_key.as_ref().zip(fixed.get_mut("repair-key")) {
-        key.extend(
-            key_files(path).map(|bytes| format!("{:?}", Sha256::digest(bytes.trim_ascii()))),
-        );
-    }
-    let rows = entries.iter().map(ConfiguredFlow::row).collect();
-    Ok(ConfigFile {
-        setup: BoxConfig::new(directions, ports, &general).map_err(blame)?,
-        fixed,
-        warnings,
-        rows,
-    })
-}
-
-pub fn load(path: &Path, files: FileReader) -> Result<ConfigFile, String> {
-    read(path, files, false)
-}
-
-/// What the file says, in words. It looks at no port, CPU or key.
-pub fn check(path: &Path) -> Result<String, String> {
-    let config = read(path, &read_file, true)?;
-    config.warn();
-    let (BoxConfig { directions, ports, .. }, count) = (&config.setup, config.rows.len());
-    let (mode, back) = (
-        directions[0].mode(),
-        directions
-            .get(1)
-            .map_or(String::new(), |direction| format!(", and {} back", direction.mode())),
-    );
-    let place = match ports {
-        PortConfig::Inline(options) => {
-            printable(&format!("from {} to {}{back}", options.from, options.to))
-        }
-        PortConfig::Capture { .. } => "on a capture".into(),
-        PortConfig::Relay(_) => "as a relay".into(),
-    };
-    Ok(format!(
-        "{}OK: {mode} {place}, {count} flow{}\n",
-        table(&config.rows),
-        if count == 1 { "" } else { "s" }
-    ))
-}
+pub use error::ConfigError;
+pub use file::{ConfigFile, KeyTexts, check, load};
+pub use profile::{parity_port, profile};
+pub use repair::repair_config;
+pub use settings::{KEYS, Key, KeyGroup, KeySpec, Settings, ValueSyntax};

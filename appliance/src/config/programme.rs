@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::{
-    flow_flags::{Decoding, Shared},
+    Settings,
     flows::ConfiguredFlow,
     keys::{KeyTable, unknown},
+    profile::within_latency,
     text::SourceFile,
     values,
 };
@@ -41,7 +42,7 @@ fn member(
         let names = || earlier.iter().map(|(name, _)| name.as_deref().unwrap_or_default());
         let missing = || {
             source.error_at(
-                keys.0["needs"].offset,
+                keys.get("needs").map_or(0, |needs| needs.offset),
                 &unknown("earlier flow of the programme named", need, names()),
             )
         };
@@ -50,8 +51,8 @@ fn member(
     }
     ancestors.sort_unstable();
     ancestors.dedup();
-    let (k, decoding) = (keys.flags::<Shared>()?.k(), keys.flags::<Decoding>()?);
-    let (layers, leave_latency) = (decoding.in_time(&layers), decoding.leave_latency);
+    let Settings { k, latency, leave_latency, .. } = *entry.settings;
+    let layers = within_latency(&layers, latency);
     Ok(ProgrammeFlow {
         membership: Membership::new(group, selector.sender()),
         worth,
@@ -72,7 +73,7 @@ pub fn join(
     let limit = top.read("rate-limit", source, values::rate)?;
     let is_member = |entry: &&mut ConfiguredFlow| {
         entry.mode == Mode::Decode
-            && ["worth", "rate", "needs"].iter().any(|&key| entry.keys.0.contains_key(key))
+            && ["worth", "rate", "needs"].iter().any(|&key| entry.keys.has(key))
     };
     let (entries, mut members): (Vec<&mut ConfiguredFlow>, _) =
         (entries.iter_mut().filter(is_member).collect(), Vec::new());

@@ -6,14 +6,99 @@ use std::{
     time::Duration,
 };
 
-use super::box_config::Destination;
+use clap::ValueEnum;
+use fecwire_codec::{Output, Scheme};
+
+use super::Destination;
 use crate::{
     Nanos,
     flow::{GilbertElliott, Impulse},
+    frame::Prefix,
 };
 
 /// The longest time that a flag takes.
 const MAX_DURATION: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum SchemeName {
+    /// Reed-Solomon, with every repair verified
+    Fecwire,
+    /// SMPTE ST 2022-1: XOR over rows and columns
+    #[value(name = "st2022-1")]
+    St2022_1,
+    /// The Reed-Solomon parity of some IPTV operators (decode only)
+    OperatorRs,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+pub enum OutputName {
+    /// Forward at once, but hold packets behind a gap until it is repaired
+    Ordered,
+    /// Send every packet --latency after it arrived
+    Paced,
+    /// Hold nothing: repaired packets come late
+    Immediate,
+}
+
+impl From<SchemeName> for Scheme {
+    fn from(name: SchemeName) -> Self {
+        match name {
+            SchemeName::Fecwire => Self::Fecwire,
+            SchemeName::St2022_1 => Self::St2022_1,
+            SchemeName::OperatorRs => Self::OperatorRs,
+        }
+    }
+}
+
+impl From<OutputName> for Output {
+    fn from(name: OutputName) -> Self {
+        match name {
+            OutputName::Ordered => Self::Ordered,
+            OutputName::Paced => Self::Paced,
+            OutputName::Immediate => Self::Immediate,
+        }
+    }
+}
+
+/// Any text. What it names is looked up when the box starts.
+pub fn name(text: &str) -> Result<String, String> {
+    Ok(text.into())
+}
+
+pub fn count(text: &str) -> Result<usize, String> {
+    text.parse().map_err(|_| "give a whole number".into())
+}
+
+/// Reads a whole number that is within a range.
+pub fn whole<T: TryFrom<i64>>(range: RangeInclusive<i64>) -> impl Fn(&str) -> Result<T, String> {
+    move |text| {
+        let number: i64 = text.parse().map_err(|_| "give a whole number")?;
+        let value = T::try_from(number).ok().filter(|_| range.contains(&number));
+        value.ok_or_else(|| format!("{number} is not in {range:?}"))
+    }
+}
+
+pub fn switch(text: &str) -> Result<bool, String> {
+    match &*text.to_lowercase() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("give true or false".into()),
+    }
+}
+
+/// The same as [`switch`], and also the first letters of its words.
+pub fn boolean(text: &str) -> Result<bool, String> {
+    match text {
+        "t" | "T" | "y" | "Y" => Ok(true),
+        "f" | "F" | "n" | "N" => Ok(false),
+        _ => switch(text),
+    }
+}
+
+/// `10.0.0.0/8,fd00::/8`.
+pub fn prefixes(text: &str) -> Result<Vec<Prefix>, String> {
+    text.split(',').map(str::parse).collect()
+}
 
 /// The text with a decimal comma as a point. In `1,500` the comma could as well mark thousands.
 fn decimal(text: &str) -> Result<String, String> {

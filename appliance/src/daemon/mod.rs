@@ -21,16 +21,16 @@ use crate::{
 pub fn run_config_file(file: &Path) -> Result<()> {
     let config = config::load(file, &read_file).map_err(anyhow::Error::msg)?;
     config.warn();
-    run(config.setup, Some(Reloader::new(file, config.fixed)))
+    run(config.box_config, Some(Reloader::new(file, config.fixed)))
 }
 
-pub fn run(setup: BoxConfig, reloader: Option<Reloader>) -> Result<()> {
-    let (stop, report) = (StopSignal::on_signals()?, setup.report.clone());
-    if let PortConfig::Capture { read, write } = &setup.ports {
-        return replay(&setup.directions[0], (read, write), report.as_deref(), &stop);
+pub fn run(box_config: BoxConfig, reloader: Option<Reloader>) -> Result<()> {
+    let (stop, report) = (StopSignal::on_signals()?, box_config.report.clone());
+    if let PortConfig::Capture { read, write } = &box_config.ports {
+        return replay(&box_config.directions[0], (read, write), report.as_deref(), &stop);
     }
     let report = report.as_deref().map(DeferredFile::open).transpose()?;
-    let (directions, ending) = serve(setup, reloader, &stop)?;
+    let (directions, ending) = serve(box_config, reloader, &stop)?;
     write_results(&directions, report)?;
     ending
 }

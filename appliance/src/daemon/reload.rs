@@ -79,7 +79,7 @@ impl Reloader {
             bail!("{}: a change to `{key}` needs a restart", self.path.display());
         }
         config.warn();
-        Ok(config.setup)
+        Ok(config.box_config)
     }
 }
 

@@ -72,7 +72,8 @@ impl RunningBox {
 
     fn reload(&mut self, reloader: &mut Reloader, cache: &StatusCache) {
         notify(&[NotifyState::Reloading]);
-        let result = reloader.load().and_then(|setup| self.apply(&setup).map(|()| setup));
+        let result =
+            reloader.load().and_then(|box_config| self.apply(&box_config).map(|()| box_config));
         match &result {
             Ok(BoxConfig { directions, .. }) => {
                 cache.set_flows(directions);
@@ -96,23 +97,24 @@ fn notify(states: &[NotifyState]) {
 type FinalState = (Vec<(Mode, Snapshot)>, Result<()>);
 
 pub fn serve(
-    setup: BoxConfig,
+    box_config: BoxConfig,
     mut reloader: Option<Reloader>,
     stop: &StopSignal,
 ) -> Result<FinalState> {
-    let name = if let PortConfig::Inline(options) = &setup.ports { &options.from } else { "relay" };
-    reloader
-        .iter_mut()
-        .try_for_each(|reloader| reloader.begin(matches!(setup.ports, PortConfig::Inline(_))))?;
-    let listeners = Listeners::open(name, setup.socket.as_deref(), setup.http)?;
-    let mut running = RunningBox::start(&setup)?;
-    let cache = Arc::new(StatusCache::new(&setup.directions, &running.engines()));
+    let name =
+        if let PortConfig::Inline(options) = &box_config.ports { &options.from } else { "relay" };
+    reloader.iter_mut().try_for_each(|reloader| {
+        reloader.begin(matches!(box_config.ports, PortConfig::Inline(_)))
+    })?;
+    let listeners = Listeners::open(name, box_config.socket.as_deref(), box_config.http)?;
+    let mut running = RunningBox::start(&box_config)?;
+    let cache = Arc::new(StatusCache::new(&box_config.directions, &running.engines()));
     let _socket_file = listeners.serve(&cache)?;
     let description = cache.describe();
     info!("ready: {description}");
     notify(&[NotifyState::Ready, NotifyState::Status(&description)]);
 
-    let (mut goes_on, pause) = (Ok(true), 100 / setup.directions.len() as u16);
+    let (mut goes_on, pause) = (Ok(true), 100 / box_config.directions.len() as u16);
     while matches!(goes_on, Ok(true)) && !stop.is_set() {
         goes_on = running
             .engines()
@@ -129,7 +131,7 @@ pub fn serve(
     let directions = running
         .engines()
         .into_iter()
-        .zip(&setup.directions)
+        .zip(&box_config.directions)
         .map(|(engine, direction)| Ok((direction.mode(), engine.stop()?)));
     Ok((directions.collect::<Result<_>>()?, goes_on.map(drop)))
 }

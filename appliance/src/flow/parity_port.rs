@@ -1,5 +1,6 @@
 //! `--parity-port`.
 
+use fecwire_codec::Scheme;
 use std::str::FromStr;
 
 /// Where a flow's parity goes.
@@ -33,20 +34,25 @@ impl ParityPort {
         }
     }
 
-    /// Refuses a media port that would have no port of its own for parity.
-    pub fn check(self, media_port: u16) -> Result<(), String> {
+    /// The port that a scheme uses unless it is told otherwise. The operators' scheme has none.
+    pub fn usual(scheme: Scheme) -> Option<Self> {
+        match scheme {
+            Scheme::Fecwire => Some(Self::default()),
+            Scheme::St2022_1 => Some(Self::Offset(2)),
+            _ => None,
+        }
+    }
+
+    /// What is wrong with the parity port for this media port, if anything is.
+    pub fn problem(self, media_port: u16) -> Option<&'static str> {
         let port = match self {
             Self::Fixed(port) => Some(port),
             Self::Offset(offset) => media_port.checked_add_signed(offset).filter(|&port| port > 0),
         };
-        let problem = match port {
-            None => "outside 1 to 65535",
-            Some(port) if port == media_port => "the media's own",
-            Some(_) => return Ok(()),
-        };
-        Err(format!(
-            "the parity port for port {media_port} is {problem}: choose another --parity-port"
-        ))
+        match port {
+            None => Some("outside 1 to 65535"),
+            Some(port) => (port == media_port).then_some("the media's own"),
+        }
     }
 }
 

@@ -73,7 +73,7 @@ pub fn attach(
     let modes = options.mode.as_ref().map_or(&all[..], std::slice::from_ref);
     let (mut mode, mut ring) = (0, 0);
     // A process that has just ended can hold the queues, and locked memory, a little longer.
-    let patience = os::now() + 3 * SECOND;
+    let timeout = os::now() + 3 * SECOND;
     loop {
         let programs = steerings
             .iter()
@@ -99,7 +99,7 @@ pub fn attach(
         };
         debug!("{}: {error:#}", modes[mode]);
         match os::errno(&error) {
-            Some(Errno::EBUSY | Errno::EEXIST) if os::now() < patience => {
+            Some(Errno::EBUSY | Errno::EEXIST) if os::now() < timeout => {
                 thread::sleep(Duration::from_millis(20))
             }
             Some(Errno::EBUSY | Errno::EEXIST) => {

@@ -25,7 +25,7 @@ use worker::Worker;
 
 use crate::{
     SECOND,
-    driver::worker::{Groups, LiveDriver, WorkerControl, WorkerSet},
+    driver::worker::{Groups, LiveDriver, RepairSockets, WorkerControl, WorkerSet},
     flow::Steering,
     frame::Link,
     os::{self, privileges},
@@ -91,10 +91,7 @@ impl LiveBox {
         let attachments = attach::attach(&ports[0], &steerings, &cores, options)?;
         let mut parts = Vec::new();
         for ((ports, attachment), settings) in ports.into_iter().zip(attachments).zip(ways) {
-            let sockets = crate::driver::worker::repair_sockets(
-                settings.role.as_ref(),
-                attachment.workers.len(),
-            )?;
+            let sockets = RepairSockets::open(&settings.repair, attachment.workers.len())?;
             parts.push((Self::new(ports, attachment)?, sockets));
         }
         if options.drop_privileges {
@@ -108,8 +105,7 @@ impl LiveBox {
                 ..settings.clone()
             };
             for (index, socket) in sockets.drain(..).enumerate() {
-                let control =
-                    WorkerControl::new(&live.workers, index, socket, &settings, groups.clone());
+                let control = WorkerControl::new(&live.workers, index, socket, groups.clone());
                 live.spawn(
                     index,
                     control,
@@ -177,9 +173,9 @@ impl LiveBox {
     /// A port that has just come up takes a moment to forward. One with no cable never does, and
     /// the box then waits for it as it would later.
     fn wait_until_forwarding(&mut self) -> Result<()> {
-        let patience = os::now() + 2 * SECOND;
+        let timeout = os::now() + 2 * SECOND;
         while (!self.shared.is_steering() || self.ports.obstacle()?.is_some())
-            && os::now() < patience
+            && os::now() < timeout
         {
             self.ports.wait(2);
         }
@@ -216,7 +212,7 @@ impl LiveBox {
 
     fn join(&mut self) -> Vec<Option<Snapshot>> {
         self.shared.stop.store(true, SeqCst);
-        self.workers.mailboxes.iter().for_each(|mailbox| mailbox.ring());
+        (0..self.cores.len()).for_each(|worker| self.workers.wake(worker));
         self.threads.drain(..).map(|thread| thread.join().ok()).collect()
     }
 }
@@ -246,7 +242,7 @@ impl LiveDriver for LiveBox {
 
     fn stop(&mut self) -> Result<Snapshot> {
         let snapshots: Option<Vec<Snapshot>> = self.join().into_iter().collect();
-        Ok(self.workers.conclude(
+        Ok(self.workers.final_snapshot(
             snapshots.context("a worker failed, and the box is now a wire: start it again")?,
         ))
     }

@@ -146,7 +146,7 @@ impl Worker {
             } else if owner == *index {
                 stage.handle(&batch, out);
             } else if hand_over(frame.bytes, &shared.mailboxes[owner]) {
-                workers.mailboxes[owner].ring();
+                workers.wake(owner);
                 stage.meters().events.handovers += 1;
             } else if may_shed {
                 out.dropped.shed_parity += 1;
@@ -174,10 +174,10 @@ impl Worker {
         if received + handed > 0 {
             stage.meters().departed(os::now() - now);
         }
-        control.attend(now, &mut **stage, &mut sockets.out);
+        control.handle_input(now, &mut **stage, &mut sockets.out);
         stage.poll(now, &mut sockets.out);
         sockets.flush();
-        control.conclude(&mut **stage, |meters| add_counts(sockets, meters));
+        control.handle_output(&mut **stage, |meters| add_counts(sockets, meters));
         received.max(handed)
     }
 

@@ -3,13 +3,21 @@
 use std::net::SocketAddr;
 
 use super::{
-    HmacKey, Outbox,
+    HmacKey, Outbox, RepairRole,
     message::{Cookie, MAX_ITEMS, MessageError, MessageHeader, MessageItem, MessageKind},
 };
 use crate::{MILLISECOND, Nanos, SECOND, stats::ControlCounters};
 
 /// A server that has left calls unanswered for this long is taken for dead.
 const SERVER_TIMEOUT: Nanos = SECOND;
+
+#[derive(Debug, Clone)]
+pub struct ClientConfig {
+    pub server: SocketAddr,
+    pub key: HmacKey,
+    /// A random number, which tells this client from all others and from its own earlier runs.
+    pub session: u64,
+}
 
 pub struct RepairClient {
     server: SocketAddr,
@@ -33,7 +41,7 @@ fn follow(estimate: &mut Nanos, sample: Nanos) {
 }
 
 impl RepairClient {
-    pub fn new(server: SocketAddr, key: HmacKey, session: u64) -> Self {
+    pub fn new(ClientConfig { server, key, session }: ClientConfig) -> Self {
         let header = MessageHeader {
             kind: MessageKind::Call,
             session,
@@ -41,8 +49,16 @@ impl RepairClient {
             time: 0,
             cookie: Cookie::default(),
         };
-        let (items, replied, waiting_since, reply_time, answer_time) = Default::default();
-        Self { server, key, header, items, replied, waiting_since, reply_time, answer_time }
+        Self {
+            server,
+            key,
+            header,
+            items: Vec::new(),
+            replied: 0,
+            waiting_since: None,
+            reply_time: 0,
+            answer_time: 0,
+        }
     }
 
     /// Whether the server answers, or has not yet had the time to.
@@ -80,7 +96,9 @@ impl RepairClient {
     pub fn flush(&mut self, now: Nanos, outbox: &mut Outbox, counters: &mut ControlCounters) {
         for items in self.items.chunks(MAX_ITEMS) {
             (self.header.counter, self.header.time) = (self.header.counter + 1, now);
-            let sent = self.header.write(items, &self.key, |parts| outbox.send(self.server, parts));
+            let sent = self.header.write(items, &self.key, |parts| {
+                outbox.send(RepairRole::Client, self.server, parts)
+            });
             counters.over_limit += u64::from(!sent);
             self.waiting_since.get_or_insert(now);
         }

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use super::RepairRole;
 use crate::frame::Address;
 
 /// Bytes of datagrams that can wait.
@@ -27,15 +28,15 @@ impl Membership {
 
 #[derive(Debug, Clone, Copy)]
 pub enum OutboxItem<'a> {
-    /// From the repair socket.
-    Datagram(SocketAddr, &'a [u8]),
+    /// A datagram to send to this address, from the socket of this role.
+    Datagram(RepairRole, SocketAddr, &'a [u8]),
     Join(Membership),
     Leave(Membership),
 }
 
 #[derive(Debug, Default)]
 pub struct Outbox {
-    datagrams: Vec<(SocketAddr, usize)>,
+    datagrams: Vec<(RepairRole, SocketAddr, usize)>,
     bytes: Vec<u8>,
     /// Joins and leaves. One takes the other's place, so there are no more than there are groups.
     changes: Vec<(Membership, bool)>,
@@ -43,11 +44,11 @@ pub struct Outbox {
 
 impl Outbox {
     /// False if it is full.
-    pub fn send(&mut self, to: SocketAddr, parts: &[&[u8]]) -> bool {
+    pub fn send(&mut self, role: RepairRole, to: SocketAddr, parts: &[&[u8]]) -> bool {
         let has_room = self.bytes.len() < MAX_BYTES;
         if has_room {
             parts.iter().for_each(|part| self.bytes.extend_from_slice(part));
-            self.datagrams.push((to, self.bytes.len()));
+            self.datagrams.push((role, to, self.bytes.len()));
         }
         has_room
     }
@@ -62,8 +63,9 @@ impl Outbox {
     #[inline]
     pub fn drain(&mut self, mut each: impl FnMut(OutboxItem)) {
         let mut start = 0;
-        for (to, end) in self.datagrams.drain(..) {
-            each(OutboxItem::Datagram(to, &self.bytes[std::mem::replace(&mut start, end)..end]));
+        for (role, to, end) in self.datagrams.drain(..) {
+            each(OutboxItem::Datagram(role, to, &self.bytes[start..end]));
+            start = end;
         }
         self.bytes.clear();
         for (membership, joined) in self.changes.drain(..) {

@@ -3,14 +3,14 @@
 //! A call is obeyed once, and only from an address that has shown it can receive. So a recorded
 //! call is worth nothing from another address, or later, or after a restart.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use arrayvec::ArrayVec;
 use fecwire_codec::Request;
 use foldhash::HashMap;
 
 use super::{
-    HmacKey, Outbox, SsrcRegistry,
+    HmacKey, Outbox, RepairRole, SsrcRegistry,
     message::{self, Cookie, MessageError, MessageHeader, MessageKind},
     rtcp,
 };
@@ -188,8 +188,9 @@ impl RepairServer {
                 .copy_from_slice(&secret.sign::<8>(&[caller[0], caller[1], caller[2], &time]));
             // No longer than the call, so that it amplifies nothing.
             let reply = MessageHeader { kind: MessageKind::Reply, cookie, ..header };
-            counters.over_limit +=
-                u64::from(!reply.write(&[], key, |parts| outbox.send(from, parts)));
+            counters.over_limit += u64::from(
+                !reply.write(&[], key, |parts| outbox.send(RepairRole::Server, from, parts)),
+            );
         }
     }
 
@@ -201,9 +202,8 @@ impl RepairServer {
         sequence: u16,
         outbox: &mut Outbox,
     ) -> bool {
-        let (address, port): (IpAddr, _) =
-            (requester.ip(), self.config.rtx_port.unwrap_or(requester.port()));
-        let send = |parts: &[&[u8]]| outbox.send((address, port).into(), parts);
+        let to = SocketAddr::new(requester.ip(), self.config.rtx_port.unwrap_or(requester.port()));
+        let send = |parts: &[&[u8]]| outbox.send(RepairRole::Server, to, parts);
         rtcp::retransmission(packet, (self.config.rtx_payload_type, sequence), send) == Some(true)
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     MILLISECOND, Nanos,
     flow::{Descriptor, FlowTable, Selection},
     frame::{Datagram, FlowKey, Head, Link},
-    repair::{Outbox, Role},
+    repair::{Outbox, RepairClient, RepairRole},
     stats::{Meters, Snapshot, WorkerReport},
 };
 
@@ -29,8 +29,8 @@ pub(super) struct DecodeStage {
 
 impl DecodeStage {
     pub fn new(config: &StageConfig, link: Link) -> Self {
-        let (pool, client) =
-            (Pool::new(config.memory), config.role.as_ref().and_then(Role::client));
+        let pool = Pool::new(config.memory);
+        let client = config.repair.client.clone().map(RepairClient::new);
         let mut resources = DecodeResources {
             link,
             pool,
@@ -219,8 +219,17 @@ impl Stage for DecodeStage {
         (self.selection, self.bypassed) = (selection.clone(), Some(now));
     }
 
-    fn control(&mut self, now: Nanos, _: SocketAddr, bytes: &[u8], _: &mut dyn Egress) {
-        if let Some(client) = &mut self.resources.client {
+    fn control(
+        &mut self,
+        now: Nanos,
+        role: RepairRole,
+        _: SocketAddr,
+        bytes: &[u8],
+        _: &mut dyn Egress,
+    ) {
+        if role == RepairRole::Client
+            && let Some(client) = &mut self.resources.client
+        {
             client.receive(now, bytes, &mut self.resources.meters.control);
         }
     }

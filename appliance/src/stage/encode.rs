@@ -9,7 +9,9 @@ use crate::{
     Nanos,
     flow::{Channel, Descriptor, FlowState, FlowTable, Job, Profile, Route, Selection},
     frame::{Datagram, FlowKey, Head, Link},
-    repair::{CodeRateAdapter, Outbox, RepairBudget, RepairCommand, RepairServer, Role, SsrcIndex},
+    repair::{
+        CodeRateAdapter, Outbox, RepairBudget, RepairCommand, RepairRole, RepairServer, SsrcIndex,
+    },
     stats::{FlowCounters, FlowDetail, Meters, Snapshot, TransportMonitor, WorkerReport},
 };
 
@@ -139,7 +141,7 @@ impl EncodeStage {
             pool: Pool::new(config.memory),
             framer: ParityFramer { link, sent: 0, regrouped: Vec::new() },
             meters: Meters::default(),
-            server: config.role.as_ref().and_then(Role::server),
+            server: config.repair.server.clone().map(RepairServer::new),
             ssrc_index: SsrcIndex::default(),
             outbox: Outbox::default(),
         }
@@ -294,8 +296,15 @@ impl Stage for EncodeStage {
         });
     }
 
-    fn control(&mut self, now: Nanos, from: SocketAddr, bytes: &[u8], out: &mut dyn Egress) {
-        let Some(server) = &mut self.server else { return };
+    fn control(
+        &mut self,
+        now: Nanos,
+        role: RepairRole,
+        from: SocketAddr,
+        bytes: &[u8],
+        out: &mut dyn Egress,
+    ) {
+        let (RepairRole::Server, Some(server)) = (role, &mut self.server) else { return };
         for command in server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control)
         {
             self.refresh_ssrc_index(now, self.ssrc_index.find(&command).is_empty());

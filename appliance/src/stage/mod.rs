@@ -13,7 +13,7 @@ use crate::{
     Nanos,
     flow::{Channel, Descriptor, FlowSelector, Job, Profile, Selection},
     frame::{FrameContent, Link},
-    repair::{Outbox, Role},
+    repair::{Outbox, RepairConfig, RepairRole},
     stats::{Meters, Mode, Snapshot, WorkerReport},
 };
 
@@ -62,8 +62,16 @@ pub trait Stage: Send {
     /// Takes up another selection of flows, and loses no packet.
     fn reconfigure(&mut self, _now: Nanos, _selection: &Arc<Selection>, _out: &mut dyn Egress) {}
 
-    /// Takes a datagram from the repair socket.
-    fn control(&mut self, _now: Nanos, _from: SocketAddr, _bytes: &[u8], _out: &mut dyn Egress) {}
+    /// Takes a datagram that came to the repair socket of this role.
+    fn control(
+        &mut self,
+        _now: Nanos,
+        _role: RepairRole,
+        _from: SocketAddr,
+        _bytes: &[u8],
+        _out: &mut dyn Egress,
+    ) {
+    }
 
     /// What it has to say outside the stream. The caller takes it out after each poll.
     fn outbox(&mut self) -> Option<&mut Outbox> {
@@ -82,8 +90,7 @@ pub struct StageConfig {
     pub max_flows: usize,
     /// Bytes for held packets and tables.
     pub memory: usize,
-    /// Its part in repair on request.
-    pub role: Option<Role>,
+    pub repair: RepairConfig,
 }
 
 impl StageConfig {
@@ -109,7 +116,7 @@ impl StageConfig {
             mtu,
             max_flows,
             memory,
-            role: None,
+            repair: RepairConfig::default(),
         }
     }
 
@@ -127,7 +134,7 @@ impl StageConfig {
         if let Job::Impair(impairment) = &mut config.job {
             impairment.seed ^= (worker as u64) << 32;
         }
-        config.role = config.role.map(|role| role.for_worker(worker));
+        config.repair = config.repair.for_worker(worker);
         config
     }
 

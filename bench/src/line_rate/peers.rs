@@ -148,9 +148,9 @@ impl OtherProduct {
             packet[8..12].fill(0);
             packet
         };
-        let (mut first, patience) = (0, now() + 5 * SECOND);
+        let (mut first, timeout) = (0, now() + 5 * SECOND);
         while receiver.recv(&mut buffer).is_err() {
-            ensure!(now() < patience, "nothing comes through {}", self.program);
+            ensure!(now() < timeout, "nothing comes through {}", self.program);
             sender.send_to(&packet(first), SOURCE)?;
             first += 1;
         }

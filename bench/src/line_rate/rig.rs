@@ -109,8 +109,8 @@ impl<'a> Rig<'a> {
     }
 
     fn wait_until_taken(&self, target: u64) -> bool {
-        let patience = now() + 100 * MILLISECOND;
-        while self.taken() < target && now() < patience {
+        let timeout = now() + 100 * MILLISECOND;
+        while self.taken() < target && now() < timeout {
             spin_loop();
         }
         self.taken() >= target

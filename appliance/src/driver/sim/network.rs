@@ -16,7 +16,7 @@ use crate::{
     flow::{FlowSelector, Impairment, Job},
     frame::{Address, Frame, Link},
     layers::Strategy,
-    repair::OutboxItem,
+    repair::{OutboxItem, RepairRole},
     stage::StageConfig,
     stats::Snapshot,
 };
@@ -53,8 +53,8 @@ struct RunningLeg {
 pub struct Network {
     encoder: Wire,
     branches: Vec<RunningLeg>,
-    /// By arrival: the leg, whether it is for the encoder, and the datagram.
-    datagrams: BTreeMap<(Nanos, u64), (usize, bool, Vec<u8>)>,
+    /// Repair datagrams in order of arrival, each with its leg and the end that it is going to.
+    datagrams: BTreeMap<(Nanos, u64), (usize, RepairRole, Vec<u8>)>,
     sent: u64,
     random: Xoshiro256PlusPlus,
 }
@@ -130,57 +130,43 @@ impl Network {
         }
     }
 
+    /// Delivers the next datagram if it is due, and empties the outboxes of all stages.
     fn step(&mut self, now: Nanos, sink: LegSink) {
         let Self { encoder, branches, datagrams, sent, random } = self;
         let mut outgoing = Vec::new();
-        let arrived = datagrams
-            .first_entry()
-            .filter(|entry| entry.key().0 <= now)
-            .map(|entry| entry.remove());
-        encoder.with_stage(
-            now,
-            0,
-            &mut |time, frame| fan_out(branches, time, frame, sink),
-            |stage, now, out| {
-                if let Some((leg, true, bytes)) = &arrived {
-                    stage.control(now, address(*leg), bytes, out);
+        let due = datagrams.first_entry().filter(|entry| entry.key().0 <= now);
+        let arrived = due.map(|entry| entry.remove());
+        let downstream = &mut |time, frame: &[u8]| fan_out(branches, time, frame, sink);
+        encoder.with_stage(now, 0, downstream, |stage, now, out| {
+            if let Some((leg, RepairRole::Server, bytes)) = &arrived {
+                stage.control(now, RepairRole::Server, address(*leg), bytes, out);
+            }
+            let Some(outbox) = stage.outbox() else { return };
+            outbox.drain(|item| {
+                if let (OutboxItem::Datagram(.., bytes), Some((leg, ..))) = (item, &arrived) {
+                    outgoing.push((*leg, RepairRole::Client, bytes.to_vec()));
                 }
-                stage.outbox().into_iter().for_each(|outbox| {
-                    outbox.drain(|signal| {
-                        if let OutboxItem::Datagram(_, bytes) = signal {
-                            outgoing.extend(
-                                arrived.as_ref().map(|(leg, ..)| (*leg, false, bytes.to_vec())),
-                            );
-                        }
-                    })
-                });
-            },
-        );
+            });
+        });
         for (index, RunningLeg { leg, wire, groups, .. }) in branches.iter_mut().enumerate() {
-            wire.with_stage(
-                now,
-                1,
-                &mut |time, frame| sink(index, time, frame),
-                |stage, now, out| {
-                    if let Some((_, _, bytes)) =
-                        arrived.as_ref().filter(|(leg, inward, _)| *leg == index && !inward)
-                    {
-                        stage.control(now, address(index), bytes, out);
+            let downstream = &mut |time, frame: &[u8]| sink(index, time, frame);
+            wire.with_stage(now, 1, downstream, |stage, now, out| {
+                if let Some((to, RepairRole::Client, bytes)) = &arrived
+                    && *to == index
+                {
+                    stage.control(now, RepairRole::Client, address(index), bytes, out);
+                }
+                let Some(outbox) = stage.outbox() else { return };
+                outbox.drain(|item| match item {
+                    OutboxItem::Datagram(.., bytes) => {
+                        outgoing.push((index, RepairRole::Server, bytes.to_vec()))
                     }
-                    let Some(outbox) = stage.outbox() else { return };
-                    outbox.drain(|signal| match signal {
-                        OutboxItem::Datagram(_, bytes) => {
-                            outgoing.push((index, true, bytes.to_vec()))
-                        }
-                        OutboxItem::Join(member) => {
-                            groups.extend([(member.group.into(), Nanos::MAX)])
-                        }
-                        OutboxItem::Leave(member) => {
-                            groups.extend([(member.group.into(), now + leg.leave_latency)])
-                        }
-                    });
-                },
-            );
+                    OutboxItem::Join(member) => groups.extend([(member.group.into(), Nanos::MAX)]),
+                    OutboxItem::Leave(member) => {
+                        groups.extend([(member.group.into(), now + leg.leave_latency)])
+                    }
+                });
+            });
         }
         for datagram in outgoing {
             let leg = &branches[datagram.0].leg;

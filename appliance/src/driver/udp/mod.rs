@@ -24,7 +24,7 @@ use crossbeam_queue::ArrayQueue;
 use sockets::RelaySockets;
 use worker::RelayWorker;
 
-use super::worker::{Change, Groups, LiveDriver, WorkerControl, WorkerSet};
+use super::worker::{Change, Groups, LiveDriver, RepairSockets, WorkerControl, WorkerSet};
 use crate::{flow::FlowSelector, frame::Link, stage::StageConfig, stats::Snapshot};
 
 /// The most datagrams that one system call receives or sends.
@@ -91,8 +91,8 @@ impl Relay {
             groups.change((membership, true)).with_context(advice)?;
         }
         let (groups, workers) = (groups.spawn()?, WorkerSet::new(1, Box::new(|_| {}))?);
-        let socket = crate::driver::worker::repair_sockets(config.role.as_ref(), 1)?.remove(0);
-        let control = WorkerControl::new(&workers, 0, socket, config, groups.clone());
+        let socket = RepairSockets::open(&config.repair, 1)?.remove(0);
+        let control = WorkerControl::new(&workers, 0, socket, groups.clone());
         let shared = Arc::new(RelayMailbox { stop: false.into(), listening: ArrayQueue::new(1) });
         let wakers = control.wakers()?;
         let stage = config.stage(Link::RawIp);
@@ -136,7 +136,7 @@ impl Relay {
             }
         }
         self.shared.listening.force_push(new);
-        self.workers.mailboxes[0].ring();
+        self.workers.wake(0);
     }
 }
 
@@ -157,9 +157,9 @@ impl LiveDriver for Relay {
 
     fn stop(&mut self) -> Result<Snapshot> {
         self.shared.stop.store(true, SeqCst);
-        self.workers.mailboxes[0].ring();
+        self.workers.wake(0);
         let snapshot = self.thread.take().and_then(|thread| thread.join().ok());
-        Ok(self.workers.conclude(vec![snapshot.context("the relay failed: start it again")?]))
+        Ok(self.workers.final_snapshot(vec![snapshot.context("the relay failed: start it again")?]))
     }
 }
 

@@ -128,10 +128,10 @@ impl RelayWorker {
             let Self { control, stage, egress, dropped, .. } = self;
             egress.flush();
             stage.meters().departed(os::now() - now);
-            control.attend(now, &mut **stage, egress);
+            control.handle_input(now, &mut **stage, egress);
             stage.poll(now, egress);
             egress.flush();
-            control.conclude(&mut **stage, |meters| {
+            control.handle_output(&mut **stage, |meters| {
                 meters.dropped += drops(*dropped, egress, &listening)
             });
             let wake = self.stage.deadline().unwrap_or(now + SECOND);

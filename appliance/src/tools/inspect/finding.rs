@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr};
 use fecwire_codec::{Coverage, Scheme};
 use serde::Serialize;
 
-use crate::{frame::FlowKey, stats::TsQuality};
+use crate::{config::Settings, flow::ParityPort, frame::FlowKey, stats::TsQuality};
 
 #[derive(Debug, Serialize)]
 pub struct DetectedFec {
@@ -114,14 +114,13 @@ impl FlowFinding {
         let mut flags =
             if flow.is_ipv4() { format!("--flow {flow}") } else { format!("--flow '{flow}'") };
         flags.extend((fec.kind != Scheme::Fecwire).then(|| format!(" --scheme {}", fec.scheme)));
-        let is_usual = matches!(
-            (fec.kind, fec.parity_port.wrapping_sub(flow.port())),
-            (Scheme::Fecwire, 6) | (Scheme::St2022_1, 2)
-        );
-        flags.extend((!is_usual).then(|| format!(" --parity-port {}", fec.parity_port)));
+        let usual = ParityPort::usual(fec.kind).map(|port| port.of(flow.port()));
         flags.extend(
-            (self.latency_ms() > 500).then(|| format!(" --latency {}ms", self.latency_ms())),
+            (usual != Some(fec.parity_port)).then(|| format!(" --parity-port {}", fec.parity_port)),
         );
+        if self.latency_ms() > default_latency_ms() {
+            flags += &format!(" --latency {}ms", self.latency_ms());
+        }
         Some(flags)
     }
 
@@ -140,7 +139,7 @@ impl FlowFinding {
         } else {
             0.0
         };
-        (needed.min(60e3) as u64).next_multiple_of(100).max(500)
+        (needed.min(60e3) as u64).next_multiple_of(100).max(default_latency_ms())
     }
 
     pub fn text(&self) -> String {
@@ -178,4 +177,8 @@ impl FlowFinding {
         text.extend(self.command.iter().map(|command| format!("  {command}\n")));
         text
     }
+}
+
+fn default_latency_ms() -> u64 {
+    Settings::default().latency.as_millis() as u64
 }

@@ -10,7 +10,10 @@ use serde_json::json;
 
 use super::inspect::Survey;
 use crate::{
-    MILLISECOND, Nanos, SECOND, config::values, flow::FlowSelector, frame::TS_PAYLOAD,
+    MILLISECOND, Nanos, SECOND,
+    config::{Key, values},
+    flow::FlowSelector,
+    frame::TS_PAYLOAD,
     os::files::print,
 };
 
@@ -35,7 +38,7 @@ pub struct PlanArgs {
     #[arg(long, requires = "read")]
     flow: Option<FlowSelector>,
     /// The decoder's --latency
-    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = values::nanos)]
+    #[arg(long, value_name = "TIME", default_value = &*Key::Latency.spec().default, value_parser = values::nanos)]
     latency: Nanos,
     /// The share of packets that may stay lost
     #[arg(long, value_name = "SHARE", default_value = "1e-6", value_parser = values::share)]

@@ -11,7 +11,12 @@ use std::{path::PathBuf, thread};
 use anyhow::Result;
 pub use trial::{Measured, Trial};
 
-use super::plot;
+use super::{plot, traffic};
+use crate::{
+    config::{self, Settings},
+    stage::StageConfig,
+    stats::Mode,
+};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Study {
@@ -50,6 +55,13 @@ impl Study {
             Self::Repair(args) => repair::run(args),
         }
     }
+}
+
+/// The stage that these settings make for the lab's channel. Every key file holds the same key.
+fn stage(mode: Mode, settings: &Settings) -> Result<StageConfig> {
+    let repair = config::repair_config(settings, mode, &|_| Ok(vec![1; 32]))?;
+    let flows = [traffic::selector(traffic::CHANNEL)];
+    Ok(StageConfig { repair, ..StageConfig::of(&config::profile(settings, mode)?, &flows) })
 }
 
 /// Does each job, on all cores, and keeps their order.

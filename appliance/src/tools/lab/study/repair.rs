@@ -1,52 +1,53 @@
 //! What each way of getting parity costs, and what it leaves lost.
 
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
 use anyhow::Result;
 use serde_json::json;
 
-use super::{Measured, StudyArgs, Trial};
+use super::{Measured, StudyArgs, Trial, stage};
 use crate::{
-    MILLISECOND, SECOND, cli::stage_of, driver::sim::Leg, flow::Impairment, os::files::print,
-    stats::table, tools::lab::traffic::CHANNEL,
+    MILLISECOND,
+    config::Settings,
+    driver::sim::Leg,
+    flow::Impairment,
+    layers::LayerSizes,
+    os::files::print,
+    stats::{Mode, table},
 };
 
 const LOSSES: [f64; 3] = [0.0, 0.02, 0.1];
 
-const SERVE: &str = "--repair-listen 10.0.0.1:7000 --repair-key key --repair-budget 25%";
-const ASK: &str = "--repair-from 10.0.0.1:7000 --repair-key key";
-const LAYERS: &str = "--layers 1,1,2,2,4,4,6/4,4/8";
+const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(10, 0, 0, 1)), 7000);
 
 struct RepairMethod {
     name: &'static str,
-    encode: String,
-    decode: String,
+    /// The encoder and the decoder each use the settings that are for them.
+    settings: Settings,
     /// Whether the round trip is 40 ms and loses like the path. Otherwise it is 2 ms and clean.
     is_far: bool,
-    /// Whether a leave takes 2 s, and not no time.
-    leaves_slowly: bool,
 }
 
 fn methods() -> Vec<RepairMethod> {
-    let method = |name, encode: String, decode: &str| RepairMethod {
-        name,
-        encode,
-        decode: decode.into(),
-        is_far: false,
-        leaves_slowly: false,
+    let method = |name, settings| RepairMethod { name, settings, is_far: false };
+    let fixed = |n| Settings { n, ..Settings::default() };
+    let on_request = Settings {
+        repair_listen: Some(SERVER),
+        repair_from: Some(SERVER),
+        repair_key: Some("key".into()),
+        repair_budget: 0.25,
+        ..fixed(42)
     };
+    let sizes = LayerSizes(vec![vec![1, 1, 2, 2, 4, 4, 6], vec![4, 4], vec![8]]);
+    let layered = Settings { layers: Some(sizes), ..Settings::default() };
     vec![
-        method("fixed (40,54)", "-n 54".into(), ""),
-        method("fixed (40,60)", "-n 60".into(), ""),
-        method("(40,42), on request", format!("-n 42 {SERVE}"), ASK),
-        RepairMethod {
-            is_far: true,
-            ..method("the same, 40 ms and lossy", format!("-n 42 {SERVE}"), ASK)
-        },
-        method("--adapt 41..60", format!("--adapt 41..60 {SERVE}"), ASK),
-        RepairMethod {
-            leaves_slowly: true,
-            ..method("layers, leaves take 2 s", LAYERS.into(), LAYERS)
-        },
-        method("layers, fast leave", LAYERS.into(), &format!("{LAYERS} --leave-latency 0")),
+        method("fixed (40,54)", fixed(54)),
+        method("fixed (40,60)", fixed(60)),
+        method("(40,42), on request", on_request.clone()),
+        RepairMethod { is_far: true, ..method("the same, 40 ms and lossy", on_request.clone()) },
+        method("--adapt 41..60", Settings { adapt: Some(41..=60), ..on_request }),
+        method("layers, leaves take 2 s", layered.clone()),
+        method("layers, fast leave", Settings { leave_latency: 0, ..layered }),
     ]
 }
 
@@ -54,13 +55,12 @@ fn measure(method: &RepairMethod, loss: f64, packets: u32) -> Result<Measured> {
     let delay = if method.is_far { 20 * MILLISECOND } else { MILLISECOND };
     let leg = Leg {
         path: Impairment { loss, delay, seed: 1, ..Impairment::default() },
-        decoder: stage_of(&format!("decode --flow {CHANNEL} {}", method.decode))?,
+        decoder: stage(Mode::Decode, &method.settings)?,
         return_loss: if method.is_far { loss } else { 0.0 },
         return_delay: delay,
-        leave_latency: if method.leaves_slowly { 2 * SECOND } else { 0 },
+        leave_latency: method.settings.leave_latency,
     };
-    let mut trial =
-        Trial::new(&stage_of(&format!("encode --flow {CHANNEL} {}", method.encode))?, vec![leg]);
+    let mut trial = Trial::new(&stage(Mode::Encode, &method.settings)?, vec![leg]);
     trial.send(8000);
     Ok(trial.measure(packets)?[0])
 }

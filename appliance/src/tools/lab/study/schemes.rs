@@ -3,28 +3,28 @@
 //! A matrix of 100 packets has its last column parity 200 packets after its first media. A block's
 //! parity takes half as long as its media, so that same delay is enough for 132 packets.
 
+use std::time::Duration;
+
 use anyhow::Result;
+use fecwire_codec::Scheme;
 use plotters::{coord::Shift, prelude::*};
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Measured, PlotArgs, StudyArgs, Trial};
+use super::{Measured, PlotArgs, StudyArgs, Trial, stage};
 use crate::{
-    cli::stage_of,
+    config::Settings,
     driver::sim::Leg,
     flow::{GilbertElliott, Impairment},
     os::files::print,
-    stats::table,
-    tools::lab::{
-        plot::{COLOURS, FONT, Picture, legend},
-        traffic::CHANNEL,
-    },
+    stats::{Mode, table},
+    tools::lab::plot::{COLOURS, FONT, Picture, legend},
 };
 
 const LOSS: f64 = 0.03;
 const BURST: f64 = 4.0;
 const K: usize = 132;
-const LATENCY: &str = "210ms";
+const LATENCY: Duration = Duration::from_millis(210);
 
 const SERIES: [&str; 3] = ["fecwire", "ST 2022-1, columns", "ST 2022-1, columns and rows"];
 const PATHS: [&str; 2] = ["uniform", "bursts"];
@@ -38,29 +38,24 @@ struct SchemeRow {
     measured: Measured,
 }
 
-/// Each code's series, its name, and its flags.
-fn codes() -> Vec<(usize, String, String)> {
-    let own = [4, 7, 10, 13, 17, 22, 27, 33, 40]
-        .map(|parity| (0, format!("({K},{})", K + parity), format!("-k {K} -n {}", K + parity)));
-    let matrix = |series, (columns, rows): (usize, usize)| {
-        let only = if series == 1 { "--column-only" } else { "" };
-        (
-            series,
-            format!("{columns}×{rows}"),
-            format!("--scheme st2022-1 --columns {columns} --rows {rows} {only}"),
-        )
+/// Each code's series, its name, and its settings.
+fn codes() -> Vec<(usize, String, Settings)> {
+    let base = || Settings { latency: LATENCY, ..Settings::default() };
+    let block = |n| (0, format!("({K},{n})"), Settings { k: K, n, ..base() });
+    let matrix = |(series, columns, rows)| {
+        let scheme = Scheme::St2022_1;
+        let settings = Settings { scheme, columns, rows, column_only: series == 1, ..base() };
+        (series, format!("{columns}×{rows}"), settings)
     };
-    let (columns, both) = (
-        [(5, 20), (10, 10), (20, 5)].map(|shape| matrix(1, shape)),
-        [(10, 10), (20, 5)].map(|shape| matrix(2, shape)),
-    );
-    own.into_iter().chain(columns).chain(both).collect()
+    let blocks = [4, 7, 10, 13, 17, 22, 27, 33, 40].map(|parity| block(K + parity));
+    let matrices = [(1, 5, 20), (1, 10, 10), (1, 20, 5), (2, 10, 10), (2, 20, 5)].map(matrix);
+    blocks.into_iter().chain(matrices).collect()
 }
 
 pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) -> Result<()> {
     let codes = codes();
     let jobs: Vec<_> = codes.iter().flat_map(|code| PATHS.map(|path| (code, path))).collect();
-    let rows = super::each(&jobs, |&((series, code, flags), path)| {
+    let rows = super::each(&jobs, |&((series, code, settings), path)| {
         let impairment = match path {
             "uniform" => Impairment { loss: LOSS, seed: 1, ..Impairment::default() },
             _ => Impairment {
@@ -69,13 +64,8 @@ pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) ->
                 ..Impairment::default()
             },
         };
-        let scheme = if *series == 0 { "fecwire" } else { "st2022-1" };
-        let leg = Leg::new(
-            impairment,
-            stage_of(&format!("decode --flow {CHANNEL} --scheme {scheme} --latency {LATENCY}"))?,
-        );
-        let mut trial =
-            Trial::new(&stage_of(&format!("encode --flow {CHANNEL} {flags}"))?, vec![leg]);
+        let leg = Leg::new(impairment, stage(Mode::Decode, settings)?);
+        let mut trial = Trial::new(&stage(Mode::Encode, settings)?, vec![leg]);
         trial.send(1000);
         Ok(SchemeRow {
             series: SERIES[*series],
@@ -100,7 +90,7 @@ pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) ->
             json!({ "loss": LOSS, "mean_burst_packets": BURST, "packets": packets, "rows": rows })
         ),
         false => format!(
-            "{packets} packets at 1,000 a second, 3% loss, --latency {LATENCY}. Bursts are {BURST} packets long on average.\n\n{}",
+            "{packets} packets at 1,000 a second, 3% loss, --latency {LATENCY:?}. Bursts are {BURST} packets long on average.\n\n{}",
             table(
                 &[titles].into_iter().chain(rows.chunks(2).map(line)).collect::<Vec<Vec<String>>>()
             )
