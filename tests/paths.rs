@@ -24,7 +24,10 @@ fn depth_multiplies_the_burst_that_is_survived() {
     assert!(scenario(1).run().missing() > 0);
     let outcome = scenario(6).repairs_all();
     assert_eq!(
-        (outcome.decoder.meters.loss_burst.0.len(), outcome.decoder.meters.loss_burst.0.max()),
+        (
+            outcome.decoder.meters.loss_burst.histogram().len(),
+            outcome.decoder.meters.loss_burst.histogram().max()
+        ),
         (2, 40)
     );
 }
@@ -72,7 +75,10 @@ fn parity_overtakes_its_media() {
 fn reordering_and_duplicates_are_not_loss() {
     let path = Path { reorder: (0.2, 15 * MS), duplicate: 0.1, ..Path::default() };
     let decoder = Scenario::new(both(3000), path).repairs_all().decoder;
-    assert_eq!((decoder.meters.loss_burst.0.len(), decoder.totals().failed_blocks), (0, 0));
+    assert_eq!(
+        (decoder.meters.loss_burst.histogram().len(), decoder.totals().failed_blocks),
+        (0, 0)
+    );
     assert!(decoder.totals().duplicates > 400);
 }
 

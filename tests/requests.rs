@@ -111,7 +111,8 @@ fn a_dead_server_costs_only_the_repairs() {
     let alone = Leg::new(leg(0.1, MS, 1).path, stage_of(&format!("decode {FLOW}")).unwrap());
     let mut trial = trial("-n 46", vec![Leg { return_loss: 1.0, ..leg(0.1, MS, 1) }, alone]);
     let measured = trial.measure(60_000).unwrap();
-    let held = |leg| trial.network.decoder(leg).meters.time_in_box.0.value_at_quantile(0.9);
+    let held =
+        |leg| trial.network.decoder(leg).meters.time_in_box.histogram().value_at_quantile(0.9);
     assert!(
         measured[0].lost == measured[1].lost && held(0) < held(1) * 11 / 10,
         "{measured:?}: {} and {}",

@@ -15,7 +15,8 @@ use fecwire_codec::{Kernel, Repair};
 fn code(criterion: &mut Criterion, group: &str, label: &str, kernel: Kernel, block: &SampleBlock) {
     let mut group = criterion.benchmark_group(group);
     group.throughput(Throughput::Bytes((block.k * COLUMN) as u64));
-    let (mut parity, mut rebuilt) = (blank(block.m), blank(block.lost));
+    let mut parity = blank(block.m);
+    let mut rebuilt = blank(block.lost);
     let both = [
         ("encode", block.fecwire_encode(kernel, &mut parity)),
         ("decode", block.fecwire_decode(kernel, &mut rebuilt)),

@@ -82,33 +82,38 @@ fn ts_check_ns() -> f64 {
             .chain((7 * number..7 * number + 7).flat_map(ts))
             .collect()
     };
-    let (packets, mut monitor): (Vec<Vec<u8>>, _) =
-        ((0..16).map(packet).collect(), TransportMonitor::default());
+    let packets: Vec<Vec<u8>> = (0..16).map(packet).collect();
+    let mut monitor = TransportMonitor::default();
     let mut observe = || packets.iter().for_each(|packet| monitor.observe(0, Packet::bare(packet)));
     median((0..11).map(|_| time_per_call(Duration::from_millis(3), &mut observe) / 16.0).collect())
 }
 
 pub fn run(effort: f64) -> Result<BenchReport> {
-    let (rounds, scale) = ((21.0 * effort) as usize, if effort < 1.0 { 10 } else { 1 });
+    let rounds = (21.0 * effort) as usize;
+    let scale = if effort < 1.0 { 10 } else { 1 };
     let counts = [1, 100 / scale, 1000 / scale, 4000 / scale];
     let mut workloads =
         counts.iter().map(|&flows| warm(flows, Repair::default())).collect::<Result<Vec<_>>>()?;
-    let (block, mut parity) = (SampleBlock::new(K, N), blank(N - K));
+    let block = SampleBlock::new(K, N);
+    let mut parity = blank(N - K);
     let mut isal = block.isal_encode(Dispatch::Fastest, &mut parity);
-    let (mut isal_samples, mut samples) = (Vec::new(), vec![Vec::new(); counts.len()]);
+    let mut isal_samples = Vec::new();
+    let mut samples = vec![Vec::new(); counts.len()];
     for _ in 0..rounds {
         for (workload, samples) in workloads.iter_mut().zip(&mut samples) {
             isal_samples.push(time_per_call(Duration::from_millis(3), || isal(false)) / K as f64);
-            // The others have had the caches: first let this one take them back.
+            // The other workloads have just used the CPU's caches, so this one warms them first.
             workload.run(PACKETS);
             samples.push(workload.run(PACKETS));
         }
     }
-    let (isal_ns, ts_check_ns) = (median(isal_samples), ts_check_ns());
+    let isal_ns = median(isal_samples);
+    let ts_check_ns = ts_check_ns();
     let row = |((flows, workload), samples): ((usize, Workload), Vec<[f64; 2]>)| {
-        let ([encode_ns, decode_ns], mib) = (medians(&samples), |bytes: i64| bytes as f64 / MIB);
-        let (encode_mib, decode_mib) =
-            (mib(workload.encoder.peak_heap), mib(workload.decoder.peak_heap));
+        let [encode_ns, decode_ns] = medians(&samples);
+        let mib = |bytes: i64| bytes as f64 / MIB;
+        let encode_mib = mib(workload.encoder.peak_heap);
+        let decode_mib = mib(workload.decoder.peak_heap);
         EngineRow { flows, encode_ns, decode_ns, encode_mib, decode_mib }
     };
     let rows: Vec<EngineRow> = counts.into_iter().zip(workloads).zip(samples).map(row).collect();
@@ -127,8 +132,8 @@ pub fn run(effort: f64) -> Result<BenchReport> {
                 format!("{mib:.1}"),
             ]
         };
-        let ([a, b, c, d], [e, f, g, h]) =
-            (side(row.encode_ns, row.encode_mib), side(row.decode_ns, row.decode_mib));
+        let [a, b, c, d] = side(row.encode_ns, row.encode_mib);
+        let [e, f, g, h] = side(row.decode_ns, row.decode_mib);
         [row.flows.to_string(), a, b, c, d, e, f, g, h]
     });
     let titles = [

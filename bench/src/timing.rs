@@ -9,9 +9,12 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 
 /// Nanoseconds for one call, from calling for about this long.
 pub fn time_per_call(duration: Duration, mut call: impl FnMut()) -> f64 {
-    // Once for the caches, and then in batches that grow, so that the clock is rarely read.
+    // One call warms the caches. Then the calls come in growing batches, so that the clock is
+    // rarely read.
     call();
-    let (start, mut calls, mut batch) = (Instant::now(), 0, 1);
+    let start = Instant::now();
+    let mut calls = 0;
+    let mut batch = 1;
     while start.elapsed() < duration {
         (0..batch).for_each(|_| call());
         calls += batch;

@@ -52,7 +52,7 @@ impl FrameBuffers {
 struct RecordingEgress {
     now: Nanos,
     sent: FrameBuffers,
-    /// Places in `sent`, and the input that belongs there.
+    /// For each forwarded frame, its index in `sent` and its index in the input.
     forwarded: Vec<(usize, usize)>,
 }
 
@@ -128,7 +128,7 @@ pub struct Workload {
     pub encoder: TimedStage,
     pub decoder: TimedStage,
     flows: u64,
-    /// Turns that the channels have had, all counted.
+    /// How many packet slots have passed. The channels take them in rotation.
     turn: u64,
     media: FrameBuffers,
     pattern: Pattern,
@@ -170,7 +170,8 @@ impl Workload {
     fn batch(&mut self) {
         self.media.len = 0;
         while self.media.len < BATCH {
-            let (round, flow) = (self.turn / self.flows, self.turn % self.flows);
+            let round = self.turn / self.flows;
+            let flow = self.turn % self.flows;
             self.turn += 1;
             // Channels start at different times, so that their blocks do not close together.
             let Some(number) = round.checked_sub(flow * 7 % K as u64) else { continue };

@@ -11,7 +11,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             |path: &Path| Ok(if path == Path::new("config") { config } else { bytes }.into());
         if let Ok(config) = fecwire::config::load(Path::new("config"), &files) {
             assert!(
-                config.box_config.directions.iter().all(|way| !way.selection.channels.is_empty())
+                config.box_config.directions.iter().all(|way| !way.selection.channels().is_empty())
             );
         }
     }

@@ -1,4 +1,5 @@
-//! The command line. Its commands, flags, defaults and exit codes are released surface.
+//! The command line. Users depend on its commands, flags, defaults and exit codes, so those may be
+//! added to but not changed.
 
 mod flags;
 mod manual;

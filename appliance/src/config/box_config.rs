@@ -38,7 +38,7 @@ pub enum PortConfig {
 
 #[derive(Debug)]
 pub struct BoxConfig {
-    /// From in to out, and perhaps back.
+    /// The stage for the direction from `in` to `out`, and perhaps one for the way back.
     pub directions: Vec<StageConfig>,
     pub ports: PortConfig,
     pub report: Option<PathBuf>,
@@ -77,7 +77,8 @@ impl PortConfig {
 
 /// Refuses a relay that would send media or parity to one of its own sockets.
 fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), ConfigError> {
-    let (mut heard, mut sent) = (HashSet::new(), Vec::new());
+    let mut heard = HashSet::new();
+    let mut sent = Vec::new();
     for (RelayRoute { listen, to, .. }, Channel { profile, .. }) in routes.iter().zip(channels) {
         let parity = |media: SocketAddr| {
             profile
@@ -99,7 +100,8 @@ fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), Config
     sent.into_iter().find(comes_back).map_or(Ok(()), |to| Err(ConfigError::RelayLoop(to)))
 }
 
-/// Routes a channel through a relay. An encoder's stage sees it as it leaves.
+/// Makes a channel's route through a relay. At an encoder it also changes the channel's selector to
+/// the destination, since that is the address which the stage sees.
 pub fn relay_route(
     channel: &mut Channel,
     (address, port): Destination,

@@ -20,10 +20,10 @@ pub type KeyTexts = BTreeMap<String, Vec<String>>;
 
 pub struct ConfigFile {
     pub box_config: BoxConfig,
-    /// Those that a reload cannot change.
+    /// The keys that a reload cannot change.
     pub fixed: KeyTexts,
     warnings: Vec<String>,
-    /// Each flow's name, mode, match and own keys.
+    /// A row for each flow in the output of `fecwire check`.
     rows: Vec<Vec<String>>,
 }
 
@@ -49,7 +49,8 @@ fn tables(source: &SourceFile) -> Result<ConfigTables, String> {
         };
         source.error_at(offset, &format!("{}{advice}", error.message().replace('\n', ": ")))
     })?;
-    let (mut top, mut flows) = (KeyTable::default(), Vec::new());
+    let mut top = KeyTable::default();
+    let mut flows = Vec::new();
     for (key, value) in document.get_ref() {
         let items =
             value.get_ref().as_array().map_or(std::slice::from_ref(value), |items| &items[..]);
@@ -84,7 +85,8 @@ fn source(path: &Path, files: FileReader) -> Result<SourceFile, String> {
 }
 
 fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, String> {
-    let (source, folder) = (&source(path, files)?, path.parent().unwrap_or(Path::new("")));
+    let source = &source(path, files)?;
+    let folder = path.parent().unwrap_or(Path::new(""));
     let (mut top, flows) = tables(source)?;
     top.resolve_paths(folder);
     let explain = |error: ConfigError| top.explain(&error, 0, source);
@@ -125,7 +127,7 @@ fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, St
     {
         return Err(entry.error("a flow with another `mode` goes from `out` to `in`, beside flows that go the usual way"));
     }
-    // A key is not read by `check`: it belongs on the box alone.
+    // `check` does not read the repair key, since that file should exist only on the box.
     let key_files: FileReader = if portable { &|_| Ok(vec![1; 32]) } else { files };
     let mut directions = Vec::new();
     for direction in [forward, back].into_iter().filter(|direction| !direction.is_empty()) {
@@ -168,17 +170,17 @@ pub fn load(path: &Path, files: FileReader) -> Result<ConfigFile, String> {
     read(path, files, false)
 }
 
-/// What the file says, in words. It looks at no port, CPU or key.
+/// Checks a file, and describes the box that it makes. This looks at no port, CPU or repair key, so
+/// it works on any machine.
 pub fn check(path: &Path) -> Result<String, String> {
     let config = read(path, &read_file, true)?;
     config.warn();
-    let (BoxConfig { directions, ports, .. }, count) = (&config.box_config, config.rows.len());
-    let (mode, back) = (
-        directions[0].mode(),
-        directions
-            .get(1)
-            .map_or(String::new(), |direction| format!(", and {} back", direction.mode())),
-    );
+    let BoxConfig { directions, ports, .. } = &config.box_config;
+    let count = config.rows.len();
+    let mode = directions[0].mode();
+    let back = directions
+        .get(1)
+        .map_or(String::new(), |direction| format!(", and {} back", direction.mode()));
     let place = match ports {
         PortConfig::Inline(options) => {
             printable(&format!("from {} to {}{back}", options.from, options.to))

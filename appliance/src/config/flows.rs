@@ -29,7 +29,7 @@ pub struct ConfiguredFlow {
     pub mode: Mode,
     pub channel: Channel,
     pub route: Option<RelayRoute>,
-    /// Its own keys, over those of the box.
+    /// Its own keys, and those that it inherits from the top of the file.
     pub keys: Rc<KeyTable>,
     pub settings: Rc<Settings>,
     /// The file that names it, and where.
@@ -76,7 +76,7 @@ pub struct FlowReader<'a> {
     any_cpu: bool,
     files: (&'a Path, FileReader<'a>),
     legacy: Option<&'static encoding_rs::Encoding>,
-    /// By mode and flags: working one out can take a while.
+    /// The profiles made so far, by mode and settings. Making one with layers is slow.
     profiles: HashMap<(Mode, KeyTexts), Arc<Profile>>,
     warnings: Vec<String>,
 }
@@ -89,8 +89,8 @@ impl<'a> FlowReader<'a> {
         any_cpu: bool,
         files: (&'a Path, FileReader<'a>),
     ) -> Result<Self, String> {
-        let (legacy, source) =
-            (top.read("encoding", source, text::encoding)?, Rc::new(source.clone()));
+        let legacy = top.read("encoding", source, text::encoding)?;
+        let source = Rc::new(source.clone());
         Ok(Self {
             source,
             top,
@@ -117,7 +117,8 @@ impl<'a> FlowReader<'a> {
             tables.extend(self.top.get(key).map(table));
         }
         tables.sort_by_key(|(keys, _)| keys.has("playlist"));
-        let (mut entries, mut places) = (Vec::<ConfiguredFlow>::new(), HashMap::new());
+        let mut entries = Vec::<ConfiguredFlow>::new();
+        let mut places = HashMap::new();
         for (own, offset) in tables {
             for entry in self.table(&own, offset)? {
                 let selector =
@@ -213,7 +214,8 @@ impl<'a> FlowReader<'a> {
                             list.skipped
                         ));
                     }
-                    let (file, items) = (Rc::new(list.source), list.items.into_iter());
+                    let file = Rc::new(list.source);
+                    let items = list.items.into_iter();
                     entries.extend(
                         items
                             .map(|item| entry(item.name, item.selector, &file, item.offset))
@@ -259,7 +261,8 @@ pub fn check_collisions(entries: &[&ConfiguredFlow]) -> Result<(), String> {
                 .parity_ports()
                 .find_map(|parity| selector.collision(parity, &other.channel.selector))
             {
-                let (own, other) = (entry.title(), other.title());
+                let own = entry.title();
+                let other = other.title();
                 return Err(entry.error(&format!("the parity of {own} would go to port {port}, and collide with the media of {other}: choose another `parity-port`")));
             }
         }

@@ -17,7 +17,7 @@ use crate::stats::Mode;
 
 #[derive(Debug, Clone)]
 pub struct WrittenValue {
-    /// One, unless it was an array.
+    /// The value's text, or the text of each item if it is an array.
     pub texts: Vec<String>,
     pub offset: usize,
 }
@@ -26,7 +26,7 @@ pub struct WrittenValue {
 #[derive(Debug, Clone, Default)]
 pub struct KeyTable(BTreeMap<String, WrittenValue>);
 
-/// What a key is for.
+/// What a key applies to, and so where in the file it may stand.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
     /// The whole box, so only at the top.
@@ -80,7 +80,7 @@ pub fn normal(key: &str) -> String {
     key.trim().trim_start_matches('-').to_lowercase().replace(['_', ' '], "-")
 }
 
-/// "there is no …", with the nearest of the names that there are.
+/// The message for an unknown name, which suggests the nearest of the known `names`.
 pub fn unknown<'a>(what: &str, name: &str, names: impl Iterator<Item = &'a str>) -> String {
     let short: String = name.chars().take(40).collect();
     let likeness = |known: &str| {
@@ -102,7 +102,7 @@ fn texts(value: &Spanned<DeValue>, source: &SourceFile) -> Result<Vec<String>, S
             items.iter().map(|item| texts(item, source)).collect::<Result<Vec<_>, _>>()?.concat()
         }
         DeValue::Table(_) => return Err("give a value, not a table".into()),
-        // As written, which keeps the sign of an offset such as +6.
+        // A number is taken as it was written, which keeps the sign of an offset such as +6.
         _ => vec![source.text[value.span()].replace('_', "")],
     })
 }
@@ -115,7 +115,8 @@ impl KeyTable {
         at_top: bool,
         source: &SourceFile,
     ) -> Result<(), String> {
-        let (name, offset) = (normal(key.get_ref()), key.span().start);
+        let name = normal(key.get_ref());
+        let offset = key.span().start;
         let error = |message: &str| source.error_at(offset, message);
         let known = KNOWN
             .get(&name)
@@ -232,7 +233,7 @@ impl KeyTable {
         self.0.get(key).map_or(&[], |value| &value.texts)
     }
 
-    /// Reads a key that is no flag.
+    /// Reads one of the keys that only config files have.
     pub fn read<T>(
         &self,
         key: &str,

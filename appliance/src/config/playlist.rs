@@ -8,7 +8,7 @@ use crate::flow::FlowSelector;
 pub struct PlaylistItem {
     pub name: Option<String>,
     pub selector: FlowSelector,
-    /// Of its address, in the text.
+    /// Where its address is in the playlist's text.
     pub offset: usize,
 }
 
@@ -73,10 +73,14 @@ pub fn parse(
         .find_map(|line| text::encoding(directive(line.trim(), "#EXTENC:")?).ok());
     let source =
         SourceFile { text: text::decode(bytes, declared.or(legacy)).map_err(whole)?, name };
-    let (mut items, mut skipped, mut name, mut end) = (Vec::new(), 0, None, 0);
+    let mut items = Vec::new();
+    let mut skipped = 0;
+    let mut name = None;
+    let mut end = 0;
     for line in source.text.split_inclusive('\n') {
-        let (offset, line) =
-            (end, (end += line.len(), line.trim().trim_start_matches('\u{feff}')).1);
+        let offset = end;
+        end += line.len();
+        let line = line.trim().trim_start_matches('\u{feff}');
         if let Some(info) = directive(line, "#EXTINF:") {
             name = title(info).map(|title| (title, offset));
         } else if line.starts_with('#') || line.is_empty() {
@@ -89,7 +93,8 @@ pub fn parse(
             }
             items.push(PlaylistItem { name: name.take().map(|(name, _)| name), selector, offset });
         } else {
-            (skipped, name) = (skipped + 1, None);
+            skipped = skipped + 1;
+            name = None;
         }
     }
     match items.is_empty() {

@@ -29,7 +29,8 @@ fn member(
     earlier: &[(Option<Arc<str>>, ProgrammeFlow)],
     source: &SourceFile,
 ) -> Result<ProgrammeFlow, String> {
-    let (keys, selector) = (&entry.keys, &entry.channel.selector);
+    let keys = &entry.keys;
+    let selector = &entry.channel.selector;
     let incomplete = || entry.error("a flow of a programme needs `worth`, `rate` and `layers`");
     let (worth, rate) = keys
         .read("worth", source, worth)?
@@ -75,8 +76,8 @@ pub fn join(
         entry.mode == Mode::Decode
             && ["worth", "rate", "needs"].iter().any(|&key| entry.keys.has(key))
     };
-    let (entries, mut members): (Vec<&mut ConfiguredFlow>, _) =
-        (entries.iter_mut().filter(is_member).collect(), Vec::new());
+    let entries: Vec<&mut ConfiguredFlow> = entries.iter_mut().filter(is_member).collect();
+    let mut members = Vec::new();
     for entry in &entries {
         if members.len() == MAX_MEMBERS {
             return Err(entry.error(&format!("a programme has at most {MAX_MEMBERS} flows")));

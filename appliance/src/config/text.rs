@@ -46,8 +46,8 @@ impl SourceFile {
     /// The message, with the line that has this offset.
     pub fn error_at(&self, offset: usize, message: &str) -> String {
         let (before, after) = self.text.split_at(self.text.floor_char_boundary(offset));
-        let (number, start) =
-            (before.matches('\n').count() + 1, before.rfind('\n').map_or(0, |end| end + 1));
+        let number = before.matches('\n').count() + 1;
+        let start = before.rfind('\n').map_or(0, |end| end + 1);
         let line = self.text[start..before.len() + after.find('\n').unwrap_or(after.len())].trim();
         let line =
             crate::stats::printable(&line.replace('\t', " ").chars().take(160).collect::<String>());

@@ -100,7 +100,8 @@ pub fn prefixes(text: &str) -> Result<Vec<Prefix>, String> {
     text.split(',').map(str::parse).collect()
 }
 
-/// The text with a decimal comma as a point. In `1,500` the comma could as well mark thousands.
+/// Turns a decimal comma into a point. It refuses `1,500`, where the comma could also mark
+/// thousands.
 fn decimal(text: &str) -> Result<String, String> {
     let text = text.trim().replace(['\u{a0}', '\u{202f}'], " ");
     let digits = |text: &str| text.bytes().take_while(u8::is_ascii_digit).count();
@@ -216,7 +217,7 @@ pub fn peer(text: &str) -> Result<SocketAddr, String> {
     Ok(SocketAddr::new(address, port.ok_or("add a port, as in 10.0.0.1:5000")?))
 }
 
-/// The same, where `:9464` is every address and `9464` is this machine alone.
+/// An address to listen on. `:9464` means every address, and `9464` means only 127.0.0.1.
 pub fn listener(text: &str) -> Result<SocketAddr, String> {
     let address =
         if text.trim().starts_with(':') { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };

@@ -1,4 +1,4 @@
-//! Runs a setup, on live ports or on a capture, and reports on it.
+//! The life of a box: it starts on live ports or on a capture, runs until a signal, and reports.
 
 mod reload;
 mod serve;
@@ -25,7 +25,8 @@ pub fn run_config_file(file: &Path) -> Result<()> {
 }
 
 pub fn run(box_config: BoxConfig, reloader: Option<Reloader>) -> Result<()> {
-    let (stop, report) = (StopSignal::on_signals()?, box_config.report.clone());
+    let stop = StopSignal::on_signals()?;
+    let report = box_config.report.clone();
     if let PortConfig::Capture { read, write } = &box_config.ports {
         return replay(&box_config.directions[0], (read, write), report.as_deref(), &stop);
     }
@@ -50,7 +51,7 @@ fn replay(
     let ReplayOutcome { snapshot, input_fault } =
         replay.run(settings, files::create(write)?).with_context(|| files::cannot_write(write))?;
     write_results(&[(settings.mode(), snapshot)], report)?;
-    // A signal cuts the input off wherever it is.
+    // A signal can end the input in the middle of a record, which is not the file's fault.
     match input_fault.filter(|_| !stop.is_set()) {
         Some(fault) => {
             anyhow::bail!("{}: {fault}. What was readable has been written", files::name(read))

@@ -1,4 +1,5 @@
-//! Reading the config again, after the box has given up the right to.
+//! Reloading the config file after the box has given up root, and with it the right to read the
+//! file.
 //!
 //! A box that starts as root first starts a helper, which stays root. All that it can be told is
 //! "read again": it then sends the config file and the files which that names. So a box that has
@@ -41,7 +42,8 @@ impl Reloader {
         Self { path: path.into(), fixed, asked: Arc::default(), helper: None }
     }
 
-    /// Comes before the ports are set up, so that the helper has no hold on them.
+    /// Starts the helper. This must come before the ports are set up, or it would inherit their
+    /// sockets.
     pub fn begin(&mut self, drops_privileges: bool) -> Result<()> {
         signal_hook::flag::register(SIGHUP, self.asked.clone())?;
         if drops_privileges && Uid::effective().is_root() {
@@ -90,7 +92,8 @@ fn ask(helper: &mut Child) -> Result<FileBundle> {
     Ok(serde_json::from_str(&line)?)
 }
 
-/// The helper. It ends when the box does, and not on signals that were meant for that.
+/// The helper's main loop. It ends when the box closes the pipe, and ignores signals, which are
+/// meant for the box.
 pub fn serve_files(path: &Path) -> Result<()> {
     prctl::set_name(c"fecwire-config")?;
     for signal in [SIGHUP, SIGINT, SIGTERM] {

@@ -1,4 +1,4 @@
-//! A live box's main thread: it starts the workers and the watchers, reloads, and stops.
+//! A live box's main thread: it starts the workers and the status sockets, reloads, and stops.
 
 use std::sync::Arc;
 
@@ -46,7 +46,8 @@ impl RunningBox {
         }
     }
 
-    /// All that can fail comes before anything changes.
+    /// Takes up a reloaded config. Every step that can fail comes before the first that changes the
+    /// box.
     fn apply(&mut self, BoxConfig { directions, ports, .. }: &BoxConfig) -> Result<()> {
         match (self, ports) {
             (Self::Inline(boxes), PortConfig::Inline(_)) => {
@@ -78,7 +79,7 @@ impl RunningBox {
             Ok(BoxConfig { directions, .. }) => {
                 cache.set_flows(directions);
                 let count: usize =
-                    directions.iter().map(|direction| direction.selection.channels.len()).sum();
+                    directions.iter().map(|direction| direction.selection.channels().len()).sum();
                 info!("reloaded: {count} flow{}", if count == 1 { "" } else { "s" });
             }
             Err(error) => error!("{error:#}\nThe old settings stay in force."),
@@ -93,7 +94,7 @@ fn notify(states: &[NotifyState]) {
     sd_notify::notify(states).ok();
 }
 
-/// What each way measured, and whether it was a signal that ended them.
+/// What each direction measured, and the error that ended the box, if one did.
 type FinalState = (Vec<(Mode, Snapshot)>, Result<()>);
 
 pub fn serve(
@@ -103,9 +104,9 @@ pub fn serve(
 ) -> Result<FinalState> {
     let name =
         if let PortConfig::Inline(options) = &box_config.ports { &options.from } else { "relay" };
-    reloader.iter_mut().try_for_each(|reloader| {
-        reloader.begin(matches!(box_config.ports, PortConfig::Inline(_)))
-    })?;
+    if let Some(reloader) = &mut reloader {
+        reloader.begin(matches!(box_config.ports, PortConfig::Inline(_)))?;
+    }
     let listeners = Listeners::open(name, box_config.socket.as_deref(), box_config.http)?;
     let mut running = RunningBox::start(&box_config)?;
     let cache = Arc::new(StatusCache::new(&box_config.directions, &running.engines()));
@@ -114,7 +115,8 @@ pub fn serve(
     info!("ready: {description}");
     notify(&[NotifyState::Ready, NotifyState::Status(&description)]);
 
-    let (mut goes_on, pause) = (Ok(true), 100 / box_config.directions.len() as u16);
+    let mut goes_on = Ok(true);
+    let pause = 100 / box_config.directions.len() as u16;
     while matches!(goes_on, Ok(true)) && !stop.is_set() {
         goes_on = running
             .engines()

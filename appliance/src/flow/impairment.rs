@@ -4,7 +4,8 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use crate::Nanos;
 
-/// A path that is either good or bad. All fields are probabilities for one frame.
+/// The Gilbert-Elliott model of burst loss: a path switches at random between a good and a bad
+/// state. All fields are probabilities for one frame.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct GilbertElliott {
     pub to_bad: f64,
@@ -16,7 +17,8 @@ pub struct GilbertElliott {
 impl GilbertElliott {
     /// The path that loses this share of frames, in bursts of this mean length.
     pub fn bursts(loss: f64, length: f64) -> Option<Self> {
-        let (to_bad, to_good) = (loss / (1.0 - loss) / length, 1.0 / length);
+        let to_bad = loss / (1.0 - loss) / length;
+        let to_good = 1.0 / length;
         let path = Self { to_bad, to_good, loss_when_bad: 1.0, loss_when_good: 0.0 };
         (to_bad <= 1.0 && to_good <= 1.0).then_some(path)
     }

@@ -1,4 +1,4 @@
-//! Flows: what names one, which ones a box works on, and the table that holds them.
+//! Which flows a box works on, how each is to be treated, and the table that holds their state.
 
 mod descriptor;
 mod impairment;

@@ -1,4 +1,4 @@
-//! `--parity-port`.
+//! The UDP port of a flow's parity, as `--parity-port` gives it.
 
 use fecwire_codec::Scheme;
 use std::str::FromStr;

@@ -10,6 +10,7 @@ use crate::{
     repair::LossThresholds,
 };
 
+/// What a stage does to a flow, with the parameters for that.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Job {
     Encode(Protection),
@@ -35,11 +36,19 @@ impl Profile {
     pub const BUDGET: f64 = 0.1;
 
     pub fn new(job: Job) -> Self {
-        let (scheme, parity_port, ts_checks, layers, strategy, adapt) = Default::default();
-        Self { job, scheme, parity_port, ts_checks, layers, strategy, budget: Self::BUDGET, adapt }
+        Self {
+            job,
+            scheme: Scheme::default(),
+            parity_port: ParityPort::default(),
+            ts_checks: false,
+            layers: None,
+            strategy: None,
+            budget: Self::BUDGET,
+            adapt: None,
+        }
     }
 
-    /// ST 2022-1 has two: for columns, and for rows.
+    /// The ports that the flow's parity uses. ST 2022-1 has two: one for columns and one for rows.
     pub fn parity_ports(&self) -> impl Iterator<Item = ParityPort> + use<> {
         let rows = (self.scheme == Scheme::St2022_1).then(|| self.parity_port.for_rows());
         [self.parity_port].into_iter().chain(rows)

@@ -48,14 +48,15 @@ struct Rule {
 
 #[derive(Debug, Default)]
 pub struct Selection {
-    pub channels: Vec<Channel>,
-    /// Rules for one address, which channel lists have by the thousand, and the others. The
-    /// narrowest come first.
+    channels: Vec<Channel>,
+    /// Rules for a single destination are looked up by it, since a channel list can have thousands.
+    /// The others are searched in turn. In each list, the narrowest rule comes first.
     hosts: HashMap<Address, Vec<Rule>>,
     networks: Vec<Rule>,
     /// For each group that carries a parity layer, its media's group.
     layer_groups: HashMap<Address, Address>,
-    /// The parity port of all channels, if that is all there is to know about their parity.
+    /// Set when all channels use fecwire's scheme, the same parity port and no layers. Parity can
+    /// then be recognised without looking up a rule.
     uniform: Option<ParityPort>,
     /// The schemes in use, other than fecwire's own.
     foreign: Vec<Scheme>,
@@ -73,13 +74,13 @@ impl Selection {
     pub fn new(channels: Vec<Channel>) -> Self {
         let mut selection = Self::default();
         for (channel, Channel { selector, profile, .. }) in channels.iter().enumerate() {
-            let FlowSelector { source, destinations, ports } = selector;
-            for &destination in destinations {
+            for &destination in selector.destinations() {
                 let rules = match destination.host() {
                     Some(address) => selection.hosts.entry(address).or_default(),
                     None => &mut selection.networks,
                 };
-                rules.push(Rule { source: *source, destination, ports: ports.clone(), channel });
+                let source = selector.source();
+                rules.push(Rule { source, destination, ports: selector.ports(), channel });
             }
             if let Some((layers, media)) = profile.layers.as_ref().zip(selector.address()) {
                 selection.layer_groups.extend(layers.groups(media).map(|group| (group, media)));
@@ -99,6 +100,10 @@ impl Selection {
         Self { channels, ..selection }
     }
 
+    pub fn channels(&self) -> &[Channel] {
+        &self.channels
+    }
+
     fn rules(&self, to: Address) -> impl Iterator<Item = &Rule> {
         let networks = self.networks.iter().filter(move |rule| rule.destination.contains(to));
         self.hosts.get(&to).into_iter().flatten().chain(networks)
@@ -112,7 +117,8 @@ impl Selection {
         &self.channels[rule.channel].profile
     }
 
-    /// A group that carries a layer of one flow, and the media or a layer of another.
+    /// Finds a clash: a group that carries a layer of one flow, and also the media or a layer of
+    /// another.
     pub fn shared_layer_group(&self) -> Option<Address> {
         self.channels.iter().find_map(|Channel { selector, profile, .. }| {
             let (layers, media) = profile.layers.as_ref().zip(selector.address())?;
@@ -170,6 +176,8 @@ impl Selection {
         Some(Route { key: media.unwrap_or(key), is_parity: media.is_some() })
     }
 
+    /// The media that fecwire's own parity protects, if it came to the right port for the media
+    /// `port` that its header names.
     fn own_parity(&self, key: FlowKey, port: u16) -> Option<FlowKey> {
         let destination = *self.layer_groups.get(&key.destination).unwrap_or(&key.destination);
         let media = FlowKey { destination, port, ..key };
@@ -178,6 +186,7 @@ impl Selection {
             .then_some(media)
     }
 
+    /// The same for another scheme. Its header names no port, so that is worked out from the rules.
     fn foreign_parity(&self, key: FlowKey, scheme: Scheme, payload: &[u8]) -> Option<FlowKey> {
         let is_row = scheme.coverage(payload)?.is_row;
         self.rules_of(&key).filter(|rule| self.profile(rule).scheme == scheme).find_map(|rule| {
@@ -187,14 +196,16 @@ impl Selection {
         })
     }
 
-    /// The trie gives only the longest match, so each prefix also gets the ports of those around
-    /// it. Sources are left to the stage.
+    /// Makes the XDP program's maps. Its trie finds only the longest matching prefix, so each
+    /// prefix also gets the ports of the shorter ones that contain it. The program does not look at
+    /// source addresses: the stage checks those.
     pub fn steering(&self, with_parity: bool) -> Steering {
         let all = self.hosts.values().flatten().chain(&self.networks);
         let layers = self.layer_groups.keys().filter(|_| with_parity);
         let layers = layers.map(|&address| Prefix { address, len: 128 });
         let prefixes: BTreeSet<Prefix> = all.map(|rule| rule.destination).chain(layers).collect();
-        let (mut steering, mut known) = (Steering::default(), BTreeMap::new());
+        let mut steering = Steering::default();
+        let mut known = BTreeMap::new();
         for prefix in prefixes {
             let around =
                 self.rules(prefix.address).filter(|rule| rule.destination.len <= prefix.len);
@@ -224,7 +235,7 @@ impl Selection {
 }
 
 impl Rule {
-    /// The port of its media whose parity goes to `port`.
+    /// Of this rule's media ports, the one whose parity goes to `port`.
     fn media_port(&self, parity: ParityPort, port: u16) -> Option<u16> {
         match parity {
             ParityPort::Fixed(own) => (own == port).then_some(*self.ports.start()),

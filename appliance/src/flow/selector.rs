@@ -14,9 +14,9 @@ const ALL_PORTS: RangeInclusive<u16> = 1..=u16::MAX;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct FlowSelector {
-    pub(super) source: Prefix,
-    pub(super) destinations: Vec<Prefix>,
-    pub(super) ports: RangeInclusive<u16>,
+    source: Prefix,
+    destinations: Vec<Prefix>,
+    ports: RangeInclusive<u16>,
 }
 
 impl FlowSelector {
@@ -25,12 +25,24 @@ impl FlowSelector {
         Self { source: Prefix::ANY, destinations: vec![Prefix::ANY], ports: ALL_PORTS }
     }
 
+    pub(super) fn source(&self) -> Prefix {
+        self.source
+    }
+
+    pub(super) fn destinations(&self) -> &[Prefix] {
+        &self.destinations
+    }
+
+    pub(super) fn ports(&self) -> RangeInclusive<u16> {
+        self.ports.clone()
+    }
+
     /// The destination, if it names just one.
     pub fn address(&self) -> Option<Address> {
         self.destinations.first()?.host().filter(|_| self.destinations.len() == 1)
     }
 
-    /// The address and port for a socket to listen on, if there is one that gets just this flow.
+    /// The address for a socket to listen on, if a single socket can receive exactly this flow.
     pub fn socket(&self) -> Option<SocketAddr> {
         let [prefix] = self.destinations[..] else { return None };
         let address = match IpAddr::from(prefix.address) {
@@ -65,13 +77,15 @@ impl FlowSelector {
         self.source.host()
     }
 
-    /// A port of `other`'s media to which this flow's parity would go. A range of ports may take
-    /// in its own parity, and that of flows inside it: parity is told from media by its content.
+    /// Finds a port that carries `other`'s media and would also get this flow's parity. It is no
+    /// collision when one range of ports contains the other, as 5000-5100 contains 5010: parity is
+    /// then told from media by its content.
     pub fn collision(&self, parity: ParityPort, other: &Self) -> Option<u16> {
         let within = |a: &Self, b: &Self| {
             b.ports.contains(a.ports.start()) && b.ports.contains(a.ports.end())
         };
-        let (first, last) = (parity.of(*self.ports.start()), parity.of(*self.ports.end()));
+        let first = parity.of(*self.ports.start());
+        let last = parity.of(*self.ports.end());
         let port = first.max(*other.ports.start());
         let nested =
             matches!(parity, ParityPort::Offset(_)) && (within(self, other) || within(other, self));

@@ -32,11 +32,11 @@ pub trait FlowState {
 #[derive(Debug)]
 struct FlowEntry<F> {
     key: FlowKey,
-    /// When its timer fires. That can be before the flow's deadline, which costs one empty poll
-    /// and saves moving the timer for every packet.
+    /// When its timer fires. If the flow's deadline moves later, the timer is left where it is.
+    /// That costs one needless poll, and saves moving the timer for every packet.
     timer: Option<Nanos>,
     in_idle_queue: bool,
-    /// Whether it has left the table, and its place is only waiting to be taken.
+    /// Whether the flow has expired. Its entry then only waits to be reused.
     gone: bool,
     flow: F,
 }
@@ -47,16 +47,24 @@ pub struct FlowTable<F> {
     entries: Vec<FlowEntry<F>>,
     indexes: HashMap<FlowKey, u32>,
     timers: Timers,
-    /// Flows that fell idle, in that order. Some have woken since.
+    /// Flows in the order in which they fell idle. Some may have become active again since.
     idle: VecDeque<usize>,
-    /// The flows that have given up their place: how many, and their counters.
-    expired: (u64, FlowCounters),
+    /// How many idle flows have been replaced or removed, and the sum of their counters.
+    expired_flows: u64,
+    expired: FlowCounters,
 }
 
 impl<F: FlowState> FlowTable<F> {
     pub fn new(limit: usize) -> Self {
-        let (entries, indexes, timers, idle, expired) = Default::default();
-        Self { limit, entries, indexes, timers, idle, expired }
+        Self {
+            limit,
+            entries: Vec::new(),
+            indexes: HashMap::default(),
+            timers: Timers::default(),
+            idle: VecDeque::new(),
+            expired_flows: 0,
+            expired: FlowCounters::default(),
+        }
     }
 
     #[inline]
@@ -64,8 +72,8 @@ impl<F: FlowState> FlowTable<F> {
         self.indexes.get(key).map(|&index| index as usize)
     }
 
-    /// Fetches the state of a batch's flows side by side, so that each packet does not wait for
-    /// its own. A few flows stay in the cache without that.
+    /// Starts to load the state of all of a batch's flows at once, so that the cache misses
+    /// overlap. A small table stays in the cache anyway.
     #[inline]
     pub fn prefetch(&self, batch: &[Descriptor]) {
         if self.entries.len() < 32 || batch.len() < 2 {
@@ -102,12 +110,12 @@ impl<F: FlowState> FlowTable<F> {
         let old = &mut self.entries[index];
         if !std::mem::replace(&mut old.gone, true) {
             self.indexes.remove(&old.key);
-            self.expired.0 += 1;
-            self.expired.1 += old.flow.counters();
+            self.expired_flows += 1;
+            self.expired += old.flow.counters();
         }
     }
 
-    /// Each flow, with its place.
+    /// Each flow, with its index in the table.
     pub fn iter(&self) -> impl Iterator<Item = (usize, &FlowKey, &F)> {
         self.entries
             .iter()
@@ -189,21 +197,23 @@ impl<F: FlowState> FlowTable<F> {
         }
     }
 
-    /// Adds a few more flows to a draft. True when it has them all.
+    /// Adds the next few flows to a report, so that no call takes long. Gives true once it has all.
     pub fn report_flows(&self, report: &mut WorkerReport, memory: usize) -> bool {
         if report.next == 0 {
-            (report.expired_flows, report.expired) = self.expired;
+            report.expired_flows = self.expired_flows;
+            report.expired = self.expired;
         }
         let entries = self.entries.iter().skip(report.next).take(32).filter(|entry| !entry.gone);
         report.flows.extend(entries.map(|e| (e.key, e.flow.counters(), e.flow.detail())));
-        (report.next, report.memory) = (report.next + 32, memory);
+        report.next = report.next + 32;
+        report.memory = memory;
         report.next >= self.entries.len()
     }
 
     /// A stage's snapshot: these flows, with what it has measured apart from them.
     pub fn snapshot(&self, meters: &Meters, memory: usize) -> Snapshot {
-        let mut report = WorkerReport::new(meters.clone());
-        // On virtual time nothing reports departures: forwarding takes no time there.
+        let mut report = WorkerReport { meters: meters.clone(), ..WorkerReport::default() };
+        // No driver calls `departed` on virtual time, where forwarding takes no time.
         report.meters.departed(0);
         while !self.report_flows(&mut report, memory) {}
         let mut snapshot = Snapshot::default();

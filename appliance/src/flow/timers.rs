@@ -1,5 +1,5 @@
-//! One timer for each flow, in a binary heap that knows where each is. So a flow that moves its
-//! deadline with every packet leaves no stale entries behind.
+//! One timer for each flow, in a binary heap that also records each flow's position. A timer can
+//! therefore be moved in place, and leaves no stale entry behind.
 
 use crate::Nanos;
 
@@ -74,7 +74,8 @@ mod tests {
     #[test]
     fn the_first_timer_is_always_the_earliest() {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        let (mut timers, mut model) = (Timers::default(), [None; 50]);
+        let mut timers = Timers::default();
+        let mut model = [None; 50];
         for _ in 0..50_000 {
             let flow = rng.random_range(0..50);
             model[flow] = rng.random_bool(0.7).then(|| rng.random_range(0..1000));

@@ -3,7 +3,7 @@
 //! Sums are in the machine's byte order, which the checksum does not depend on.
 #![allow(unsafe_code)]
 
-/// The sum of `bytes` as 16-bit words, not yet folded. For headers.
+/// The sum of `bytes` as 16-bit words, not yet folded. This is for short input, such as a header.
 #[inline(always)]
 pub fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks();
@@ -17,7 +17,7 @@ pub fn sum(bytes: &[u8]) -> u64 {
     words.iter().map(wide).sum::<u64>() + wide(&last)
 }
 
-/// The same for payloads, on the widest vectors that the CPU has.
+/// The same sum for long input, on the widest vectors that the CPU has.
 #[inline]
 pub fn sum_long(bytes: &[u8]) -> u64 {
     #[cfg(target_arch = "x86_64")]
@@ -41,13 +41,16 @@ pub fn sum_long(bytes: &[u8]) -> u64 {
     by_lines(bytes)
 }
 
-/// Adds 64-bit words with wrapping, and their high halves apart, which gives back the carries.
+/// Adds 64-bit words and lets the sum wrap. A second sum, of their high halves, is enough to
+/// recover the carries that were lost.
 #[inline(always)]
 fn by_lines(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks();
-    let (mut whole, mut high) = (0u64, 0u64);
+    let mut whole = 0u64;
+    let mut high = 0u64;
     for word in words.iter().map(|word| u64::from_ne_bytes(*word)) {
-        (whole, high) = (whole.wrapping_add(word), high + (word >> 32));
+        whole = whole.wrapping_add(word);
+        high = high + (word >> 32);
     }
     whole.wrapping_sub(high << 32) + high + sum(rest)
 }

@@ -25,18 +25,21 @@ pub struct Head {
 }
 
 impl Head {
-    /// Reads the headers and ignores their length fields. A fragment's error has its destination.
+    /// Reads the headers, and ignores their length fields. For an IP fragment, the error holds its
+    /// destination address.
     #[inline]
     pub fn parse(link: Link, bytes: &[u8]) -> Result<Self, Option<Address>> {
         let field = |at| number(bytes, at).ok_or(None);
-        let (mut kind, mut ip) = (link.ether_type(bytes).ok_or(None)?, link.header_len());
+        let mut kind = link.ether_type(bytes).ok_or(None)?;
+        let mut ip = link.header_len();
         let mut tags = 0;
         for i in 0..MAX_TAGS {
             if !matches!(kind, 0x8100 | 0x88a8 | 0x9100) {
                 break;
             }
             tags |= u64::from((field(ip)? & 0xfff) + 1) << (16 * i);
-            (kind, ip) = (field(ip + 2)?, ip + 4);
+            kind = field(ip + 2)?;
+            ip = ip + 4;
         }
         let pppoe = kind == 0x8864;
         if pppoe {
@@ -102,11 +105,14 @@ impl Head {
         let sum = self.pseudo_sum(frame) + checksum::sum_long(datagram);
         (datagram[6..8] != [0; 2]).then(|| checksum::fold(sum) == [0xff; 2])
     }
-    /// Makes `frame` a valid datagram to `port`. Its payload is in place behind room for `head`,
-    /// which these offsets describe. `id_step` is added to the IPv4 identification.
+    /// Makes `frame` a valid datagram to `port`, by copying `head` to its start and setting the
+    /// lengths and checksums. The payload must already be in place. `head` is the bytes that `self`
+    /// was parsed from, and `id_step` is added to their IPv4 identification.
     #[inline]
     pub fn wrap(&self, head: &[u8], port: u16, id_step: u16, frame: &mut [u8]) {
-        let (ip, udp, end) = (usize::from(self.ip), usize::from(self.udp), frame.len());
+        let ip = usize::from(self.ip);
+        let udp = usize::from(self.udp);
+        let end = frame.len();
         frame[..head.len()].copy_from_slice(head);
         let mut set = |at: usize, value: usize| {
             frame[at..at + 2].copy_from_slice(&(value as u16).to_be_bytes());
@@ -123,14 +129,14 @@ impl Head {
             let id = (old(ip + 4) + usize::from(id_step)) & 0xffff;
             set(ip + 2, end - ip);
             set(ip + 4, id);
-            // Summed from `head`: reading back the fields just written would stall the CPU.
+            // The sum reads from `head`, since reading the fields just written would stall the CPU.
             let changed = u64::from(((end - ip) as u16).to_be()) + u64::from((id as u16).to_be());
             let kept =
                 [ip..ip + 2, ip + 6..ip + 10, ip + 12..udp].map(|at| checksum::sum(&head[at]));
             let sum = checksum::fold(changed + kept.iter().sum::<u64>());
             set(ip + 10, usize::from(!u16::from_be_bytes(sum)));
         }
-        // A sender that uses no checksum gets none.
+        // If the sender leaves the UDP checksum out, so does the copy.
         if old(udp + 6) != 0 {
             self.set_udp_checksum(frame);
         }
@@ -139,7 +145,8 @@ impl Head {
     /// Changes a head's multicast destination, and its Ethernet address to match. Checksums are
     /// left to [`Self::wrap`].
     pub fn regroup(&self, link: Link, head: &mut [u8], group: Address) {
-        let (ip, octets) = (usize::from(self.ip), group.0.to_be_bytes());
+        let ip = usize::from(self.ip);
+        let octets = group.0.to_be_bytes();
         let [.., a, b, c, d] = octets;
         let (at, address, mac) = match self.v6 {
             true => (ip + 24, &octets[..], [0x33, 0x33, a, b, c, d]),
@@ -164,7 +171,8 @@ impl Head {
 
     #[inline]
     fn pseudo_sum(&self, frame: &[u8]) -> u64 {
-        let (ip, to) = (usize::from(self.ip), usize::from(self.final_destination));
+        let ip = usize::from(self.ip);
+        let to = usize::from(self.final_destination);
         let addresses = match self.v6 {
             true => checksum::sum(&frame[ip + 8..ip + 24]) + checksum::sum(&frame[to..to + 16]),
             false => checksum::sum(&frame[ip + 12..ip + 20]),
@@ -189,7 +197,9 @@ fn ipv4(bytes: &[u8], ip: usize) -> Result<(usize, usize), Option<Address>> {
 
 fn ipv6(bytes: &[u8], ip: usize) -> Result<(usize, usize), Option<Address>> {
     let header = bytes.get(ip..ip + 40).filter(|header| header[0] >> 4 == 6).ok_or(None)?;
-    let (mut next, mut at, mut final_destination) = (header[6], ip + 40, ip + 24);
+    let mut next = header[6];
+    let mut at = ip + 40;
+    let mut final_destination = ip + 24;
     for _ in 0..=MAX_EXTENSIONS {
         let &[following, words, route, left] =
             bytes.get(at..).and_then(<[u8]>::first_chunk).ok_or(None)?;
@@ -197,13 +207,14 @@ fn ipv6(bytes: &[u8], ip: usize) -> Result<(usize, usize), Option<Address>> {
         match (next, route) {
             (UDP, _) => return Ok((at, final_destination)),
             (44, _) => return Err(address(header, true, 24)),
-            // A segment list starts with the last hop, and the older routes end with it.
+            // The last hop is first in a segment routing header, and last in the older kinds.
             (43, 4) if left > 0 && words >= 2 => final_destination = at + 8,
             (43, 0 | 2) if left > 0 && words >= 2 => final_destination = end - 16,
             (0 | 43 | 60, _) => {}
             _ => break,
         }
-        (next, at) = (following, end);
+        next = following;
+        at = end;
     }
     Err(None)
 }

@@ -24,7 +24,7 @@ impl Tags {
     }
 }
 
-/// What all packets of a flow share. Its parity has the same key.
+/// The header fields that all of a flow's media packets have in common.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct FlowKey {
     pub destination: Address,

@@ -54,7 +54,9 @@ impl Link {
             (Some(at), _) => out[at..at + 2].copy_from_slice(&ether_type.to_be_bytes()),
             (None, IPV4 | IPV6) => {
                 let family = if ether_type == IPV4 { 2 } else { 24 };
-                out.iter_mut().take(1).for_each(|byte| *byte = family);
+                if let Some(byte) = out.first_mut() {
+                    *byte = family;
+                }
             }
             (None, _) => return None,
         }

@@ -25,7 +25,7 @@ pub const TS_PAYLOAD: usize = 7 * 188;
 pub enum FrameContent {
     /// A whole datagram, which ends at this offset.
     Udp(Head, usize),
-    /// Part of a datagram for this address.
+    /// An IP fragment of a datagram that is going to this address.
     Fragment(Address),
     Other,
 }
@@ -71,8 +71,8 @@ impl<'a> Frame<'a> {
         Self { bytes, content }
     }
 
-    /// With checksum offload, the field holds only the sum of the pseudo-header. If that happens
-    /// to be the right checksum, finishing it changes nothing.
+    /// Whether the sender left the checksum to its NIC. The field then holds only the sum of the
+    /// pseudo-header. If that happens to be the right checksum, finishing it changes nothing.
     #[inline]
     pub fn checksum_is_unfinished(&self) -> bool {
         let FrameContent::Udp(head, end) = self.content else { return false };

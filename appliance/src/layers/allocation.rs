@@ -1,7 +1,8 @@
 //! Shares a rate among the layers of a programme (the paper's sections 5 and 8).
 //!
-//! A layer is of use only with all that it depends on. One layer's policy is improved at a time,
-//! against what a lost packet of it would cost given the others', until none improves.
+//! A layer is of use only together with all that it depends on. The search improves one layer's
+//! policy at a time, given what the loss of one of its packets would cost under the others'
+//! policies. It stops when no policy improves.
 
 use std::cmp::Ordering;
 
@@ -18,12 +19,13 @@ pub struct SourceLayer<'a> {
     pub policies: &'a [Policy],
 }
 
-/// Each layer's policy, or `None` if it is not taken; and what that comes to.
+/// Each layer's policy, or `None` if the layer is not taken, with the rate and distortion that
+/// result.
 #[derive(Debug, Clone, Default)]
 pub struct Allocation {
     pub choices: Vec<Option<usize>>,
     pub rate: f64,
-    /// The worth that is expected to go missing.
+    /// The expected worth of the layers that do not arrive, or cannot be used.
     pub distortion: f64,
 }
 
@@ -32,7 +34,8 @@ fn arrives(sources: &[SourceLayer], choices: &[Option<usize>], layer: usize) -> 
 }
 
 fn assess(sources: &[SourceLayer], choices: Vec<Option<usize>>) -> Allocation {
-    let (mut rate, mut distortion) = (0.0, 0.0);
+    let mut rate = 0.0;
+    let mut distortion = 0.0;
     for (layer, source) in sources.iter().enumerate() {
         let usable: f64 = source
             .ancestors
@@ -79,7 +82,8 @@ fn at_price(sources: &[SourceLayer], price: f64) -> Allocation {
         }
         assess(sources, choices)
     };
-    // A descent can get stuck, so it starts from each number of layers, all at their safest.
+    // A descent can end in a local minimum. So there is one for each number of layers, which starts
+    // with those layers at their safest policies.
     let start = |count: usize| {
         (0..sources.len()).map(|l| (l < count).then(|| sources[l].policies.len() - 1)).collect()
     };
@@ -90,12 +94,14 @@ fn at_price(sources: &[SourceLayer], price: f64) -> Allocation {
         .unwrap_or_default()
 }
 
-/// Spends what a price leaves over of the limit, by changing one or two layers a little at a time.
+/// The best allocation at a price seldom uses the whole limit. This uses the rest, by making small
+/// changes to one or two layers at a time.
 fn refine(sources: &[SourceLayer], mut best: Allocation, limit: f64) -> Allocation {
     let rank = |a: &Allocation| ((a.rate - limit).max(0.0), a.distortion);
     let moved = |choices: &[Option<usize>], (layer, step): (usize, isize)| {
         // Not taking a layer comes before its cheapest policy.
-        let (mut choices, policies) = (choices.to_vec(), sources[layer].policies.len());
+        let mut choices = choices.to_vec();
+        let policies = sources[layer].policies.len();
         choices[layer] = choices[layer]
             .map_or(0, |choice| choice + 1)
             .saturating_add_signed(step)
@@ -125,13 +131,21 @@ fn refine(sources: &[SourceLayer], mut best: Allocation, limit: f64) -> Allocati
 pub fn within(sources: &[SourceLayer], limit: f64) -> Allocation {
     let scale = sources.iter().map(|source| source.worth / source.rate).fold(0.0, f64::max)
         * sources.len() as f64;
-    let (mut low, mut high) = (scale * 1e-10, scale);
-    let (mut within, mut beyond) = (assess(sources, vec![None; sources.len()]), None);
+    let mut low = scale * 1e-10;
+    let mut high = scale;
+    let mut within = assess(sources, vec![None; sources.len()]);
+    let mut beyond = None;
     for _ in 0..24 {
         let price = (low * high).sqrt();
         match at_price(sources, price) {
-            allocation if allocation.rate <= limit => (high, within) = (price, allocation),
-            allocation => (low, beyond) = (price, Some(allocation)),
+            allocation if allocation.rate <= limit => {
+                high = price;
+                within = allocation;
+            }
+            allocation => {
+                low = price;
+                beyond = Some(allocation);
+            }
         }
     }
     let polished = beyond.into_iter().chain([within]).map(|start| refine(sources, start, limit));

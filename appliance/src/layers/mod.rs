@@ -51,7 +51,7 @@ pub struct Layers {
     pub sizes: LayerSizes,
     /// The time between epochs.
     pub epoch: Nanos,
-    /// The distance between the media's group and each layer's in turn.
+    /// Layer `i` goes to the media's group plus `i + 1` times this step.
     pub step: u128,
 }
 
@@ -84,7 +84,7 @@ impl Layers {
     }
 }
 
-/// Which of some stretches, laid end to end, has this index.
+/// Lays ranges of these lengths end to end, and finds the one that contains `index`.
 fn position(mut lengths: impl Iterator<Item = usize>, index: usize) -> Option<usize> {
     let mut end = 0;
     lengths.position(|length| {

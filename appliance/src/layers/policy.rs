@@ -6,25 +6,28 @@
 
 use super::LayerSizes;
 
-/// A block's choices and chances.
+/// The choices that a receiver has for one block, and the chances of what follows from each.
 #[derive(Debug)]
 pub struct Trellis {
     k: usize,
-    /// For each epoch and each number of layers: the columns, and the chances that 0, 1, … arrive.
+    /// For each epoch, and each number of its layers that is joined: the chances that 0, 1, … of
+    /// their columns arrive.
     actions: Vec<Vec<Vec<f64>>>,
     /// The chances of losing 0, 1, … of the media.
     losses: Vec<f64>,
     /// The most media that can be lost and still rebuilt.
     reach: usize,
-    /// What a column of a later epoch costs, in packets: it keeps coming until a leave takes effect.
+    /// The cost of a column of a later epoch, in packets. It can be more than one, because the
+    /// layer also brings other blocks' columns until the leave takes effect.
     late_cost: f64,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct Policy {
-    /// Layers of the first epoch.
+    /// How many layers of the first epoch to join.
     pub first: usize,
-    /// For each later epoch: by media lost, and columns lacking.
+    /// For each later epoch, a square table of how many layers to join. Its row is the media lost,
+    /// its column is the parity still lacking, and `side` is its width.
     later: Vec<Vec<u8>>,
     side: usize,
     /// The share of the media that stays lost.
@@ -49,7 +52,7 @@ fn binomial(count: usize, chance: f64) -> Vec<f64> {
     })
 }
 
-/// What is to be expected from a state on: media that stays lost, and packets.
+/// What is expected from some state onward: the media that stays lost, and the packets received.
 type Expectation = (f64, f64);
 
 impl Trellis {
@@ -59,8 +62,8 @@ impl Trellis {
                 .map(|count| binomial(layers[..count].iter().sum(), 1.0 - loss))
                 .collect()
         };
-        let (actions, reach) =
-            (sizes.0.iter().map(actions).collect(), sizes.totals().iter().sum::<usize>().min(k));
+        let actions = sizes.0.iter().map(actions).collect();
+        let reach = sizes.totals().iter().sum::<usize>().min(k);
         Self { k, actions, losses: binomial(k, loss), reach, late_cost }
     }
 
@@ -92,8 +95,8 @@ impl Trellis {
                     let (lost, packets) = after(&next, arrivals, lost, lacks);
                     (lost, packets + self.late_cost * (arrivals.len() - 1) as f64)
                 }));
-                (table[lost * side + lacks], outlooks[lost * side + lacks]) =
-                    (action as u8, outlook);
+                table[lost * side + lacks] = action as u8;
+                outlooks[lost * side + lacks] = outlook;
             }
         }
         let (first, (lost, packets)) = cheapest(&mut self.actions[0].iter().map(|arrivals| {
@@ -112,13 +115,15 @@ impl Trellis {
 
     /// The cheapest policy that leaves no more than `target`, or else the one that leaves least.
     pub fn for_target(&self, target: f64) -> Policy {
-        // Even on a clean path, a packet that is lost after all is worth a few columns.
-        let (mut low, mut high) = (1e-12f64, 0.05 / self.late_cost);
+        // The price has a ceiling, so that even on a clean path a rare loss is worth a few columns.
+        let mut low = 1e-12f64;
+        let mut high = 0.05 / self.late_cost;
         let mut best = self.best(high);
         if best.residual > target {
             best = self.best(low);
             for _ in 0..9 {
-                let (price, policy) = ((low * high).sqrt(), self.best((low * high).sqrt()));
+                let price = (low * high).sqrt();
+                let policy = self.best((low * high).sqrt());
                 if policy.residual <= target { (low, best) = (price, policy) } else { high = price }
             }
         }

@@ -1,5 +1,5 @@
 //! Flows that are layers of one programme: which to take under a rate limit, and how to protect
-//! each. The first is the base layer, whose loss stands for the link's.
+//! each. The first is the base layer, and its loss is used as the loss of the link.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -31,15 +31,15 @@ pub struct ProgrammeFlow {
 #[derive(Debug)]
 pub struct Programme {
     groups: Vec<Membership>,
-    /// For each loss, each member's policy if it is taken.
+    /// A row for each level of loss. It has each flow's policy, or `None` if the flow is not taken.
     rows: Vec<Vec<Option<Policy>>>,
     /// The row in force, which all workers go by.
     current: AtomicUsize,
 }
 
-/// No group is joined.
+/// The value of `current` while no group is joined.
 const OFF: usize = usize::MAX;
-/// The loss is not yet known, and only the base layer is taken.
+/// The row for when the loss is not yet known, in which only the base layer is taken.
 const PROBING: usize = ROWS;
 
 impl Programme {
@@ -61,7 +61,7 @@ impl Programme {
                 })
                 .collect();
             let mut choices = allocation::within(&sources, limit).choices;
-            // With nothing taken, nothing would be measured.
+            // The base layer is always taken, or there would be no loss to measure.
             choices[0].get_or_insert(0);
             choices
                 .iter()
@@ -93,7 +93,8 @@ impl Programme {
         }
     }
 
-    /// Every worker may call these three: the first does the work.
+    /// Joins the first groups. All workers call this, [`Self::take_over_from`] and [`Self::end`],
+    /// and only the first call of each has an effect.
     pub fn begin(&self, outbox: &mut Outbox) {
         self.take_over_from(None, outbox);
     }
@@ -109,8 +110,9 @@ impl Programme {
         self.announce(self.current.swap(OFF, Relaxed), OFF, outbox);
     }
 
-    /// A member's policy. The base layer's `measured` row moves the whole programme: up at once,
-    /// and down only when it is clearly lower, so that layers do not come and go.
+    /// A flow's policy. `measured` is the row for the flow's own loss, and the base layer's sets
+    /// the row of the whole programme. That rises at once, but falls only when the loss is clearly
+    /// lower, so that layers do not keep coming and going.
     pub(super) fn policy(
         &self,
         member: usize,

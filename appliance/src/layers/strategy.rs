@@ -23,7 +23,8 @@ pub(super) fn row_loss(row: usize) -> f64 {
     if row == 0 { 0.0 } else { 1e-3 * 1.25f64.powi(row as i32 - 1) }
 }
 
-/// Blocks whose parity one join brings in.
+/// The costs of a late join for which policies are worked out. Each is the number of blocks whose
+/// parity arrives between the join and the end of the leave.
 const LATE_COSTS: [f64; 4] = [1.0, 4.0, 16.0, 64.0];
 
 /// The cheapest policies that reach a target.
@@ -61,9 +62,10 @@ pub enum Strategy {
 pub struct LayerChoice<'a> {
     layers: &'a Layers,
     policy: Option<&'a Policy>,
-    /// Whether any of the first epoch's are among them.
+    /// Whether any layer of the first epoch is joined. Only then does the decoder learn on time
+    /// which packets each block has.
     hears_lists: bool,
-    pub wanted: u32,
+    wanted: u32,
 }
 
 impl Strategy {
@@ -92,7 +94,8 @@ impl Strategy {
                 (policy, policy.map_or(0, |policy| policy.first))
             }
         };
-        // Only parity shows what plain media has lost, and its lists come in two halves.
+        // Plain media's losses show only from a block's list of packets. The first two parity
+        // packets each carry half of that list, so the layers that hold them are always joined.
         let least = if is_plain { layers.of_index(1).map_or(1, |layer| layer + 1) } else { 0 };
         let wanted = layers.mask(0, first.max(least));
         LayerChoice { layers, policy, hears_lists: wanted != 0, wanted }
@@ -100,12 +103,15 @@ impl Strategy {
 }
 
 impl LayerChoice<'_> {
-    /// Joins for an epoch from half an epoch before it is sent until half an epoch after.
+    /// A bit for each layer that is wanted.
+    pub fn wanted(&self) -> u32 {
+        self.wanted
+    }
+    /// Adds the layers that a block which is short of parity needs. An epoch's layers are wanted
+    /// from half an epoch before they are sent until half an epoch after.
     pub fn consider(&mut self, now: Nanos, shortfall: &Shortfall) {
-        let (Self { layers, policy: Some(policy), .. }, length) = (&*self, self.layers.epoch)
-        else {
-            return;
-        };
+        let Self { layers, policy: Some(policy), .. } = *self else { return };
+        let length = layers.epoch;
         let since_close =
             shortfall.closed.map(|closed| ((now - closed + length / 2) / length) as usize);
         let epochs = match shortfall.first_index {
@@ -116,7 +122,8 @@ impl LayerChoice<'_> {
             None if shortfall.is_timed => {
                 since_close.unwrap_or(0).max(1)..=since_close.unwrap_or(0)
             }
-            // When the block ends is a guess, so no epoch is let go of.
+            // The time at which the block closed is only a guess, so earlier epochs stay joined
+            // too.
             None if !self.hears_lists || shortfall.is_final => 1..=since_close.unwrap_or(0).max(1),
             None => 1..=since_close.unwrap_or(0),
         };
@@ -136,6 +143,8 @@ impl LayerSubscription {
         self.0.count_ones()
     }
 
+    /// Joins and leaves groups so that exactly the layers whose bits are set in `wanted` are
+    /// joined.
     pub fn want(&mut self, wanted: u32, key: &FlowKey, layers: &Layers, outbox: &mut Outbox) {
         let changed = std::mem::replace(&mut self.0, wanted) ^ wanted;
         for layer in (0..32)

@@ -1,4 +1,4 @@
-//! Each flow's last two minutes, and what they say of it.
+//! Each flow's counts for the last two minutes, and the health that they show.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -9,7 +9,7 @@ use crate::{
     stats::{FlowCounters, Mode, Snapshot},
 };
 
-/// Seconds that are kept, and those of them that make a flow's state.
+/// How many seconds of history are kept, and over how many of them a flow's health is judged.
 pub const KEPT: usize = 120;
 pub const WINDOW: usize = 10;
 
@@ -93,10 +93,8 @@ impl History {
         for (key, counters) in &snapshot.flows {
             let (last, samples) = self.0.entry(*key).or_default();
             let kept = &samples[samples.len().saturating_sub(KEPT - 1)..];
-            (*last, *samples) = (
-                *counters,
-                kept.iter().copied().chain([Sample::between(last, counters)]).collect(),
-            );
+            *samples = kept.iter().copied().chain([Sample::between(last, counters)]).collect();
+            *last = *counters;
         }
     }
 
@@ -111,8 +109,10 @@ impl History {
         // What has come since the last sample counts too, except in the rate.
         let since = Sample::between(&last, &snapshot.flows[key]);
         let over = |seconds: usize| samples.iter().rev().take(seconds).fold(since, Sample::plus);
-        let (sum, seconds) = (over(WINDOW), samples.len().clamp(1, WINDOW));
-        let ([loss_before, loss_after], missing) = (sum.losses(), sum.repaired + sum.lost);
+        let sum = over(WINDOW);
+        let seconds = samples.len().clamp(1, WINDOW);
+        let [loss_before, loss_after] = sum.losses();
+        let missing = sum.repaired + sum.lost;
         let parity_used = (mode == Mode::Decode && sum.parity > 0)
             .then(|| (f64::from(missing) / f64::from(sum.parity)).min(1.0));
         let state = if sum.lost > 0 {

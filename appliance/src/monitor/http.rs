@@ -46,7 +46,9 @@ pub fn route(bytes: &[u8]) -> Option<(HttpRoute, bool)> {
 }
 
 pub(super) fn answer(mut client: &Socket, cache: &StatusCache) -> io::Result<()> {
-    let (mut request, mut len, deadline) = ([0; MAX_REQUEST], 0, Instant::now() + TIMEOUT);
+    let mut request = [0; MAX_REQUEST];
+    let mut len = 0;
+    let deadline = Instant::now() + TIMEOUT;
     let (route, has_body) = loop {
         let left =
             deadline.checked_duration_since(Instant::now()).ok_or(io::ErrorKind::TimedOut)?;

@@ -12,15 +12,13 @@ use crate::{
 
 pub fn render(view: &BoxStatus) -> Value {
     let direction = |direction: &DirectionStatus| {
-        let (mut report, recent): (Value, BTreeMap<_, _>) = (
-            to_json(&direction.snapshot, direction.mode),
-            direction
-                .flows
-                .iter()
-                .enumerate()
-                .map(|(rank, (key, recent))| (key, (rank, recent)))
-                .collect(),
-        );
+        let mut report: Value = to_json(&direction.snapshot, direction.mode);
+        let recent: BTreeMap<_, _> = direction
+            .flows
+            .iter()
+            .enumerate()
+            .map(|(rank, (key, recent))| (key, (rank, recent)))
+            .collect();
         let mut flows: Vec<(usize, Value)> = Vec::new();
         for (mut flow, (rank, recent)) in report["flows"]
             .as_array_mut()
@@ -38,12 +36,12 @@ pub fn render(view: &BoxStatus) -> Value {
             .iter()
             .map(|(name, flow)| json!({ "name": &**name, "match": flow }))
             .collect();
-        (report["description"], report["trouble"]) =
-            (json!(direction.description), json!(direction.trouble));
+        report["description"] = json!(direction.description);
+        report["trouble"] = json!(direction.trouble);
         report
     };
     let mut status = merge_directions(view.directions.iter().map(direction));
-    (status["uptime_seconds"], status["reload_error"]) =
-        (json!(view.uptime / SECOND), json!(view.reload_error));
+    status["uptime_seconds"] = json!(view.uptime / SECOND);
+    status["reload_error"] = json!(view.reload_error);
     status
 }

@@ -32,7 +32,7 @@ pub struct Listeners {
     file: SocketFile,
 }
 
-/// Removes a socket's file, if the box still may.
+/// Removes the status socket's file when it is dropped, if the box still has the right to.
 pub struct SocketFile(Option<PathBuf>);
 
 impl Drop for SocketFile {
@@ -66,7 +66,7 @@ fn listen(address: &SockAddr) -> io::Result<Socket> {
 }
 
 impl Listeners {
-    /// Binds while there are privileges. Nobody is answered yet.
+    /// Binds the sockets, before the box gives up its privileges. [`Self::serve`] starts to answer.
     pub fn open(name: &str, path: Option<&Path>, http: Option<SocketAddr>) -> Result<Self> {
         let own = PathBuf::from(format!("{PREFIX}{name}/{}", std::process::id()));
         let path = path.unwrap_or(&own);
@@ -123,7 +123,8 @@ fn accept(
                 oldest.shutdown(Shutdown::Both).ok();
                 thread.join().ok();
             }
-            let (client, cache) = (Arc::new(client), cache.clone());
+            let client = Arc::new(client);
+            let cache = cache.clone();
             let own = client.clone();
             let work = move || {
                 own.set_write_timeout(Some(TIMEOUT)).and_then(|()| answer(&own, &cache)).ok();

@@ -1,4 +1,5 @@
-//! `/metrics`, in Prometheus's text format. Names and labels are released surface.
+//! `/metrics`, in Prometheus's text format. Users depend on the names and labels, so those may not
+//! change.
 
 use std::fmt::{Display, Write};
 
@@ -26,7 +27,7 @@ const TIMES: [u64; 13] = [
 ];
 const BURSTS: [u64; 9] = [1, 2, 3, 5, 10, 20, 50, 100, 1000];
 
-/// The names of the counters that do not count packets, and what all count.
+/// The name and the help of the metric for one of a flow's counters.
 fn flow_metric(counter: &str) -> (String, String) {
     let name = match counter {
         "blocks" => "blocks".into(),
@@ -110,8 +111,8 @@ impl MetricsText<'_> {
     ) {
         self.heading(name, help, "histogram");
         for direction in self.directions {
-            let (Distribution(values), mode) =
-                (of(&direction.snapshot.meters), format!("mode=\"{}\"", direction.mode));
+            let values = of(&direction.snapshot.meters).histogram();
+            let mode = format!("mode=\"{}\"", direction.mode);
             let bounded = bounds.iter().map(|&bound| {
                 ((bound as f64 / unit as f64).to_string(), values.count_between(0, bound))
             });

@@ -26,7 +26,7 @@ use crate::{
     stats::{Mode, Snapshot},
 };
 
-/// However many ask, workers are read no more often than this.
+/// However many clients ask for the status, the workers are read no more often than this.
 const FRESH: Nanos = 50 * MILLISECOND;
 
 /// A box at one moment.
@@ -39,13 +39,13 @@ pub struct BoxStatus {
     reload_error: Option<String>,
 }
 
-/// One direction of it.
+/// One direction of a box at one moment.
 struct DirectionStatus {
     mode: Mode,
     description: String,
     trouble: Option<String>,
     snapshot: Snapshot,
-    /// The worst first.
+    /// The flows, with those in the worst health first.
     flows: Vec<(FlowKey, RecentStats)>,
     /// Named channels of which no packet has come, and what they match.
     unseen: Vec<(Arc<str>, String)>,
@@ -85,7 +85,7 @@ impl WatchedDirection {
             a.1.state.cmp(&b.1.state).then(b.1.loss_after.total_cmp(&a.1.loss_after))
         });
         let unseen =
-            self.selection.channels.iter().filter(|channel| !seen.contains(&channel.selector));
+            self.selection.channels().iter().filter(|channel| !seen.contains(&channel.selector));
         let unseen = unseen
             .filter_map(|channel| Some((channel.name.clone()?, channel.selector.to_string())))
             .collect();
@@ -108,6 +108,7 @@ struct CacheState {
     view: Arc<BoxStatus>,
 }
 
+/// The latest [`BoxStatus`] and the flows' history, shared by the threads that answer clients.
 pub struct StatusCache {
     started: Nanos,
     state: Mutex<CacheState>,
@@ -122,7 +123,8 @@ impl StatusCache {
             selection: direction.selection.clone(),
             history: History::default(),
         };
-        let (started, sources) = (os::now(), directions.iter().zip(engines).map(source).collect());
+        let started = os::now();
+        let sources = directions.iter().zip(engines).map(source).collect();
         Self {
             started,
             state: Mutex::new(CacheState {
@@ -157,7 +159,8 @@ impl StatusCache {
 
     /// Adds to the history, once a second. True if it did so, and all workers answered.
     pub fn tick(&self) -> bool {
-        let (mut state, now) = (lock(&self.state), os::now());
+        let mut state = lock(&self.state);
+        let now = os::now();
         if now < state.next_sample {
             return false;
         }
@@ -176,7 +179,8 @@ impl StatusCache {
 
     fn look(&self, state: &mut CacheState, samples: bool) {
         let directions = state.sources.iter_mut().map(|source| source.look(samples)).collect();
-        let (taken, reload_error) = (os::now(), state.reload_error.clone());
+        let taken = os::now();
+        let reload_error = state.reload_error.clone();
         state.view =
             Arc::new(BoxStatus { taken, uptime: taken - self.started, directions, reload_error });
     }

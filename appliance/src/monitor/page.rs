@@ -12,7 +12,7 @@ use crate::{
     stats::{Mode, TsQuality},
 };
 
-/// Further flows are only counted: they are the best ones.
+/// The page lists this many flows, the worst first, and only counts the rest.
 const MAX_ROWS: usize = 300;
 
 const HEIGHT: f64 = 36.0;
@@ -144,7 +144,7 @@ fn section(direction: &DirectionStatus) -> String {
     text
 }
 
-/// The worst that is going on, and its colour.
+/// The page's headline, which names the worst problem, and its colour.
 fn verdict(view: &BoxStatus) -> (String, &'static str) {
     let states = view.directions.iter().flat_map(|direction| {
         direction
@@ -153,7 +153,8 @@ fn verdict(view: &BoxStatus) -> (String, &'static str) {
             .map(|(_, recent)| recent.state)
             .chain(direction.unseen.iter().map(|_| FlowHealth::Silent))
     });
-    let (all, worst) = (states.clone().count(), states.clone().min());
+    let all = states.clone().count();
+    let worst = states.clone().min();
     let count = states.filter(|&state| Some(state) == worst).count();
     let words = match worst {
         _ if view.trouble().is_some() => {

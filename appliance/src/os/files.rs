@@ -54,8 +54,8 @@ impl InputFile {
     /// Refuses an output that would destroy this input.
     pub fn protect_from(&self, output: &Path) -> Result<()> {
         let identity = |file: fs::Metadata| file.is_file().then(|| (file.dev(), file.ino()));
-        let (own, other) =
-            (identity(self.file.metadata()?), fs::metadata(output).ok().and_then(identity));
+        let own = identity(self.file.metadata()?);
+        let other = fs::metadata(output).ok().and_then(identity);
         ensure!(
             own.is_none() || own != other,
             "{} is also the input: write to another file",
@@ -80,7 +80,7 @@ fn is_dash(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-/// How to speak of an input.
+/// The name of an input, for messages.
 pub fn name(path: &Path) -> String {
     if is_dash(path) { "standard input".into() } else { path.display().to_string() }
 }
@@ -97,12 +97,12 @@ pub fn create(path: &Path) -> Result<File> {
     .with_context(|| cannot_write(path))
 }
 
-/// A file that is written at the end. It is opened at the start, while there are privileges and
-/// so that a bad path shows at once, but what it holds is kept until there is something new.
+/// A file that is written when the box ends. It is opened at the start, while there are privileges
+/// and so that a bad path shows at once. Its old contents stay until it is written.
 pub struct DeferredFile<'a> {
     file: File,
     path: &'a Path,
-    /// Whether it was made only to be opened.
+    /// Whether `open` created the file and nothing has been written, so that it is to be removed.
     empty: bool,
 }
 

@@ -4,17 +4,17 @@ use std::{ops::RangeInclusive, sync::Arc};
 
 use crate::{MILLISECOND, Nanos, SECOND, stats::theory::residual_loss};
 
-/// The residual loss that forward parity aims at. Requests take care of the rest.
+/// The share of packets that the regular parity may leave lost. Requests repair those.
 const GOAL: f64 = 1e-5;
 
 /// N stays this long after a report has needed it, and then falls a step at a time.
 const HOLD: Nanos = SECOND;
 const STEP: Nanos = 500 * MILLISECOND;
 
-/// After this long with no report, nothing is known of the path.
+/// After this long with no report the path's loss is unknown, so N goes back to its maximum.
 const SILENCE: Nanos = 2 * SECOND;
 
-/// For each N of a range, the most loss that it is enough for.
+/// For each N of a range, the highest loss on the path at which it still meets [`GOAL`].
 #[derive(Debug)]
 pub struct LossThresholds {
     range: RangeInclusive<usize>,
@@ -43,14 +43,14 @@ impl LossThresholds {
 pub struct CodeRateAdapter {
     thresholds: Arc<LossThresholds>,
     n: usize,
-    /// The most that a report has needed since the last step.
+    /// The largest N that any report has called for since the last step.
     needed: Option<usize>,
     reported: Option<Nanos>,
     next_step: Nanos,
 }
 
 impl CodeRateAdapter {
-    /// It goes on from where `old` stood.
+    /// After a reload, `old` is the flow's previous adapter, whose N this one starts from.
     pub fn new(thresholds: Arc<LossThresholds>, old: Option<Self>) -> Self {
         let (least, most) = thresholds.range.clone().into_inner();
         let (n, reported) =
@@ -65,16 +65,19 @@ impl CodeRateAdapter {
     pub fn report(&mut self, now: Nanos, loss: f64) {
         let needed = self.thresholds.n_for(loss);
         if needed >= self.n || self.reported.is_none() {
-            (self.n, self.next_step) = (needed.max(self.n), now + HOLD);
+            self.n = needed.max(self.n);
+            self.next_step = now + HOLD;
         }
-        (self.needed, self.reported) = (self.needed.max(Some(needed)), Some(now));
+        self.needed = self.needed.max(Some(needed));
+        self.reported = Some(now);
     }
 
     /// The N to use now.
     #[inline]
     pub fn step(&mut self, now: Nanos) -> usize {
         if self.reported.take_if(|&mut reported| now >= reported + SILENCE).is_some() {
-            (self.n, self.needed) = (*self.thresholds.range.end(), None);
+            self.n = *self.thresholds.range.end();
+            self.needed = None;
         }
         if let Some(needed) = self.needed.take_if(|_| now >= self.next_step) {
             self.n -= self.n.saturating_sub(needed).div_ceil(3);

@@ -1,4 +1,4 @@
-//! What each requester of a flow may still get.
+//! Limits how many repair packets each requester of a flow gets, with a token bucket for each.
 
 use std::net::IpAddr;
 
@@ -8,16 +8,16 @@ use crate::{Nanos, SECOND};
 
 const MAX_REQUESTERS: usize = 1024;
 
-/// An account that has been idle for this long is full, and so need not be remembered.
+/// A bucket that has been idle for this long is full, and so need not be remembered.
 const IDLE: Nanos = 10 * SECOND;
 
-/// Packets that even a slow flow can save up for.
+/// A bucket can hold at least this many packets, however slow the flow is.
 const MIN_CAPACITY: f64 = 8.0;
 
 #[derive(Debug, Default)]
 pub struct RepairBudget {
     buckets: HashMap<IpAddr, TokenBucket>,
-    /// Media packets: all, those before this second, and those of the last.
+    /// The flow's media packets: in all, before the current second, and during the last second.
     packets: u64,
     earlier: u64,
     per_second: u64,
@@ -27,10 +27,10 @@ pub struct RepairBudget {
 #[derive(Debug, Default)]
 pub struct TokenBucket {
     packets: f64,
-    /// The flow's packets when it was last credited, and when that was.
+    /// The flow's packet count when the bucket was last filled.
     credited: u64,
     used: Nanos,
-    /// Of its retransmissions.
+    /// The RTP sequence number of the last retransmission to this requester.
     sequence: u16,
 }
 
@@ -45,8 +45,8 @@ impl RepairBudget {
         self.packets += 1;
     }
 
-    /// An account earns `share` of the flow's packets, and saves up one second's worth at most.
-    /// `None` if there are too many.
+    /// A requester's bucket. It gains `share` of a packet for each media packet, and holds at most
+    /// one second's worth. Gives `None` if there are too many requesters.
     pub fn bucket(
         &mut self,
         now: Nanos,
@@ -61,7 +61,8 @@ impl RepairBudget {
         let bucket = self.buckets.entry(requester).or_default();
         bucket.packets =
             (bucket.packets + share * (self.packets - bucket.credited) as f64).min(most);
-        (bucket.credited, bucket.used) = (self.packets, now);
+        bucket.credited = self.packets;
+        bucket.used = now;
         Some(bucket)
     }
 }

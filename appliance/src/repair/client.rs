@@ -1,4 +1,5 @@
-//! The decoder's end: one session with the encoder, for all of a worker's flows.
+//! The client's end of the protocol: one session with a server, for all of a worker's flows. The
+//! client sends calls, and the server sends a reply to each.
 
 use std::net::SocketAddr;
 
@@ -22,19 +23,20 @@ pub struct ClientConfig {
 pub struct RepairClient {
     server: SocketAddr,
     key: HmacKey,
-    /// Of the last call.
+    /// The header of the last call.
     header: MessageHeader,
     items: Vec<MessageItem>,
-    /// The counter of the last call that had its reply, and the time of the first that has not.
+    /// The counter of the last call that got a reply, and the time of the first that has not.
     replied: u64,
     waiting_since: Option<Nanos>,
-    /// The least recent round trip of a call.
+    /// An estimate of the shortest time from a call to its reply.
     reply_time: Nanos,
-    /// The same from a request to its parity, which takes the media's path.
+    /// An estimate of the shortest time from a request to its parity, which takes the media's path.
     answer_time: Nanos,
 }
 
-/// Follows the low end of the samples: one that is high has mostly had a loss in it.
+/// Moves an estimate down at once, and up slowly. A long sample usually means that a packet was
+/// lost and sent again, not that the path is slow.
 fn follow(estimate: &mut Nanos, sample: Nanos) {
     *estimate =
         if *estimate == 0 { sample } else { sample.min((15 * *estimate + sample) / 16) }.max(1);
@@ -66,12 +68,12 @@ impl RepairClient {
         self.waiting_since.is_none_or(|since| now < since + SERVER_TIMEOUT)
     }
 
-    /// Whether a request would be obeyed.
+    /// Whether the session is open, so that the server would act on a request.
     pub fn is_ready(&self, now: Nanos) -> bool {
         self.replied > 0 && self.is_server_alive(now)
     }
 
-    /// Whether to call again soon, for want of a first reply.
+    /// Whether the first reply is overdue, so that it is time to call again.
     pub fn awaits_first_reply(&self, now: Nanos) -> bool {
         self.replied == 0 && self.is_server_alive(now) && now >= self.header.time + 20 * MILLISECOND
     }
@@ -95,7 +97,8 @@ impl RepairClient {
     #[inline]
     pub fn flush(&mut self, now: Nanos, outbox: &mut Outbox, counters: &mut ControlCounters) {
         for items in self.items.chunks(MAX_ITEMS) {
-            (self.header.counter, self.header.time) = (self.header.counter + 1, now);
+            self.header.counter = self.header.counter + 1;
+            self.header.time = now;
             let sent = self.header.write(items, &self.key, |parts| {
                 outbox.send(RepairRole::Client, self.server, parts)
             });
@@ -117,8 +120,9 @@ impl RepairClient {
             }
             Ok((reply, _)) => {
                 counters.accepted += 1;
-                (self.replied, self.waiting_since, self.header.cookie) =
-                    (reply.counter, None, reply.cookie);
+                self.replied = reply.counter;
+                self.waiting_since = None;
+                self.header.cookie = reply.cookie;
                 follow(&mut self.reply_time, now - reply.time);
             }
         }

@@ -43,7 +43,7 @@ impl HmacKey {
         std::array::from_fn(|i| tag[i])
     }
 
-    /// Takes the same time however wrong the tag is.
+    /// Compares in constant time, so that timing tells an attacker nothing about the right tag.
     pub fn verify(&self, parts: &[&[u8]], tag: &[u8]) -> bool {
         self.over(parts).verify_truncated_left(tag).is_ok()
     }
@@ -57,9 +57,9 @@ impl fmt::Debug for HmacKey {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum MessageKind {
-    /// From a decoder.
+    /// A message from a client.
     Call = 1,
-    /// From an encoder: the call's header, with a new cookie.
+    /// A server's answer to a call. It repeats the call's header, with a new cookie.
     Reply = 2,
 }
 
@@ -136,7 +136,7 @@ pub fn report(stream: u32, loss: f64) -> MessageItem {
     item([2 << 24, stream, (loss * 1e6).ceil() as u32])
 }
 
-/// `None` for a kind of item that this release does not know.
+/// Reads an item. Gives `None` for a kind that this release does not know.
 pub fn command(item: &MessageItem) -> Option<RepairCommand> {
     let [first, stream, last] = [0, 1, 2].map(|i| u32::from_be_bytes(item.as_chunks().0[i]));
     match item[0] {

@@ -1,4 +1,5 @@
-//! What a stage says outside the stream. Whoever drives the stage carries it out.
+//! The repair datagrams, joins and leaves that a stage wants sent. A stage does no I/O, so it
+//! leaves them here for its driver.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -15,7 +16,7 @@ pub struct Membership {
 }
 
 impl Membership {
-    /// It names the source only in the ranges for source-specific multicast.
+    /// The source is kept only if the group is in a range for source-specific multicast.
     pub fn new(group: Address, source: Option<Address>) -> Self {
         let group = IpAddr::from(group);
         let is_specific = match group {
@@ -38,12 +39,13 @@ pub enum OutboxItem<'a> {
 pub struct Outbox {
     datagrams: Vec<(RepairRole, SocketAddr, usize)>,
     bytes: Vec<u8>,
-    /// Joins and leaves. One takes the other's place, so there are no more than there are groups.
+    /// Joins (true) and leaves (false). A join cancels a waiting leave of the same group, and the
+    /// reverse, so the list is never longer than the number of groups.
     changes: Vec<(Membership, bool)>,
 }
 
 impl Outbox {
-    /// False if it is full.
+    /// Queues one datagram, made of `parts`. Gives false if the outbox is full.
     pub fn send(&mut self, role: RepairRole, to: SocketAddr, parts: &[&[u8]]) -> bool {
         let has_room = self.bytes.len() < MAX_BYTES;
         if has_room {

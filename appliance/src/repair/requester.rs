@@ -1,4 +1,4 @@
-//! When one flow asks for parity, and for how much.
+//! Decides when one flow requests parity, and how much.
 
 use fecwire_codec::{Request, Shortfall};
 
@@ -10,21 +10,21 @@ use crate::{
 
 const REPORT_INTERVAL: Nanos = 250 * MILLISECOND;
 
-/// The chance of failure that a block's requests aim at, all together.
+/// All requests for one block together should fail with no more than this chance.
 const GOAL: f64 = 1e-6;
 
-/// Blocks that a flow asks about at once.
+/// The most blocks for which one flow has requests pending.
 const MAX_PENDING: usize = 256;
 
 #[derive(Debug)]
 struct PendingRequest {
     block: (u32, u32),
-    /// When it was first asked for, until parity comes.
+    /// When the block was first requested. It is cleared when parity comes, and the delay measured.
     first: Option<Nanos>,
     last: Nanos,
     lacks: usize,
     expires: Nanos,
-    /// Whether the block is still short.
+    /// Whether the current pass has found the block still short of parity.
     seen: bool,
 }
 
@@ -32,10 +32,11 @@ struct PendingRequest {
 pub struct Requester {
     pending: Vec<PendingRequest>,
     next_report: Nanos,
-    pub requests: u64,
+    requests: u64,
 }
 
-/// The fewest columns of which `lacks` arrive, except with the chance `failure`.
+/// The fewest parity packets to request so that `lacks` of them arrive, except with the chance
+/// `failure`.
 fn with_margin(lacks: usize, loss: f64, failure: f64) -> usize {
     let most = (2 * lacks + 8).min(255);
     let is_enough =
@@ -44,6 +45,12 @@ fn with_margin(lacks: usize, loss: f64, failure: f64) -> usize {
 }
 
 impl Requester {
+    /// How many requests it has sent.
+    pub fn requests(&self) -> u64 {
+        self.requests
+    }
+    /// Requests parity for a block that is short of it, unless a request is still on its way or the
+    /// answer would come too late.
     pub fn consider(
         &mut self,
         now: Nanos,
@@ -54,8 +61,8 @@ impl Requester {
         let Shortfall { block: Some(block), lacks, is_final, expires, .. } = *shortfall else {
             return;
         };
-        let (round_trip, known) =
-            (client.round_trip(), self.pending.iter().position(|request| request.block == block));
+        let round_trip = client.round_trip();
+        let known = self.pending.iter().position(|request| request.block == block);
         let timeout = round_trip + round_trip / 4 + 8 * MILLISECOND;
         if let Some(request) = known.map(|at| &mut self.pending[at]) {
             request.seen = true;
@@ -81,7 +88,8 @@ impl Requester {
                 seen: true,
             }),
         }
-        // The fewer tries there is time for, the surer each must be. Half of them may go astray.
+        // With time for fewer tries, each must ask for more. Allow for half of the requests being
+        // lost.
         let tries = ((expires - now) / timeout / 2).clamp(1, 6);
         let columns = with_margin(lacks, loss, GOAL.powf(1.0 / tries as f64));
         let item = message::request(Request { block, columns, round_trip: client.reply_time() });
@@ -89,7 +97,8 @@ impl Requester {
         self.requests += 1;
     }
 
-    /// Follows a pass over all of the flow's shortfalls.
+    /// Ends a pass of [`Self::consider`] over all of the flow's blocks. It forgets those that are
+    /// no longer short, and sends a loss report if one is due.
     pub fn finish_pass(
         &mut self,
         now: Nanos,

@@ -19,8 +19,8 @@ pub fn nacks(mut bytes: &[u8], mut each: impl FnMut(u32, u16)) -> Option<()> {
             let words = packet.get(8..packet.len().checked_sub(padding)?)?.as_chunks().0;
             let (&ssrc, entries) = words.split_first()?;
             for &[a, b, c, d] in entries {
-                let (first, mask) =
-                    (u16::from_be_bytes([a, b]), u32::from(u16::from_be_bytes([c, d])));
+                let first = u16::from_be_bytes([a, b]);
+                let mask = u32::from(u16::from_be_bytes([c, d]));
                 let lost = (0..17).filter(|step| (mask << 1 | 1) >> step & 1 == 1);
                 lost.for_each(|step| each(u32::from_be_bytes(ssrc), first.wrapping_add(step)));
             }

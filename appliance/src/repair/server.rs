@@ -1,7 +1,8 @@
-//! The encoder's end: which datagrams are to be obeyed.
+//! The server's end of the protocol: it turns authentic datagrams into commands for the stage.
 //!
-//! A call is obeyed once, and only from an address that has shown it can receive. So a recorded
-//! call is worth nothing from another address, or later, or after a restart.
+//! A call is accepted only once, and only from an address that has sent back a cookie, which shows
+//! that it can receive. A recorded call therefore has no effect if it is sent again, from another
+//! address, or after a restart.
 
 use std::net::SocketAddr;
 
@@ -20,7 +21,8 @@ use crate::{
     stats::ControlCounters,
 };
 
-/// A cookie opens a session for this long. That is less than a session is remembered for.
+/// A cookie can open a session for this long. Sessions are remembered for longer, so an old cookie
+/// cannot reopen one whose counters have been forgotten.
 const COOKIE_LIFE: Nanos = 2 * SECOND;
 const SESSION_LIFE: Nanos = 10 * SECOND;
 const MAX_SESSIONS: usize = 16_384;
@@ -51,12 +53,13 @@ impl RepairCommand {
 pub struct ServerConfig {
     pub listen: SocketAddr,
     pub key: Option<HmacKey>,
-    /// Signs cookies. It is random, and dies with the process.
+    /// The key that signs cookies. It is random, and each run of the process has a new one.
     pub secret: HmacKey,
     pub nack_allow: Vec<Prefix>,
     pub rtx_payload_type: u8,
-    /// `None` answers to the port that the NACK came from.
+    /// The port for retransmissions. With `None`, they go to the port that the NACK came from.
     pub rtx_port: Option<u16>,
+    /// Whether this worker is the one that replies to calls and counts them.
     pub replies: bool,
     pub registry: SsrcRegistry,
 }
@@ -69,6 +72,7 @@ struct Session {
 }
 
 impl Session {
+    /// Marks a counter as used. Gives false if it already was, or is too old to tell.
     fn is_fresh(&mut self, counter: u64) -> bool {
         if counter > self.highest {
             self.used = self.used.unbounded_shl((counter - self.highest).min(64) as u32);
@@ -103,7 +107,8 @@ impl RepairServer {
         outbox: &mut Outbox,
         counters: &mut ControlCounters,
     ) -> CommandList {
-        let (mut commands, mut own) = (CommandList::new(), ControlCounters::default());
+        let mut commands = CommandList::new();
+        let mut own = ControlCounters::default();
         if !rtcp::looks_like_rtcp(bytes) {
             self.call(now, from, bytes, (&mut commands, outbox), &mut own);
         } else if !self.config.nack_allow.iter().any(|prefix| prefix.contains(from.ip().into())) {
@@ -149,9 +154,10 @@ impl RepairServer {
             sessions.retain(|_, session| now < session.heard + SESSION_LIFE);
             *swept = now;
         }
-        let (name, issued) =
-            ((from, header.session), u64::from_be_bytes(header.cookie.as_chunks().0[0]));
-        let (address, port) = (Address::from(from.ip()).0.to_be_bytes(), from.port().to_be_bytes());
+        let name = (from, header.session);
+        let issued = u64::from_be_bytes(header.cookie.as_chunks().0[0]);
+        let address = Address::from(from.ip()).0.to_be_bytes();
+        let port = from.port().to_be_bytes();
         let caller = [&address[..], &port, &header.session.to_be_bytes()];
         let is_proven = || {
             now.saturating_sub(issued) < COOKIE_LIFE
@@ -182,11 +188,12 @@ impl RepairServer {
             counters.challenged += 1;
         }
         if *replies {
-            let (mut cookie, time): (Cookie, _) = ([0; 16], now.to_be_bytes());
+            let mut cookie: Cookie = [0; 16];
+            let time = now.to_be_bytes();
             cookie[..8].copy_from_slice(&time);
             cookie[8..]
                 .copy_from_slice(&secret.sign::<8>(&[caller[0], caller[1], caller[2], &time]));
-            // No longer than the call, so that it amplifies nothing.
+            // The reply is no longer than the call, so it cannot be used to amplify an attack.
             let reply = MessageHeader { kind: MessageKind::Reply, cookie, ..header };
             counters.over_limit += u64::from(
                 !reply.write(&[], key, |parts| outbox.send(RepairRole::Server, from, parts)),
@@ -194,7 +201,7 @@ impl RepairServer {
         }
     }
 
-    /// False if it could not be sent.
+    /// Queues the retransmission of a packet. Gives false if that was not possible.
     pub fn retransmit(
         &self,
         requester: SocketAddr,

@@ -21,9 +21,10 @@ pub(super) struct DecodeStage {
     selection: Arc<Selection>,
     flows: FlowTable<DecodedFlow>,
     resources: DecodeResources,
-    /// When frames may last have gone round the box.
+    /// The last time at which frames may have bypassed the stage. A flow that appears within a
+    /// second of it is told so, or it would take the packets that it never saw for lost.
     bypassed: Option<Nanos>,
-    /// A layer's head, with the media's group in it.
+    /// Room for the headers of a layer's parity, with the media's group in place of the layer's.
     regrouped: Vec<u8>,
 }
 
@@ -41,7 +42,8 @@ impl DecodeStage {
         if let Some(programme) = config.selection.programme() {
             programme.begin(&mut resources.outbox);
         }
-        let (selection, flows) = (config.selection.clone(), FlowTable::new(config.max_flows));
+        let selection = config.selection.clone();
+        let flows = FlowTable::new(config.max_flows);
         Self { selection, flows, resources, bypassed: None, regrouped: Vec::new() }
     }
 
@@ -118,7 +120,7 @@ impl DecodeStage {
         let profile = known.map(|index| self.flows.get(index).profile());
         let Some(profile) = profile.or_else(|| Some(&*self.selection.channel(&key)?.profile))
         else {
-            // Another decoder's.
+            // This parity is for a flow that some other decoder repairs.
             self.resources.meters.passed.other += 1;
             return out.forward(descriptor);
         };
@@ -131,7 +133,7 @@ impl DecodeStage {
             self.resources.meters.dropped.parity_over_flow_limit += 1;
             return;
         };
-        // A packet can be rebuilt behind the parity's head, which must then lead to the media's group.
+        // A rebuilt packet may get this parity's headers, so they must name the media's group.
         let mut head = packet.head;
         if is_layered {
             head.clone_into(&mut self.regrouped);
@@ -201,8 +203,8 @@ impl Stage for DecodeStage {
     fn reconfigure(&mut self, now: Nanos, selection: &Arc<Selection>, out: &mut dyn Egress) {
         let resources = &mut self.resources;
         self.flows.retain(|key, flow| {
-            let (channel, context) =
-                (selection.channel(key), &mut DecodeContext { now, key, resources, out });
+            let channel = selection.channel(key);
+            let context = &mut DecodeContext { now, key, resources, out };
             match channel {
                 Some(channel) => flow.reconfigure(channel, context),
                 None => flow.finish(context),
@@ -216,7 +218,8 @@ impl Stage for DecodeStage {
         if let Some(old) = old {
             old.end(&mut resources.outbox);
         }
-        (self.selection, self.bypassed) = (selection.clone(), Some(now));
+        self.selection = selection.clone();
+        self.bypassed = Some(now);
     }
 
     fn control(

@@ -1,4 +1,5 @@
-//! One flow at a decoder: the codec's decoder, what watches it, and what gets it more parity.
+//! One flow at a decoder: the codec's decoder, the checks on its transport stream, and the requests
+//! and joins that get it more parity.
 
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use crate::{
 /// Ethernet's shortest frame, without its FCS.
 const MIN_FRAME: usize = 60;
 
-/// How often a flow that can get more parity looks at what it lacks.
+/// How often a flow that can get more parity checks which of its blocks are short of it.
 pub const TICK: Nanos = 4 * MILLISECOND;
 
 /// What all flows of a decoding stage share.
@@ -32,17 +33,19 @@ pub(super) struct DecodeResources {
 pub(super) struct DecodedFlow {
     decoder: Decoder,
     framing: SenderFraming,
-    /// When to look at what it lacks.
+    /// When to check next which blocks are short of parity.
     tick: Option<Nanos>,
-    /// Before repair, and after.
+    /// The transport stream's checks before repair, and after.
     monitors: Option<Box<[TransportMonitor; 2]>>,
     feedback: Option<Box<LossFeedback>>,
     name: Option<Arc<str>>,
     profile: Arc<Profile>,
-    /// Whether its parity has had a right UDP checksum, so that a wrong one means damage.
+    /// Whether any of its parity has had a right UDP checksum. Some senders never fill it in
+    /// properly, so a wrong one counts as damage only after that.
     has_checksums: bool,
 }
 
+/// What a flow needs to get more parity, by requests or by joining layers.
 #[derive(Default)]
 struct LossFeedback {
     meter: LossMeter,
@@ -50,7 +53,8 @@ struct LossFeedback {
     subscription: LayerSubscription,
 }
 
-/// What the sender does with the parts of a frame that parity does not cover.
+/// How the sender fills in the parts of a frame that parity does not cover. Rebuilt frames follow
+/// it, so that they look like the sender's own.
 #[derive(Debug, Clone, Copy, Default)]
 struct SenderFraming {
     /// The last IPv4 identification, and whether it differed from the one before.
@@ -75,7 +79,7 @@ impl FlowState for DecodedFlow {
     }
 
     fn counters(&self) -> FlowCounters {
-        let requests = self.feedback.as_ref().map_or(0, |feedback| feedback.requester.requests);
+        let requests = self.feedback.as_ref().map_or(0, |feedback| feedback.requester.requests());
         FlowCounters { requests, ..self.decoder.counters().into() }
     }
 
@@ -93,7 +97,7 @@ impl FlowState for DecodedFlow {
     }
 }
 
-/// A call of the decoder, at one time and to one output.
+/// All that a flow needs from its stage during one call.
 pub(super) struct DecodeContext<'a> {
     pub now: Nanos,
     pub key: &'a FlowKey,
@@ -104,16 +108,23 @@ pub(super) struct DecodeContext<'a> {
 impl DecodedFlow {
     pub fn new(channel: &Channel, resources: &DecodeResources) -> Option<Self> {
         let Job::Decode(repair) = channel.profile.job else { return None };
-        let (framing, tick, monitors, feedback, name, has_checksums) = Default::default();
-        let (decoder, profile) = (Decoder::new(repair), channel.profile.clone());
-        let mut flow =
-            Self { decoder, framing, tick, monitors, feedback, name, profile, has_checksums };
+        let mut flow = Self {
+            decoder: Decoder::new(repair),
+            framing: SenderFraming::default(),
+            tick: None,
+            monitors: None,
+            feedback: None,
+            name: None,
+            profile: channel.profile.clone(),
+            has_checksums: false,
+        };
         flow.apply(channel, resources);
         Some(flow)
     }
 
     fn apply(&mut self, Channel { name, profile, .. }: &Channel, resources: &DecodeResources) {
-        (self.name, self.profile) = (name.clone(), profile.clone());
+        self.name = name.clone();
+        self.profile = profile.clone();
         self.monitors = profile.ts_checks.then(|| self.monitors.take().unwrap_or_default());
         if resources.client.is_some() || profile.strategy.is_some() {
             self.feedback.get_or_insert_default();
@@ -142,7 +153,9 @@ impl DecodedFlow {
         datagram: &Datagram,
         context: &mut DecodeContext,
     ) {
-        let (now, id, framing) = (context.now, datagram.ip_id(), &mut self.framing);
+        let now = context.now;
+        let id = datagram.ip_id();
+        let framing = &mut self.framing;
         framing.ip_id_counts |= framing.ip_id.is_some() && framing.ip_id != id;
         framing.ip_id = id;
         framing.pads |=
@@ -211,7 +224,8 @@ impl DecodedFlow {
         else {
             return;
         };
-        let (DecodeResources { client, outbox, .. }, decoder) = (resources, &mut self.decoder);
+        let DecodeResources { client, outbox, .. } = resources;
+        let decoder = &mut self.decoder;
         meter.update(now, &decoder.counters());
         let layered = self.profile.layers.as_ref().zip(self.profile.strategy.as_ref());
         let mut choice = layered
@@ -219,10 +233,12 @@ impl DecodedFlow {
         let mut is_short = false;
         decoder.shortfalls(now, &mut |shortfall| {
             is_short = true;
-            client
-                .iter_mut()
-                .for_each(|client| requester.consider(now, &shortfall, meter.loss(), client));
-            choice.iter_mut().for_each(|choice| choice.consider(now, &shortfall));
+            if let Some(client) = client {
+                requester.consider(now, &shortfall, meter.loss(), client);
+            }
+            if let Some(choice) = &mut choice {
+                choice.consider(now, &shortfall);
+            }
         });
         let mut expects = false;
         if let Some(client) = client {
@@ -230,17 +246,18 @@ impl DecodedFlow {
             expects |= client.is_server_alive(now);
         }
         if let Some((choice, (layers, _))) = choice.zip(layered) {
-            subscription.want(choice.wanted, key, layers, outbox);
+            subscription.want(choice.wanted(), key, layers, outbox);
             expects |= layers.has_epochs();
         }
         decoder.expect_more_parity(expects);
-        // A flow that has stopped may have lost its end, which shows only after a while.
+        // A flow that has stopped may have lost its last packets. That shows only after a while, so
+        // the checks go on until it has been quiet for some time.
         let is_quiet = decoder.deadline().is_none() || meter.is_quiet(now);
         self.tick = (is_short || !is_quiet).then_some(now + if is_short { TICK } else { 2 * TICK });
     }
 
-    /// Calls the decoder, and turns its events into frames and measurements. `current` is the
-    /// packet that the stage is handling.
+    /// Calls the decoder, and turns its events into frames and measurements. `current` is the media
+    /// frame that the call is for, if there is one.
     #[inline]
     fn run(
         &mut self,
@@ -248,7 +265,8 @@ impl DecodedFlow {
         current: Option<&Descriptor>,
         call: impl FnOnce(&mut Decoder, &mut Pool, &mut dyn FnMut(Event)),
     ) {
-        let (DecodeResources { link, pool, meters, .. }, framing) = (resources, self.framing);
+        let DecodeResources { link, pool, meters, .. } = resources;
+        let framing = self.framing;
         call(&mut self.decoder, pool, &mut |event| {
             let sent = match event {
                 Event::Forward => {
@@ -267,7 +285,7 @@ impl DecodedFlow {
                 }
                 Event::Repaired { packet, distance, delay, .. } => {
                     meters.repair_delay.record(delay, 1);
-                    framing.rebuild(*link, packet, (key.port, distance), *out);
+                    framing.rebuild(*link, packet, key.port, distance, *out);
                     Some(packet)
                 }
                 Event::LossBurst(packets) => return meters.loss_burst.record(packets, 1),
@@ -293,14 +311,9 @@ fn release(Packet { head, payload, tail }: Packet, out: &mut dyn Egress) {
 }
 
 impl SenderFraming {
-    /// Sends a repaired packet, which is `distance` numbers after the one whose head it has.
-    fn rebuild(
-        self,
-        link: Link,
-        packet: Packet,
-        (port, distance): (u16, i16),
-        out: &mut dyn Egress,
-    ) {
+    /// Sends a repaired packet. It borrows the headers of another packet, whose sequence number is
+    /// `distance` before its own.
+    fn rebuild(self, link: Link, packet: Packet, port: u16, distance: i16, out: &mut dyn Egress) {
         let Ok(head) = Head::parse(link, packet.head) else { return };
         let end = head.size() + packet.payload.len();
         let len = if self.pads { end.max(MIN_FRAME) } else { end };

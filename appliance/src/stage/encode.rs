@@ -19,7 +19,7 @@ struct EncodedFlow {
     encoder: Encoder,
     profile: Arc<Profile>,
     name: Option<Arc<str>>,
-    /// `None` for most flows, which then cost no more than their encoder.
+    /// This is `None` for most flows, which keeps their entry in the table small.
     features: Option<Box<OptionalFeatures>>,
 }
 
@@ -34,14 +34,16 @@ struct OptionalFeatures {
 impl EncodedFlow {
     fn new(channel: &Channel, port: u16, serves: bool) -> Option<Self> {
         let Job::Encode(protection) = channel.profile.job else { return None };
-        let (encoder, profile) = (Encoder::new(protection, port), channel.profile.clone());
+        let encoder = Encoder::new(protection, port);
+        let profile = channel.profile.clone();
         let mut flow = Self { encoder, profile, name: None, features: None };
         flow.apply(channel, serves);
         Some(flow)
     }
 
     fn apply(&mut self, Channel { name, profile, .. }: &Channel, serves: bool) {
-        (self.name, self.profile) = (name.clone(), profile.clone());
+        self.name = name.clone();
+        self.profile = profile.clone();
         if serves || profile.ts_checks || self.features.is_some() {
             let features = self.features.get_or_insert_default();
             features.monitor =
@@ -84,7 +86,8 @@ impl FlowState for EncodedFlow {
 
 pub(super) struct EncodeStage {
     selection: Arc<Selection>,
-    /// The longest parity frame. Tags count against the MTU, which is safe on any path.
+    /// The length of the longest parity frame. VLAN tags and PPPoE count against the MTU, which is
+    /// safe on any path.
     max_frame: usize,
     flows: FlowTable<EncodedFlow>,
     pool: Pool,
@@ -99,7 +102,7 @@ pub(super) struct EncodeStage {
 struct ParityFramer {
     link: Link,
     sent: u16,
-    /// A head with a layer's group in it.
+    /// Room for the media's headers, with a layer's group in place of the media's.
     regrouped: Vec<u8>,
 }
 
@@ -123,8 +126,10 @@ impl ParityFramer {
         let is_row = profile.scheme == Scheme::St2022_1 && parity.index() == 1;
         let port = if is_row { profile.parity_port.for_rows() } else { profile.parity_port };
         self.sent = self.sent.wrapping_add(1);
-        // IPv4 identifications far from the media's, in case the path fragments both.
-        let (port, id_step) = (port.of(key.port), 0x4000 | self.sent & 0x3fff);
+        // Parity gets IPv4 identifications far from the media's. If the path fragments both, their
+        // fragments then cannot be mixed up.
+        let port = port.of(key.port);
+        let id_step = 0x4000 | self.sent & 0x3fff;
         out.send(head.size() + parity.size(), Priority::Parity, &mut |frame| {
             parity.write(&mut frame[head.size()..]);
             head.wrap(model, port, id_step, frame);
@@ -166,10 +171,12 @@ impl EncodeStage {
         self.flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
             if let Some(OptionalFeatures { monitor, budget, adapter, .. }) = features.as_deref_mut()
             {
-                monitor.iter_mut().for_each(|monitor| monitor.observe(now, datagram.packet));
+                if let Some(monitor) = monitor {
+                    monitor.observe(now, datagram.packet);
+                }
                 budget.count_packet(now);
                 if let Some(adapter) = adapter {
-                    // The ladder has only values that fit.
+                    // This cannot fail: the whole range of N was checked with the settings.
                     encoder.set_n(adapter.step(now)).ok();
                 }
             }
@@ -179,7 +186,8 @@ impl EncodeStage {
     }
 
     fn admit(&mut self, key: FlowKey, datagram: &Datagram) -> Option<usize> {
-        let (passed, serves) = (&mut self.meters.passed, self.server.is_some());
+        let passed = &mut self.meters.passed;
+        let serves = self.server.is_some();
         let flow = self.selection.channel(&key).and_then(|c| EncodedFlow::new(c, key.port, serves));
         match flow {
             None => passed.other += 1,
@@ -218,7 +226,10 @@ impl EncodeStage {
         flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
             let Some(features) = features else { return };
             if let RepairCommand::Report { loss, .. } = command {
-                return features.adapter.iter_mut().for_each(|adapter| adapter.report(now, loss));
+                if let Some(adapter) = &mut features.adapter {
+                    adapter.report(now, loss);
+                }
+                return;
             }
             let Some(bucket) = features.budget.bucket(now, from.ip(), profile.budget) else {
                 control.over_limit += 1;
@@ -283,7 +294,8 @@ impl Stage for EncodeStage {
     fn reconfigure(&mut self, now: Nanos, selection: &Arc<Selection>, out: &mut dyn Egress) {
         self.selection = selection.clone();
         self.flows.retain(|key, flow| {
-            let (channel, old) = (selection.channel(key), flow.profile.clone());
+            let channel = selection.channel(key);
+            let old = flow.profile.clone();
             let send = &mut |parity: ParityPacket| self.framer.send(key, &old, parity, out);
             match channel.map(|channel| channel.profile.job) {
                 Some(job) if job == old.job => {}
@@ -304,7 +316,9 @@ impl Stage for EncodeStage {
         bytes: &[u8],
         out: &mut dyn Egress,
     ) {
-        let (RepairRole::Server, Some(server)) = (role, &mut self.server) else { return };
+        let Some(server) = self.server.as_mut().filter(|_| role == RepairRole::Server) else {
+            return;
+        };
         for command in server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control)
         {
             self.refresh_ssrc_index(now, self.ssrc_index.find(&command).is_empty());

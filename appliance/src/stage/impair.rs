@@ -74,7 +74,7 @@ pub(super) struct ImpairStage {
     delayed: BinaryHeap<Reverse<DelayedFrame>>,
     queued: u64,
     spare: Vec<Vec<u8>>,
-    /// Bytes in the buffers of `delayed` and `spare`, and their limit.
+    /// The bytes in the buffers of `delayed` and `spare`. They may not exceed `budget`.
     memory: usize,
     budget: usize,
     meters: Meters,

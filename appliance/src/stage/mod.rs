@@ -17,7 +17,7 @@ use crate::{
     stats::{Meters, Mode, Snapshot, WorkerReport},
 };
 
-/// What gives way when a port cannot keep up.
+/// When a port cannot keep up, parity is dropped before media.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
     Media,
@@ -41,20 +41,21 @@ pub trait Stage: Send {
     /// so a frame that is not forwarded during it must be copied, or it is dropped.
     fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress);
 
-    /// Does what is due.
+    /// Does the work whose deadline has come, such as closing a block or releasing a held packet.
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress);
 
     /// When [`Self::poll`] next has work.
     fn deadline(&self) -> Option<Nanos>;
 
-    /// Sends all that it holds, and forgets where the flows stood.
+    /// Sends all that it holds, and forgets each flow's sequence numbers. This is called when the
+    /// box stops, and when frames have bypassed it.
     fn finish(&mut self, now: Nanos, out: &mut dyn Egress);
 
     fn meters(&mut self) -> &mut Meters;
 
     fn snapshot(&self) -> Snapshot;
 
-    /// Adds a few more flows to a draft. True when it has them all.
+    /// Adds the next few flows to a report, so that no call takes long. Gives true once it has all.
     fn report_flows(&self, _draft: &mut WorkerReport) -> bool {
         true
     }
@@ -73,7 +74,8 @@ pub trait Stage: Send {
     ) {
     }
 
-    /// What it has to say outside the stream. The caller takes it out after each poll.
+    /// The repair datagrams, joins and leaves that it wants sent. The driver empties this after
+    /// each poll.
     fn outbox(&mut self) -> Option<&mut Outbox> {
         None
     }
@@ -98,7 +100,7 @@ impl StageConfig {
     pub const MAX_FLOWS: usize = 8192;
     pub const MEMORY: usize = 768 << 20;
 
-    /// The defaults.
+    /// A stage for these flows, with the defaults for all else.
     pub fn new(job: Job, flows: &[FlowSelector]) -> Self {
         Self::of(&Profile::new(job), flows)
     }
@@ -109,7 +111,9 @@ impl StageConfig {
     }
 
     pub fn with_channels(job: Job, channels: Vec<Channel>) -> Self {
-        let (mtu, max_flows, memory) = (Self::MTU, Self::MAX_FLOWS, Self::MEMORY);
+        let mtu = Self::MTU;
+        let max_flows = Self::MAX_FLOWS;
+        let memory = Self::MEMORY;
         Self {
             job,
             selection: Arc::new(Selection::new(channels)),
@@ -128,7 +132,8 @@ impl StageConfig {
         }
     }
 
-    /// The share of one of `workers`. RSS can put every flow on one, so each may hold them all.
+    /// The config for one of `workers`. They divide the memory, but not the limit on flows, since
+    /// the NIC may send every flow to the same worker.
     pub fn for_worker(&self, worker: usize, workers: usize) -> Self {
         let mut config = Self { memory: self.memory / workers, ..self.clone() };
         if let Job::Impair(impairment) = &mut config.job {
@@ -147,7 +152,7 @@ impl StageConfig {
     }
 }
 
-/// Forwards a frame that holds no whole datagram.
+/// Forwards a frame that belongs to no flow, and counts it.
 fn pass(descriptor: &Descriptor, selection: &Selection, meters: &mut Meters, out: &mut dyn Egress) {
     match descriptor.frame.content {
         FrameContent::Fragment(to) if selection.has_address(to) => meters.passed.fragments += 1,

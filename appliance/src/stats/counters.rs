@@ -1,4 +1,5 @@
-//! Every counter, once. Their names are released surface: `docs/reference.md` explains them.
+//! Every counter is declared here, once. Their names are in the JSON and the metrics, so they may
+//! not change. `docs/reference.md` explains them.
 
 use fecwire_codec::{DecoderCounters, EncoderCounters};
 use serde::Serialize;
@@ -95,7 +96,7 @@ counters! {
 counters! {
     /// What happened to a live box.
     EventCounters {
-        /// Times that a worker started afresh because frames had gone round the box.
+        /// Times that a worker restarted its flows, because frames had bypassed the box.
         resumptions,
         /// Times that a port went down or was blocked.
         port_closures,

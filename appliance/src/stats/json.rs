@@ -25,10 +25,12 @@ pub fn to_json(snapshot: &Snapshot, mode: Mode) -> Value {
             }, })
 }
 
-/// The first way's report, with that of the way back inside it if there is one.
+/// The report of the first direction, with that of the second inside it if there is one.
 pub fn merge_directions(mut directions: impl Iterator<Item = Value>) -> Value {
     let mut first = directions.next().unwrap_or_default();
-    directions.for_each(|reverse| first["reverse"] = reverse);
+    if let Some(reverse) = directions.next() {
+        first["reverse"] = reverse;
+    }
     first
 }
 
@@ -45,7 +47,8 @@ fn flow((key, counters): (&FlowKey, &FlowCounters), detail: Option<&FlowDetail>)
     });
     counters.named().for_each(|(name, count)| flow[name] = count.into());
     flow["transport_stream"] = json!({ "before": before, "after": after });
-    (flow["n"], flow["layers"]) = (n.into(), layers.into());
+    flow["n"] = n.into();
+    flow["layers"] = layers.into();
     flow
 }
 

@@ -4,15 +4,15 @@ use fecwire_codec::DecoderCounters;
 
 use crate::{MILLISECOND, Nanos, SECOND};
 
-/// Packets that the two averages remember.
+/// About how many packets the slow average and the fast average each cover.
 const MEMORIES: [f64; 2] = [3000.0, 200.0];
 
 #[derive(Debug, Default)]
 pub struct LossMeter {
-    /// The counters as they last stood.
+    /// The decoder's counts at the last update.
     received: u64,
     lost: u64,
-    /// Packets sent and lost, fading at the two rates.
+    /// For each average, the decaying sums of packets sent and of packets lost.
     averages: [(f64, f64); 2],
     /// When media last came, and the mean time between packets.
     heard: Nanos,
@@ -21,7 +21,8 @@ pub struct LossMeter {
 
 impl LossMeter {
     pub fn update(&mut self, now: Nanos, counters: &DecoderCounters) {
-        // Gaps show at once. Plain media has none, and its losses show when they are dealt with.
+        // A gap in RTP's sequence numbers shows a loss at once. Plain media has no numbers, so its
+        // losses show only when they are repaired or given up.
         let lost = counters
             .missed
             .saturating_sub(counters.never_sent)
@@ -34,14 +35,16 @@ impl LossMeter {
                 (interval - self.interval) * if self.received == 0 { 0.0 } else { 0.1 };
             self.heard = now;
         }
-        (self.received, self.lost) = (counters.received, lost.max(self.lost));
+        self.received = counters.received;
+        self.lost = lost.max(self.lost);
         for (average, memory) in self.averages.iter_mut().zip(MEMORIES) {
             let kept = memory / (memory + sent);
             *average = (average.0 * kept + sent, average.1 * kept + new_lost);
         }
     }
 
-    /// On the high side, and quick to rise: too little parity costs more than too much.
+    /// The share of packets that the path loses. The estimate errs high and rises quickly, because
+    /// too little parity does more harm than too much.
     pub fn loss(&self) -> f64 {
         let [(sent, lost), (lately_sent, lately_lost)] = self.averages;
         let steady = if lost < 0.3 { 0.0 } else { (lost + lost.sqrt()) / sent };

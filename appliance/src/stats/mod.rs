@@ -39,7 +39,7 @@ impl fmt::Display for Mode {
 
 /// A histogram of fixed size, true to three digits.
 #[derive(Debug, Clone)]
-pub struct Distribution(pub Histogram<u64>);
+pub struct Distribution(Histogram<u64>);
 
 impl Default for Distribution {
     fn default() -> Self {
@@ -48,6 +48,9 @@ impl Default for Distribution {
 }
 
 impl Distribution {
+    pub fn histogram(&self) -> &Histogram<u64> {
+        &self.0
+    }
     #[inline]
     pub fn record(&mut self, value: u64, count: u64) {
         self.0.saturating_record_n(value, count);
@@ -73,7 +76,7 @@ pub struct Meters {
 }
 
 impl Meters {
-    /// The packets forwarded since the last call have left, `elapsed` after they came.
+    /// Records that the packets forwarded since the last call have left, `elapsed` after they came.
     #[inline]
     pub fn departed(&mut self, elapsed: Nanos) {
         if self.forwarded > 0 {
@@ -81,10 +84,12 @@ impl Meters {
         }
     }
 
-    /// Copies the counters to `other`, and trades histograms with it: they are large.
+    /// Copies the counters to `other`. The histograms are large, so they are swapped instead.
     pub fn hand_over(&mut self, other: &mut Self) {
-        (other.passed, other.dropped) = (self.passed, self.dropped);
-        (other.events, other.control) = (self.events, self.control);
+        other.passed = self.passed;
+        other.dropped = self.dropped;
+        other.events = self.events;
+        other.control = self.control;
         std::mem::swap(&mut self.time_in_box, &mut other.time_in_box);
         std::mem::swap(&mut self.repair_delay, &mut other.repair_delay);
         std::mem::swap(&mut self.loss_burst, &mut other.loss_burst);
@@ -118,7 +123,7 @@ pub struct FlowDetail {
     /// The transport stream as it came in and, at a decoder, as it left.
     pub before: Option<TsQuality>,
     pub after: Option<TsQuality>,
-    /// With `--adapt`.
+    /// The N that `--adapt` has chosen.
     pub n: Option<usize>,
     /// Parity layers that are joined.
     pub layers: Option<u32>,
@@ -128,7 +133,7 @@ pub struct FlowDetail {
 #[derive(Debug, Default)]
 pub struct WorkerReport {
     pub flows: Vec<(FlowKey, FlowCounters, FlowDetail)>,
-    /// The next place in the flow table.
+    /// The index in the flow table at which the worker goes on.
     pub next: usize,
     pub expired_flows: u64,
     pub expired: FlowCounters,
@@ -136,19 +141,12 @@ pub struct WorkerReport {
     pub memory: usize,
 }
 
-impl WorkerReport {
-    pub fn new(meters: Meters) -> Self {
-        let (flows, next, expired_flows, expired, memory) = Default::default();
-        Self { flows, next, expired_flows, expired, meters, memory }
-    }
-}
-
 /// All measurements of one worker or, added up, of a box.
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
     pub flows: BTreeMap<FlowKey, FlowCounters>,
     pub details: BTreeMap<FlowKey, FlowDetail>,
-    /// Idle flows that gave up their place in the table, and the sum of their counters.
+    /// How many idle flows have left the table, and the sum of their counters.
     pub expired_flows: u64,
     pub expired: FlowCounters,
     pub meters: Meters,

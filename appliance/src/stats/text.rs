@@ -1,11 +1,11 @@
 //! Text for a terminal.
 
-/// Someone's text, with nothing in it that a terminal would obey.
+/// Replaces the control characters in untrusted text, so that a terminal only displays it.
 pub fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
 }
 
-/// Someone's text as one word for a shell.
+/// Quotes untrusted text so that a shell takes it as one word.
 pub fn word(text: &str) -> String {
     match text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-+/".contains(&byte)) {
         true => text.into(),

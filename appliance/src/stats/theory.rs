@@ -6,7 +6,7 @@ pub const Z: f64 = 1.96;
 
 /// The chance of losing more than `spare` of `n` packets.
 pub fn binomial_tail(n: usize, spare: usize, loss: f64) -> f64 {
-    // In logarithms, where no term underflows before its turn.
+    // The terms are computed as logarithms, so that their factors do not underflow.
     let mut ln_choose = 0.0;
     let term = |lost: usize| {
         ln_choose += ((n + 1 - lost) as f64 / lost as f64).ln();
@@ -39,8 +39,11 @@ mod tests {
 
     #[test]
     fn theory_agrees_with_counting_every_loss_pattern() {
-        let (k, n, loss) = (7, 10, 0.1f64);
-        let (mut failure, mut residual) = (0.0, 0.0);
+        let k = 7;
+        let n = 10;
+        let loss = 0.1f64;
+        let mut failure = 0.0;
+        let mut residual = 0.0;
         for pattern in (0u32..1 << n).filter(|pattern| pattern.count_ones() > (n - k) as u32) {
             let lost = pattern.count_ones() as i32;
             let chance = loss.powi(lost) * (1.0 - loss).powi(n as i32 - lost);

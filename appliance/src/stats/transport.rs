@@ -74,7 +74,9 @@ impl TransportMonitor {
             if packets.iter().any(|packet| packet[0] != SYNC) {
                 return;
             }
-            (self.is_ts, self.in_sync, self.interval.start) = (true, true, now);
+            self.is_ts = true;
+            self.in_sync = true;
+            self.interval.start = now;
         }
         self.deliver(now, (packets.len() * TS_PACKET) as f64);
         for packet in packets {
@@ -90,14 +92,17 @@ impl TransportMonitor {
         self.streak = if good == self.in_sync { 0 } else { self.streak + 1 };
         if self.streak == if self.in_sync { 2 } else { 5 } {
             self.quality.sync_losses += u64::from(self.in_sync);
-            (self.in_sync, self.streak) = (good, 0);
+            self.in_sync = good;
+            self.streak = 0;
         }
         good
     }
 
     fn check_continuity(&mut self, packet: &[u8; TS_PACKET]) {
-        let (id, counter) = (u16::from_be_bytes([packet[1], packet[2]]) & 0x1fff, packet[3] & 15);
-        let (has_field, has_payload) = (packet[3] & 0x20 != 0, packet[3] & 0x10 != 0);
+        let id = u16::from_be_bytes([packet[1], packet[2]]) & 0x1fff;
+        let counter = packet[3] & 15;
+        let has_field = packet[3] & 0x20 != 0;
+        let has_payload = packet[3] & 0x10 != 0;
         let fresh = Pid { id, counter, repeated: false };
         let pid = match self.pids.binary_search_by_key(&id, |pid| pid.id) {
             Ok(at) => &mut self.pids[at],
@@ -132,7 +137,7 @@ impl TransportMonitor {
             quality.media_loss_rate = (lost * SECOND as f64 / elapsed * 100.0).round() / 100.0;
             quality.max_delay_factor_ms = quality.max_delay_factor_ms.max(quality.delay_factor_ms);
             quality.max_media_loss_rate = quality.max_media_loss_rate.max(quality.media_loss_rate);
-            // What was lost was part of the rate too.
+            // Lost packets count toward the rate, since the sender sent them.
             *rate = (interval.bytes + lost * TS_PACKET as f64) / elapsed;
             let lost_before = quality.lost_packets;
             *interval = Interval { start: now, bytes, lowest: 0.0, highest: bytes, lost_before };

@@ -61,9 +61,8 @@ fn fetch(path: &Path) -> Result<Value> {
 fn direction_text(direction: &Value, max_rows: usize) -> String {
     let text = |value: &Value| printable(value.as_str().unwrap_or("-"));
     let share = |value: &Value| value.as_f64().map_or("-".into(), percent);
-    let (encodes, list) = (direction["mode"] == "encode", |key: &str| {
-        direction[key].as_array().into_iter().flatten()
-    });
+    let encodes = direction["mode"] == "encode";
+    let list = |key: &str| direction[key].as_array().into_iter().flatten();
     let titles: &[&str] = if encodes {
         &["parity added", "received"]
     } else {
@@ -77,8 +76,8 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
             .collect(),
     ];
     for flow in list("flows") {
-        let (recent, name) =
-            (&flow["recent"], if flow["name"].is_null() { &flow["flow"] } else { &flow["name"] });
+        let recent = &flow["recent"];
+        let name = if flow["name"].is_null() { &flow["flow"] } else { &flow["name"] };
         let (shares, counts): (&[&str], _) = if encodes {
             (&["overhead"], 1)
         } else {
@@ -144,8 +143,8 @@ fn text(status: &Value, max_rows: usize) -> String {
 }
 
 pub fn run(args: &StatusArgs) -> Result<()> {
-    let (stop, clears) =
-        (StopSignal::on_signals()?, args.watch && !args.json && std::io::stdout().is_terminal());
+    let stop = StopSignal::on_signals()?;
+    let clears = args.watch && !args.json && std::io::stdout().is_terminal();
     while !stop.is_set() {
         let paths = args.socket.clone().map_or_else(find, |path| Ok(vec![path]))?;
         let names: Vec<String> =

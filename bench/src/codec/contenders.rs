@@ -19,7 +19,7 @@ const PATTERNS: usize = 1024;
 #[repr(align(64))]
 pub struct Column([u8; COLUMN]);
 
-/// Where a contender writes.
+/// Empty columns for a contender to write into.
 pub fn blank(count: usize) -> Vec<Column> {
     vec![Column([0; COLUMN]); count]
 }
@@ -38,18 +38,21 @@ pub type Contender<'a> = Box<dyn FnMut(bool) + 'a>;
 pub struct SampleBlock {
     pub k: usize,
     pub m: usize,
-    /// A tenth of the media.
+    /// How many columns are lost: a tenth of the media.
     pub lost: usize,
     media: Vec<Column>,
-    /// By ISA-L.
+    /// The parity as ISA-L computes it, which the others are checked against.
     parity: Vec<Column>,
     patterns: Vec<Vec<usize>>,
 }
 
 impl SampleBlock {
     pub fn new(k: usize, n: usize) -> Self {
-        let (m, lost, mut random) = (n - k, (k + 5) / 10, Xoshiro256PlusPlus::seed_from_u64(4));
-        let (mut media, mut parity) = (blank(k), blank(m));
+        let m = n - k;
+        let lost = (k + 5) / 10;
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(4);
+        let mut media = blank(k);
+        let mut parity = blank(m);
         media.iter_mut().for_each(|column| random.fill_bytes(&mut column.0));
         let mut tables = IsalTables::new(Dispatch::Fastest, k, m);
         tables.set(&isal::cauchy(k, m));
@@ -90,7 +93,9 @@ impl SampleBlock {
     }
 
     pub fn fecwire_encode<'a>(&'a self, kernel: Kernel, out: &'a mut [Column]) -> Contender<'a> {
-        let (code, media, mut out) = (ReedSolomon::new(kernel), self.slices(), slices_mut(out));
+        let code = ReedSolomon::new(kernel);
+        let media = self.slices();
+        let mut out = slices_mut(out);
         Box::new(move |check| {
             code.encode(black_box(&media), &mut out).expect("the shape is valid");
             check.then(|| self.check_parity(&out));
@@ -98,7 +103,9 @@ impl SampleBlock {
     }
 
     pub fn fecwire_decode<'a>(&'a self, kernel: Kernel, out: &'a mut [Column]) -> Contender<'a> {
-        let (code, mut next, mut out) = (ReedSolomon::new(kernel), self.losses(), slices_mut(out));
+        let code = ReedSolomon::new(kernel);
+        let mut next = self.losses();
+        let mut out = slices_mut(out);
         let mut media: Vec<Option<&[u8]>> = self.slices().into_iter().map(Some).collect();
         let parity: Vec<(usize, &[u8])> =
             self.parity.iter().map(|c| &c.0[..]).enumerate().collect();
@@ -112,7 +119,8 @@ impl SampleBlock {
     }
 
     pub fn isal_encode<'a>(&'a self, dispatch: Dispatch, out: &'a mut [Column]) -> Contender<'a> {
-        let (mut tables, mut out) = (IsalTables::new(dispatch, self.k, self.m), arrays_mut(out));
+        let mut tables = IsalTables::new(dispatch, self.k, self.m);
+        let mut out = arrays_mut(out);
         tables.set(&isal::cauchy(self.k, self.m));
         let media: Vec<&[u8; COLUMN]> = self.media.iter().map(|column| &column.0).collect();
         Box::new(move |check| {
@@ -129,11 +137,16 @@ impl SampleBlock {
         whole: bool,
         out: &'a mut [Column],
     ) -> Contender<'a> {
-        let (k, mut next, mut out) = (self.k, self.losses(), arrays_mut(out));
-        let (mut tables, cauchy) =
-            (IsalTables::new(dispatch, k, self.lost), isal::cauchy(k, self.lost));
-        let (mut matrix, mut inverse, mut rows) = (vec![0; k * k], vec![0; k * k], Vec::new());
-        let (mut inputs, mut lost) = (Vec::new(), &[][..]);
+        let k = self.k;
+        let mut next = self.losses();
+        let mut out = arrays_mut(out);
+        let mut tables = IsalTables::new(dispatch, k, self.lost);
+        let cauchy = isal::cauchy(k, self.lost);
+        let mut matrix = vec![0; k * k];
+        let mut inverse = vec![0; k * k];
+        let mut rows = Vec::new();
+        let mut inputs = Vec::new();
+        let mut lost = &[][..];
         Box::new(move |check| {
             if whole || lost.is_empty() {
                 lost = next();
@@ -161,7 +174,8 @@ impl SampleBlock {
             ReedSolomonEncoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
         let mut decoder =
             ReedSolomonDecoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
-        let (mut parity, mut next) = (Vec::<Vec<u8>>::new(), self.losses());
+        let mut parity = Vec::<Vec<u8>>::new();
+        let mut next = self.losses();
         Box::new(move |check| {
             if check || !decode {
                 self.media.iter().for_each(|column| {
@@ -186,10 +200,8 @@ impl SampleBlock {
     }
 
     pub fn erasure_crate(&self, decode: bool) -> Contender<'_> {
-        let (code, mut next) = (
-            galois_8::ReedSolomon::new(self.k, self.m).expect("the shape is valid"),
-            self.losses(),
-        );
+        let code = galois_8::ReedSolomon::new(self.k, self.m).expect("the shape is valid");
+        let mut next = self.losses();
         let mut columns = [self.media.clone(), blank(self.m)].concat();
         Box::new(move |check| {
             if check || !decode {

@@ -55,7 +55,8 @@ impl IsalTables {
         outputs: &mut [&mut [u8; LEN]],
     ) {
         assert_eq!((inputs.len(), outputs.len()), (self.k, self.rows));
-        let (inputs, outputs) = (inputs.as_ptr().cast_mut().cast(), outputs.as_mut_ptr().cast());
+        let inputs = inputs.as_ptr().cast_mut().cast();
+        let outputs = outputs.as_mut_ptr().cast();
         // SAFETY: the counts were checked, every column has `LEN` bytes, and inputs are only read.
         unsafe {
             (self.multiply)(

@@ -33,7 +33,7 @@ struct CodecRow {
     reed_solomon_erasure_gbps: f64,
     /// For decoding only.
     isal_multiply_gbps: Option<f64>,
-    /// Both held to AVX2, where the CPU has it.
+    /// The speeds when fecwire and ISA-L are both limited to AVX2, if the CPU has it.
     avx2_gbps: Option<f64>,
     isal_avx2_gbps: Option<f64>,
 }

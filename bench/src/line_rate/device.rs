@@ -28,7 +28,7 @@ use fecwire::{
 };
 use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN};
 
-/// As a box has it.
+/// The same layout of rings and frames that a box uses.
 pub const LAYOUT: Layout =
     Layout { frame_size: 2048, ring: 8192, zero_copy: false, huge_pages: false, busy_poll: false };
 
@@ -130,8 +130,8 @@ impl Device {
         let signals = Arc::<DeviceSync>::default();
         let kind = namespace.run(|| -> Result<DeviceKind> {
             let Some(job) = job else {
-                let (mut sockets, signals) =
-                    (Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?, signals.clone());
+                let mut sockets = Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?;
+                let signals = signals.clone();
                 let program = steer_all("in", &sockets)?;
                 return Ok(DeviceKind::Bare(Some(thread::spawn(move || {
                     core_affinity::set_for_current(core);

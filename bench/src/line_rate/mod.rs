@@ -46,8 +46,8 @@ struct Figures {
 
 fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
     core_affinity::set_for_current(generator);
-    let (code, time) =
-        (Protection::new(K, N)?, |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos);
+    let code = Protection::new(K, N)?;
+    let time = |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos;
     let jobs = [None, Some(Job::Encode(code)), Some(Job::Decode(Repair::default()))];
     let [media, lossy, clean] = [None, Some((code, LOSS)), Some((code, 0.0))].map(FrameLoop::new);
     let mut samples: [DeviceSamples; 3] = Default::default();
@@ -65,7 +65,7 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
             }
             drop(rig);
             let mut rig = Rig::new(job, if decodes { &clean } else { &media }, core)?;
-            // The first slice has the start of the flow in it.
+            // The first slice is left out, since it includes the start of the flow.
             samples.transit_p99_ns.extend(&rig.transit_p99(TRANSIT_PPS, 6, 50 * MILLISECOND)?[1..]);
         }
     }
@@ -111,8 +111,9 @@ pub fn run(effort: f64) -> Result<BenchReport> {
     let mut json = Map::new();
     let of_bare = |values: [f64; 3], index: usize| format!("{:.2}×", values[index] / values[0]);
     let row = |(index, name): (usize, &str)| {
-        let (pps, busy, transit) =
-            (figures.frames_pps[index], figures.busy_ns[index], figures.transit_p99_ns[index]);
+        let pps = figures.frames_pps[index];
+        let busy = figures.busy_ns[index];
+        let transit = figures.transit_p99_ns[index];
         json.insert(format!("{name}_frames_pps"), pps.round().into());
         json.insert(format!("{name}_generator_is_limit"), figures.generator_is_limit[index].into());
         json.insert(format!("{name}_busy_ns_per_frame"), busy.round().into());
@@ -146,10 +147,11 @@ pub fn run(effort: f64) -> Result<BenchReport> {
 
     let kilo = |pps: f64| format!("{:.0}", pps / 1e3);
     let mut rows = vec![["fecwire".to_owned(), kilo(lossless), "".into(), "".into(), "".into()]];
-    let (mut rates, mut bounds) = (Map::new(), Map::new());
+    let mut rates = Map::new();
+    let mut bounds = Map::new();
     for peer in peers::all() {
-        let (duration, steps) =
-            ((700.0 * effort) as Nanos * MILLISECOND, if effort < 1.0 { 1 } else { 5 });
+        let duration = (700.0 * effort) as Nanos * MILLISECOND;
+        let steps = if effort < 1.0 { 1 } else { 5 };
         match peer.search([second, first], duration, steps) {
             Ok(peers::Rates { lossless_pps, cpu_bound_pps }) => {
                 rates.insert(peer.name.into(), lossless_pps.round().into());

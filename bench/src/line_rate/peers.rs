@@ -37,7 +37,8 @@ pub fn all() -> [OtherProduct; 2] {
             "udpsrc address=127.0.0.1 port={port} buffer-size={BUFFER} caps=application/x-rtp,{kind}"
         )
     };
-    let (media, fec) = ("media=video,clock-rate=90000,encoding-name=MP2T,payload=33", "payload=96");
+    let media = "media=video,clock-rate=90000,encoding-name=MP2T,payload=33";
+    let fec = "payload=96";
     let to = |port: u16| format!("udpsink host=127.0.0.1 port={port} sync=false async=false");
     let gstreamer = [
         format!(
@@ -101,12 +102,17 @@ pub struct Rates {
 impl OtherProduct {
     /// Bisects the rate.
     pub fn search(&self, cores: [CoreId; 2], duration: Nanos, steps: usize) -> Result<Rates> {
-        let (mut low, mut high, mut best) = (5000.0_f64, 320_000.0, Rates::default());
+        let mut low = 5000.0_f64;
+        let mut high = 320_000.0;
+        let mut best = Rates::default();
         for _ in 0..steps {
             let rate = (low * high).sqrt();
             let namespace = Namespace::new()?;
             match namespace.run(|| self.trial(&namespace, cores, rate, duration))? {
-                Some(rates) => (low, best) = (rate, rates),
+                Some(rates) => {
+                    low = rate;
+                    best = rates;
+                }
                 None => high = rate,
             }
         }
@@ -122,7 +128,8 @@ impl OtherProduct {
     ) -> Result<Option<Rates>> {
         let netlink = Netlink::open()?;
         netlink.set_up(netlink.by_name("lo")?.index, true)?;
-        let (sender, receiver) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind(SINK)?);
+        let sender = UdpSocket::bind("127.0.0.1:0")?;
+        let receiver = UdpSocket::bind(SINK)?;
         setsockopt(&receiver, RcvBufForce, &(512 << 20))?;
         receiver.set_read_timeout(Some(Duration::from_millis(5)))?;
         let start = |side: usize| {
@@ -142,13 +149,15 @@ impl OtherProduct {
         let sides = [start(0)?, start(1)?];
 
         // GStreamer's encoder takes only SSRC 0.
-        let (pattern, mut buffer) = (Pattern::default(), [0; 2048]);
+        let pattern = Pattern::default();
+        let mut buffer = [0; 2048];
         let packet = |number: u32| {
             let mut packet = pattern.packet(number);
             packet[8..12].fill(0);
             packet
         };
-        let (mut first, timeout) = (0, now() + 5 * SECOND);
+        let mut first = 0;
+        let timeout = now() + 5 * SECOND;
         while receiver.recv(&mut buffer).is_err() {
             ensure!(now() < timeout, "nothing comes through {}", self.program);
             sender.send_to(&packet(first), SOURCE)?;
@@ -156,7 +165,8 @@ impl OtherProduct {
         }
 
         let count = (rate * duration as f64 / SECOND as f64) as u32;
-        let (cpu, begin) = (sides.each_ref().map(Process::cpu_time), now());
+        let cpu = sides.each_ref().map(Process::cpu_time);
+        let begin = now();
         for sent in 0..count {
             let due = begin + (f64::from(sent) / rate * SECOND as f64) as Nanos;
             if sent % 16 == 0 {

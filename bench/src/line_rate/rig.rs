@@ -26,7 +26,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::device::{Device, LAYOUT, steer_all};
 
-/// One turn of the sequence numbers, which can be sent over and over.
+/// The number of packets after which sequence numbers repeat, so that they can be sent in a loop.
 const CYCLE: u32 = 1 << 16;
 
 /// Frames that may wait in the device's ring: below where a box calls itself overloaded.
@@ -43,9 +43,11 @@ impl FrameLoop {
     pub fn new(path: Option<(Protection, f64)>) -> Self {
         let encoder = path
             .map(|(code, _)| StageConfig::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
-        let (mut wire, pattern) = (Wire::new(Link::Ethernet, &encoder), Pattern::default());
-        let (mut frames, mut frame, mut random) =
-            (Vec::new(), Vec::new(), Xoshiro256PlusPlus::seed_from_u64(6));
+        let mut wire = Wire::new(Link::Ethernet, &encoder);
+        let pattern = Pattern::default();
+        let mut frames = Vec::new();
+        let mut frame = Vec::new();
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(6);
         let sink = &mut |_, frame: &[u8]| {
             let lost = path.is_some_and(|(_, loss)| random.random_bool(loss));
             frames.extend((!lost).then(|| frame.to_vec()));
@@ -76,8 +78,8 @@ impl<'a> Rig<'a> {
         testbed.headend.connect("idle", &testbed.headend, "idle-peer", Cable::default())?;
         let generator =
             testbed.headend.run(|| Sockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
-        let (device, sink) =
-            (Device::start(&testbed.boxes[0], job, core)?, testbed.viewer.run(Netlink::open)?);
+        let device = Device::start(&testbed.boxes[0], job, core)?;
+        let sink = testbed.viewer.run(Netlink::open)?;
         let sink_index = testbed.viewer.run(|| sink.by_name("eth"))?.index;
         Ok(Self { device, generator, sink, sink_index, tape, sent: 0, testbed })
     }
@@ -102,7 +104,7 @@ impl<'a> Rig<'a> {
         Ok([self.taken(), self.sink.by_index(self.sink_index)?.received_frames])
     }
 
-    /// Frames on the side of the device that has more: there they are media and parity.
+    /// The count of frames on whichever side of the device carries both media and parity.
     fn frames_since(&self, before: [u64; 2]) -> Result<f64> {
         let after = self.counts()?;
         Ok((after[0] - before[0]).max(after[1] - before[1]) as f64)
@@ -116,13 +118,18 @@ impl<'a> Rig<'a> {
         self.taken() >= target
     }
 
-    /// Frames a second, with the generator as far ahead as the ring allows. Also the share of the
-    /// time for which the generator had to wait: near zero, it is itself the limit.
+    /// Frames a second, with the generator as far ahead as the ring allows. It also gives the share
+    /// of the time for which the generator waited. If that is near zero, the generator is the
+    /// limit.
     pub fn sustained(&mut self, duration: Nanos) -> Result<(f64, f64)> {
-        let (before, first, start, mut waited) = (self.counts()?, self.sent, now(), 0);
+        let before = self.counts()?;
+        let first = self.sent;
+        let start = now();
+        let mut waited = 0;
         while now() < start + duration {
             self.send(64);
-            let (target, since) = ((before[0] + self.sent - first).saturating_sub(WINDOW), now());
+            let target = (before[0] + self.sent - first).saturating_sub(WINDOW);
+            let since = now();
             self.wait_until_taken(target);
             waited += now() - since;
         }
@@ -131,8 +138,8 @@ impl<'a> Rig<'a> {
         Ok((self.frames_since(before)? / elapsed * SECOND as f64, waited as f64 / elapsed))
     }
 
-    /// The device's time for a frame, with the generator out of the picture: it is stopped, its
-    /// ring is filled, and it is timed as it empties it.
+    /// The device's time for a frame, without any effect from the generator. The device is paused,
+    /// its ring is filled, and it is timed while it empties the ring.
     pub fn busy_ns_per_frame(&mut self) -> Result<f64> {
         let signals = self.device.signals.clone();
         signals.pause.store(true, SeqCst);
@@ -152,8 +159,11 @@ impl<'a> Rig<'a> {
     /// Offers media at a fixed rate. Gives the rate that the generator kept up, if the device
     /// took every frame and dropped none.
     pub fn trial(&mut self, media_pps: f64, duration: Nanos) -> Option<f64> {
-        let (mishandled, taken, first) = (self.device.mishandled(), self.taken(), self.sent);
-        let (start, frames_per_ns) = (now(), media_pps * self.tape.density / SECOND as f64);
+        let mishandled = self.device.mishandled();
+        let taken = self.taken();
+        let first = self.sent;
+        let start = now();
+        let frames_per_ns = media_pps * self.tape.density / SECOND as f64;
         while now() < start + duration {
             let due = ((now() - start) as f64 * frames_per_ns) as u64;
             self.send(due.saturating_sub(self.sent - first).min(64));
@@ -178,11 +188,13 @@ impl<'a> Rig<'a> {
             let sink = Sockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
             anyhow::Ok((steer_all("eth", &sink)?, sink))
         })?;
-        let (pattern, mut departures) = (Pattern::default(), vec![0; CYCLE as usize]);
+        let pattern = Pattern::default();
+        let mut departures = vec![0; CYCLE as usize];
         let interval = (SECOND as f64 / media_pps) as Nanos;
         let slice = |_| {
-            let (mut times, mut wrong, start) =
-                (Histogram::<u64>::new_with_max(10 * SECOND, 3)?, 0, now());
+            let mut times = Histogram::<u64>::new_with_max(10 * SECOND, 3)?;
+            let mut wrong = 0;
+            let start = now();
             let mut due = start;
             while now() < start + duration + MILLISECOND {
                 let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];

@@ -12,7 +12,8 @@ pub use write::CaptureWriter;
 use super::sim::Wire;
 use crate::{frame::Frame, stage::StageConfig, stats::Snapshot};
 
-/// A capture whose header and first record have been read, so that it is worth an output file.
+/// A capture whose header and first record have been read. The output file is made only after that,
+/// so a bad input does not destroy it.
 pub struct Replay<'a> {
     reader: CaptureReader<'a>,
     record: Record,
@@ -28,7 +29,8 @@ pub struct ReplayOutcome {
 
 impl<'a> Replay<'a> {
     pub fn open(input: impl Read + 'a) -> Result<Self> {
-        let (mut reader, mut record) = (CaptureReader::new(input)?, Record::default());
+        let mut reader = CaptureReader::new(input)?;
+        let mut record = Record::default();
         let more = Ok(reader.next(&mut record)?);
         Ok(Self { reader, record, more })
     }
@@ -39,7 +41,10 @@ impl<'a> Replay<'a> {
         let link = reader.link();
         let mut writer = CaptureWriter::new(output, link, reader.has_fine_times())?;
         let mut wire = Wire::new(link, [config]);
-        let (mut cut, mut snaplen, mut misfits, mut converted) = (0, 0, 0, Vec::new());
+        let mut cut = 0;
+        let mut snaplen = 0;
+        let mut misfits = 0;
+        let mut converted = Vec::new();
         while matches!(more, Ok(true)) && !writer.has_failed() {
             let missing = record.original_len - record.bytes.len();
             let bytes = if record.link == link {

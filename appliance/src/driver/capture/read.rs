@@ -24,7 +24,7 @@ use crate::{MICROSECOND, Nanos, SECOND, frame::Link};
 /// The longest record or block. It bounds the reader's memory.
 const BUFFER: usize = 1 << 20;
 
-/// The reader keeps every interface that a pcapng section describes.
+/// The pcapng reader keeps every interface that a section describes, so their size is limited.
 const MAX_INTERFACE_BYTES: u64 = 4 << 20;
 
 /// Classic pcap, which the output is, counts seconds in 32 bits.
@@ -135,11 +135,13 @@ impl<'a> CaptureReader<'a> {
     /// Reads the next frame into `record`. False at the end.
     pub fn next(&mut self, record: &mut Record) -> Result<bool> {
         self.records += 1;
-        let (number, previous) = (self.records, Duration::from_nanos(record.time));
+        let number = self.records;
+        let previous = Duration::from_nanos(record.time);
         let failed = |error: Error| explain(error, &format!("record {number}"));
         let mut keep = |time: Duration, data_link, bytes: &[u8], original_len: u32| {
             ensure!(time.as_secs() <= LAST_SECOND, "record {number} is dated after the year 2105");
-            (record.time, record.link) = (time.as_nanos() as Nanos, link(data_link)?);
+            record.time = time.as_nanos() as Nanos;
+            record.link = link(data_link)?;
             record.original_len = bytes.len().max(original_len as usize);
             bytes.clone_into(&mut record.bytes);
             Ok(true)

@@ -13,7 +13,7 @@ use crate::{MICROSECOND, Nanos, SECOND, frame::Link};
 pub struct CaptureWriter<W: Write> {
     writer: PcapWriter<BufWriter<W>>,
     unit: Nanos,
-    /// The first failure. Stages cannot take one, so it waits here.
+    /// The first failure to write. A stage's output cannot fail, so it is kept until the end.
     error: Option<Error>,
 }
 

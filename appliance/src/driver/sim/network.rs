@@ -29,7 +29,7 @@ pub type LegSink<'a> = &'a mut dyn FnMut(usize, Nanos, &[u8]);
 pub struct Leg {
     pub path: Impairment,
     pub decoder: StageConfig,
-    /// Of datagrams on the repair socket, each way.
+    /// The loss and the delay of repair datagrams, in each direction.
     pub return_loss: f64,
     pub return_delay: Nanos,
     /// For how long a group keeps coming after a leave.
@@ -45,7 +45,7 @@ impl Leg {
 struct RunningLeg {
     leg: Leg,
     wire: Wire,
-    /// Until when each group comes.
+    /// For each group, the time until which the network sends it down this leg.
     groups: BTreeMap<Address, Nanos>,
     carried: u64,
 }
@@ -80,7 +80,7 @@ impl Network {
     /// part of a programme.
     pub fn new(encoder: &StageConfig, legs: Vec<Leg>) -> Self {
         let branch = |leg: Leg| {
-            let channels = leg.decoder.selection.channels.iter().filter(|channel| {
+            let channels = leg.decoder.selection.channels().iter().filter(|channel| {
                 !matches!(channel.profile.strategy, Some(Strategy::Programme(..)))
             });
             let groups = channels
@@ -92,8 +92,8 @@ impl Network {
             );
             RunningLeg { leg, wire, groups, carried: 0 }
         };
-        let (encoder, branches) =
-            (Wire::new(Link::Ethernet, [encoder]), legs.into_iter().map(branch).collect());
+        let encoder = Wire::new(Link::Ethernet, [encoder]);
+        let branches = legs.into_iter().map(branch).collect();
         Self {
             encoder,
             branches,

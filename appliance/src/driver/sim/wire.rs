@@ -74,7 +74,7 @@ impl Wire {
         self.now
     }
 
-    /// Puts a frame in at `time`, or now if that is past.
+    /// Puts a frame in at `time`, or at the wire's current time if that is later.
     pub fn push(&mut self, time: Nanos, frame: &[u8], sink: Sink) {
         self.advance(time, sink);
         feed(self.link, self.now, Frame::parse(self.link, frame), &mut self.hops, sink);
@@ -100,7 +100,9 @@ impl Wire {
     /// Stops the stages at `time`, as SIGTERM stops a box.
     pub fn finish(&mut self, time: Nanos, sink: Sink) {
         self.advance(time, sink);
-        let (link, now, mut hops) = (self.link, self.now, &mut self.hops[..]);
+        let link = self.link;
+        let now = self.now;
+        let mut hops = &mut self.hops[..];
         while let [Hop { stage, scratch }, rest @ ..] = hops {
             stage.finish(now, &mut Downstream { link, now, scratch, rest, sink });
             hops = rest;
@@ -114,7 +116,8 @@ impl Wire {
             return false;
         };
         self.now = self.now.max(due);
-        let (link, now) = (self.link, self.now);
+        let link = self.link;
+        let now = self.now;
         if let [Hop { stage, scratch }, rest @ ..] = &mut self.hops[index..] {
             stage.poll(now, &mut Downstream { link, now, scratch, rest, sink });
         }
@@ -126,7 +129,8 @@ impl Wire {
         self.hops.iter().filter_map(|hop| hop.stage.deadline()).min()
     }
 
-    /// Does something to the stage at `index`, at `time`, as its worker would between frames.
+    /// Advances to `time`, and lets `work` use the stage at `index` as a worker does between
+    /// batches.
     pub fn with_stage(
         &mut self,
         time: Nanos,
@@ -135,7 +139,8 @@ impl Wire {
         work: impl FnOnce(&mut dyn Stage, Nanos, &mut dyn Egress),
     ) {
         self.advance(time, sink);
-        let (link, now) = (self.link, self.now);
+        let link = self.link;
+        let now = self.now;
         if let [Hop { stage, scratch }, rest @ ..] = &mut self.hops[index..] {
             work(&mut **stage, now, &mut Downstream { link, now, scratch, rest, sink });
         }

@@ -1,8 +1,9 @@
 //! `fecwire relay`: a stage between ordinary UDP sockets, with no privileges.
 //!
-//! Each datagram is dressed as an IP packet, so the stage is the same as a box's. An encoder's
-//! packets are addressed as they will leave and a decoder's as they came: parity names the media's
-//! port as it is on the path between the two.
+//! Each datagram gets IP and UDP headers put in front of it, so that a relay runs the same stage as
+//! an inline box. An encoder's headers have the address that the packet will go to, and a decoder's
+//! have the address that it came to. Both then see the port that the media has on the path between
+//! them, which is the one that parity names.
 
 mod sender;
 mod sockets;
@@ -42,7 +43,7 @@ pub struct RelayRoute {
 pub struct RelayOptions {
     /// One for each of the stage's channels, in their order.
     pub routes: Vec<RelayRoute>,
-    /// For multicast. `None` leaves it to the routing table.
+    /// The interface for multicast. `None` leaves the choice to the routing table.
     pub interface: Option<String>,
     pub ttl: u32,
 }
@@ -90,7 +91,8 @@ impl Relay {
                 || format!("cannot join {}: name the interface with --interface", membership.group);
             groups.change((membership, true)).with_context(advice)?;
         }
-        let (groups, workers) = (groups.spawn()?, WorkerSet::new(1, Box::new(|_| {}))?);
+        let groups = groups.spawn()?;
+        let workers = WorkerSet::new(1, Box::new(|_| {}))?;
         let socket = RepairSockets::open(&config.repair, 1)?.remove(0);
         let control = WorkerControl::new(&workers, 0, socket, groups.clone());
         let shared = Arc::new(RelayMailbox { stop: false.into(), listening: ArrayQueue::new(1) });
@@ -119,7 +121,7 @@ impl Relay {
         })
     }
 
-    /// Opens the sockets for other routes. Nothing changes yet.
+    /// Opens the sockets for a reloaded config. Nothing changes until [`Self::commit`].
     pub fn prepare(&mut self, config: &StageConfig, options: &RelayOptions) -> Result<()> {
         self.prepared =
             Some(RelaySockets::new(config, &options.routes, self.interface, &self.listening)?);

@@ -18,19 +18,19 @@ use crate::{
     stage::StageConfig, stats::Mode,
 };
 
-/// A second of a 30 Mbit/s channel.
+/// The size of a receive buffer: about a second of a 30 Mbit/s channel.
 const BUFFER: usize = 4 << 20;
 
 pub struct ReceiveSocket {
     pub socket: Arc<Socket>,
     pub bound: SocketAddr,
-    /// Whose datagrams it takes, and how each is addressed for the stage.
+    /// The flows that it receives, each with the destination that the stage is to see.
     pub flows: Vec<(FlowSelector, SocketAddr)>,
 }
 
 #[derive(Default)]
 pub struct RelaySockets {
-    /// Those for media come first, so that parity does not overtake it.
+    /// The sockets for media come first, so that parity does not overtake it.
     receivers: Vec<ReceiveSocket>,
     /// For a decoder: where the media that came to an address goes.
     destinations: Option<HashMap<SocketAddr, SocketAddr>>,
@@ -39,7 +39,8 @@ pub struct RelaySockets {
 
 fn bind(mut address: SocketAddr, interface: u32) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    // Other programs may want the same group. Unicast would go to only one of them.
+    // Other programs may listen to the same group. A unicast port is not shared, since only one of
+    // them would get each datagram.
     socket.set_reuse_address(address.ip().is_multicast())?;
     if let SocketAddr::V6(address) = &mut address {
         address.set_scope_id(interface);
@@ -57,11 +58,12 @@ impl RelaySockets {
         interface: u32,
         old: &Self,
     ) -> Result<Self> {
-        let (decodes, mut listening) = (config.mode() == Mode::Decode, Self::default());
+        let decodes = config.mode() == Mode::Decode;
+        let mut listening = Self::default();
         let mut wanted: BTreeMap<SocketAddr, (bool, Vec<(FlowSelector, SocketAddr)>)> =
             BTreeMap::new();
         for (RelayRoute { flow, listen, to }, channel) in
-            routes.iter().zip(&config.selection.channels)
+            routes.iter().zip(config.selection.channels())
         {
             let profile = &channel.profile;
             let mut want = |bound: SocketAddr, addressed: SocketAddr| {
@@ -86,10 +88,9 @@ impl RelaySockets {
         }
         let mut wanted: Vec<_> = wanted.into_iter().collect();
         wanted.sort_by_key(|(_, (is_media, _))| !is_media);
-        let (open, mut least): (HashMap<_, _>, _) = (
-            old.receivers.iter().map(|receiver| (receiver.bound, &receiver.socket)).collect(),
-            BUFFER,
-        );
+        let open: HashMap<_, _> =
+            old.receivers.iter().map(|receiver| (receiver.bound, &receiver.socket)).collect();
+        let mut least = BUFFER;
         for (bound, (_, flows)) in wanted {
             let advice = || {
                 format!(

@@ -28,7 +28,7 @@ use crate::{
     stats::{DropCounters, Snapshot},
 };
 
-/// Room for the IPv6 and UDP headers, and then for any datagram.
+/// A slot has room for IPv6 and UDP headers, and after them for a datagram of any size.
 const HEAD: usize = 48;
 const SLOT: usize = HEAD + (1 << 16);
 
@@ -51,9 +51,10 @@ pub fn address(storage: SockaddrStorage) -> Option<SocketAddr> {
 
 /// Writes IP and UDP headers, with no checksums, in front of the payload in a slot.
 fn prepend_headers(slot: &mut [u8], len: usize, from: IpAddr, to: SocketAddr) -> &[u8] {
-    let (source, destination) =
-        (Address::from(from).0.to_be_bytes(), Address::from(to.ip()).0.to_be_bytes());
-    let ([u0, u1], [p0, p1]) = (((len + 8) as u16).to_be_bytes(), to.port().to_be_bytes());
+    let source = Address::from(from).0.to_be_bytes();
+    let destination = Address::from(to.ip()).0.to_be_bytes();
+    let [u0, u1] = ((len + 8) as u16).to_be_bytes();
+    let [p0, p1] = to.port().to_be_bytes();
     slot[40..HEAD].copy_from_slice(&[0, 0, p0, p1, u0, u1, 0, 0]);
     if to.is_ipv4() {
         let [t0, t1] = ((len + 28) as u16).to_be_bytes();

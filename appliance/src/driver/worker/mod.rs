@@ -39,17 +39,18 @@ use crate::stats::Snapshot;
 pub trait LiveDriver {
     fn workers(&self) -> Arc<WorkerSet>;
 
-    /// Its ports and workers, in a line.
+    /// Describes its ports and workers in one line.
     fn describe(&self) -> String;
 
-    /// Follows the ports for a moment, or until a signal comes. False once a worker has ended.
+    /// Watches the ports for this long, or until a signal comes. Gives false once a worker has
+    /// ended.
     fn watch(&mut self, milliseconds: u16) -> Result<bool>;
 
     /// Releases what is held, and ends.
     fn stop(&mut self) -> Result<Snapshot>;
 }
 
-/// A lock that is still of use after a thread has panicked with it.
+/// Locks a mutex, even if a thread has panicked while holding it.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

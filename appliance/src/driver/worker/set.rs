@@ -68,7 +68,7 @@ impl WorkerSet {
         self.mailboxes[worker].wakeup.wake();
     }
 
-    /// What has been measured so far. A worker that does not answer stands as it last did.
+    /// What has been measured so far. For a worker that does not answer, its last report is used.
     pub fn snapshot(&self) -> Snapshot {
         let mut readers = lock(&self.readers);
         for (reader, mailbox) in readers.iter_mut().zip(&self.mailboxes) {
@@ -84,7 +84,7 @@ impl WorkerSet {
         self.add_up(&readers)
     }
 
-    /// The same, from what the workers gave as they ended.
+    /// The final measurements, from the snapshots that the workers returned when they ended.
     pub fn final_snapshot(&self, snapshots: Vec<Snapshot>) -> Snapshot {
         let mut readers = lock(&self.readers);
         for ((reader, mailbox), snapshot) in readers.iter_mut().zip(&self.mailboxes).zip(snapshots)
@@ -103,7 +103,8 @@ impl WorkerSet {
         sum
     }
 
-    /// Returns when all workers have taken up the selection. One that hangs will when it resumes.
+    /// Gives all workers a new selection, and waits up to a second for them to take it up. A worker
+    /// that hangs takes it up when it resumes.
     pub fn reconfigure(&self, selection: &Arc<Selection>) {
         for mailbox in &self.mailboxes {
             mailbox.reload.offer(selection.clone());

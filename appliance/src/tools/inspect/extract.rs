@@ -42,7 +42,7 @@ struct ExtractedFlow {
 }
 
 impl ExtractedFlow {
-    /// `None` ends the input.
+    /// Takes a frame through the decoder. `None` marks the end of the input.
     fn push(&mut self, frame: Option<(Nanos, &[u8])>) {
         let sink = &mut |_, bytes: &[u8]| {
             let packet = Frame::parse(Link::Ethernet, bytes)
@@ -89,9 +89,11 @@ impl<'a> Extractor<'a> {
         Ok(())
     }
 
-    /// Does nothing but forget what was kept, if that has no media.
+    /// Chooses the flow, opens the output, and feeds it the kept frames. If there is no media yet,
+    /// it only discards them.
     fn begin(&mut self, survey: &Survey) -> Result<()> {
-        let (found, kept) = (survey.findings(), std::mem::take(&mut self.kept));
+        let found = survey.findings();
+        let kept = std::mem::take(&mut self.kept);
         let media: Vec<&FlowFinding> = found
             .iter()
             .filter(|found| {
@@ -118,7 +120,7 @@ impl<'a> Extractor<'a> {
             found.fec.as_ref().map_or((Scheme::Fecwire, ParityPort::default()), |fec| {
                 (fec.kind, ParityPort::Fixed(fec.parity_port))
             });
-        // Nobody is waiting, so there is time to spare.
+        // No viewer is waiting for the output, so the latency can be generous.
         let repair =
             Repair::default().scheme(scheme).latency(Duration::from_millis(2 * found.latency_ms()));
         let flow = std::net::SocketAddr::new(found.key.destination.into(), found.key.port).into();
@@ -126,8 +128,8 @@ impl<'a> Extractor<'a> {
             &Profile { scheme, parity_port, ..Profile::new(Job::Decode(repair)) },
             &[flow],
         );
-        let (wire, file) =
-            (Wire::new(Link::Ethernet, [&config]), BufWriter::new(files::create(self.path)?));
+        let wire = Wire::new(Link::Ethernet, [&config]);
+        let file = BufWriter::new(files::create(self.path)?);
         let output = self.output.insert(ExtractedFlow {
             key: found.key,
             is_plain: found.kind == "plain",

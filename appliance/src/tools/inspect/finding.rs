@@ -1,4 +1,4 @@
-//! What is said of a flow. The JSON's keys are released surface.
+//! What `inspect` reports about a flow. Users depend on the JSON's keys, so those may not change.
 
 use std::{collections::BTreeMap, net::SocketAddr};
 
@@ -7,12 +7,12 @@ use serde::Serialize;
 
 use crate::{config::Settings, flow::ParityPort, frame::FlowKey, stats::TsQuality};
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct DetectedFec {
     #[serde(skip)]
     pub kind: Scheme,
     scheme: &'static str,
-    /// For ST 2022-1, that of the columns.
+    /// For ST 2022-1, this is the port of the column parity.
     pub parity_port: u16,
     pub packets: u64,
     k: Option<usize>,
@@ -32,7 +32,7 @@ pub struct FlowFinding {
     pub kind: &'static str,
     pub packets: u64,
     pub packets_per_second: f64,
-    /// Of what follows any RTP header.
+    /// The bit rate of the payload, without any RTP header.
     pub bits_per_second: f64,
     /// These four need sequence numbers.
     pub lost: Option<u64>,
@@ -52,13 +52,14 @@ impl DetectedFec {
             Scheme::OperatorRs => "operator-rs",
             _ => "fecwire",
         };
-        let (parity_port, packets, k, n, depth, columns, rows, row_parity) = Default::default();
-        Self { kind, scheme, parity_port, packets, k, n, depth, columns, rows, row_parity }
+        Self { kind, scheme, ..Self::default() }
     }
 
     pub fn note_block(&mut self, port: u16, (k, parity, depth): (usize, usize, usize)) {
-        (self.parity_port, self.k, self.n, self.depth) =
-            (port, Some(k), Some(k + parity), Some(depth));
+        self.parity_port = port;
+        self.k = Some(k);
+        self.n = Some(k + parity);
+        self.depth = Some(depth);
     }
 
     pub fn note_coverage(
@@ -68,11 +69,14 @@ impl DetectedFec {
     ) {
         match self.kind {
             Scheme::St2022_1 if is_row => {
-                (self.parity_port, self.columns, self.row_parity) =
-                    (port.wrapping_sub(2), Some(count), true)
+                self.parity_port = port.wrapping_sub(2);
+                self.columns = Some(count);
+                self.row_parity = true;
             }
             Scheme::St2022_1 => {
-                (self.parity_port, self.columns, self.rows) = (port, Some(stride), Some(count))
+                self.parity_port = port;
+                self.columns = Some(stride);
+                self.rows = Some(count);
             }
             _ => self.note_block(port, (count, parity, 1)),
         }
@@ -109,8 +113,8 @@ impl FlowFinding {
 
     /// The flags of `decode` that would use its parity.
     pub fn flags(&self) -> Option<String> {
-        let (fec, flow) =
-            (self.fec.as_ref()?, SocketAddr::new(self.key.destination.into(), self.key.port));
+        let fec = self.fec.as_ref()?;
+        let flow = SocketAddr::new(self.key.destination.into(), self.key.port);
         let mut flags =
             if flow.is_ipv4() { format!("--flow {flow}") } else { format!("--flow '{flow}'") };
         flags.extend((fec.kind != Scheme::Fecwire).then(|| format!(" --scheme {}", fec.scheme)));
@@ -124,7 +128,8 @@ impl FlowFinding {
         Some(flags)
     }
 
-    /// Enough for the last parity of a block to come, and no less than the default.
+    /// A latency that is long enough for a block's last parity to come, and no less than the
+    /// default.
     pub fn latency_ms(&self) -> u64 {
         let span = self.fec.as_ref().map_or(0, |fec| {
             fec.k.or(fec.columns).unwrap_or(0) * fec.depth.or(fec.rows).unwrap_or(1)
@@ -156,7 +161,8 @@ impl FlowFinding {
             self.bits_per_second / 1e6
         );
         if let Some((lost, percent)) = self.lost.zip(self.loss_percent) {
-            let (runs, longest) = (self.bursts.values().sum::<u64>(), self.bursts.keys().max());
+            let runs = self.bursts.values().sum::<u64>();
+            let longest = self.bursts.keys().max();
             let bursts = longest.map_or(String::new(), |longest| {
                 format!(
                     ", in {runs} bursts of mean length {:.1}, the longest {longest}",
@@ -174,7 +180,9 @@ impl FlowFinding {
         text.extend(self.is_media().then(|| {
             format!("  FEC: {}\n", self.fec.as_ref().map_or("none".into(), DetectedFec::text))
         }));
-        text.extend(self.command.iter().map(|command| format!("  {command}\n")));
+        if let Some(command) = &self.command {
+            text += &format!("  {command}\n");
+        }
         text
     }
 }

@@ -52,10 +52,12 @@ pub struct InspectArgs {
 /// Takes each frame, as Ethernet.
 type FrameHandler<'a> = &'a mut dyn FnMut(Nanos, &Frame) -> Result<()>;
 
-/// Gives what was wrong with the capture, once all that was readable has been read.
+/// Reads as much of a capture as it can. If the capture is damaged, the result holds what is wrong.
 fn read(input: InputFile, name: &str, each: FrameHandler) -> Result<Option<Error>> {
     let mut reader = CaptureReader::new(input).with_context(|| format!("cannot read {name}"))?;
-    let (mut record, mut converted, mut snaplen) = (Record::default(), Vec::new(), None);
+    let mut record = Record::default();
+    let mut converted = Vec::new();
+    let mut snaplen = None;
     loop {
         match reader.next(&mut record) {
             Ok(true) if record.link.convert(&record.bytes, Link::Ethernet, &mut converted).is_some() => {
@@ -77,7 +79,8 @@ fn listen(port: u32, duration: Nanos, stop: &StopSignal, each: FrameHandler) -> 
         os::sockets::tap(port).context("cannot listen on the port: run it as root, with sudo")?;
     socket.set_read_timeout(Some(Duration::from_millis(50)))?;
     info!("listening for {:?}", Duration::from_nanos(duration));
-    let (end, mut buffer) = (os::now() + duration, vec![0; 1 << 16]);
+    let end = os::now() + duration;
+    let mut buffer = vec![0; 1 << 16];
     while os::now() < end && !stop.is_set() {
         if let Ok(len) = (&socket).read(&mut buffer) {
             each(os::now(), &Frame::receive(Link::Ethernet, &mut buffer[..len]))?;
@@ -90,28 +93,27 @@ fn listen(port: u32, duration: Nanos, stop: &StopSignal, each: FrameHandler) -> 
     Ok(())
 }
 
-impl Survey {
-    /// A damaged end is warned of.
-    pub fn of_file(path: &Path) -> Result<Self> {
-        let (mut survey, input) =
-            (Self::default(), InputFile::open(path, &StopSignal::on_signals()?)?);
-        let each: FrameHandler = &mut |time, frame| {
-            survey.add(time, frame);
-            Ok(())
-        };
-        read(input, &files::name(path), each)?.inspect(|fault| warn!("{fault}"));
-        survey.finish();
-        Ok(survey)
-    }
+/// Surveys a capture. If its end is damaged, this warns and uses the rest.
+pub fn survey_file(path: &Path) -> Result<Survey> {
+    let mut survey = Survey::default();
+    let input = InputFile::open(path, &StopSignal::on_signals()?)?;
+    let each: FrameHandler = &mut |time, frame| {
+        survey.add(time, frame);
+        Ok(())
+    };
+    read(input, &files::name(path), each)?.inspect(|fault| warn!("{fault}"));
+    survey.finish();
+    Ok(survey)
 }
 
 pub fn run(args: &InspectArgs) -> Result<()> {
-    let (stop, mut survey) = (StopSignal::on_signals()?, Survey::default());
+    let stop = StopSignal::on_signals()?;
+    let mut survey = Survey::default();
     let mut extractor =
         args.extract.as_deref().map(|path| Extractor::new(path, args.flow.as_ref()));
     let each: FrameHandler = &mut |time, frame| {
         survey.add(time, frame);
-        extractor.iter_mut().try_for_each(|extractor| extractor.add(time, frame, &survey))
+        extractor.as_mut().map_or(Ok(()), |extractor| extractor.add(time, frame, &survey))
     };
     let quoted = word(&args.input.to_string_lossy());
     let (fault, ports) = match if_nametoindex(&args.input).ok().filter(|_| !args.input.exists()) {
@@ -121,7 +123,9 @@ pub fn run(args: &InspectArgs) -> Result<()> {
         ),
         None => {
             let input = InputFile::open(&args.input, &stop)?;
-            args.extract.iter().try_for_each(|output| input.protect_from(output))?;
+            if let Some(output) = &args.extract {
+                input.protect_from(output)?;
+            }
             (
                 read(input, &files::name(&args.input), each)?,
                 format!("--read {quoted} --write repaired.pcap"),
@@ -143,8 +147,8 @@ pub fn run(args: &InspectArgs) -> Result<()> {
     if args.json {
         text = format!("{:#}\n", json!({ "flows": flows, "other_flows": others.len() }));
     }
-    if survey.uncounted > 0 {
-        warn!("there are too many flows: {} datagrams were left out", survey.uncounted);
+    if survey.uncounted() > 0 {
+        warn!("there are too many flows: {} datagrams were left out", survey.uncounted());
     }
     match args.extract.as_deref() == Some(Path::new("-")) {
         true => info!("{}", text.trim_end()),

@@ -32,12 +32,14 @@ struct FlowTally {
     packets: u64,
     bytes: u64,
     times: (Nanos, Nanos),
-    /// For each scheme: the packets that read as its parity, and the claim of the largest block.
+    /// For each scheme: how many packets can be read as its parity, and the header of the largest
+    /// block.
     parity: [(u64, Option<ParityInfo>); 3],
-    /// The last sequence number that one of them named, or that RTP had.
+    /// The last media sequence number that a parity header named, and the last that an RTP header
+    /// had.
     base: u16,
     sequence: u16,
-    /// It gets no parity: it is only here to tell loss from reordering and restarts.
+    /// This decoder gets no parity. It is used only to tell loss from reordering and restarts.
     decoder: Decoder,
     bursts: BTreeMap<u64, u64>,
     monitor: TransportMonitor,
@@ -49,7 +51,7 @@ pub struct Survey {
     pool: Pool,
     now: Nanos,
     /// Datagrams of flows beyond the limit.
-    pub uncounted: u64,
+    uncounted: u64,
 }
 
 fn count_bursts(bursts: &mut BTreeMap<u64, u64>) -> impl FnMut(Event) {
@@ -65,24 +67,24 @@ impl FlowTally {
         let decoder = Decoder::new(
             Repair::default().output(Output::Immediate).latency(Duration::from_millis(100)),
         );
-        let (packets, bytes, parity, base, sequence, bursts, monitor, plain) = Default::default();
         Self {
-            packets,
-            bytes,
+            packets: 0,
+            bytes: 0,
             times: (now, now),
-            parity,
-            base,
-            sequence,
+            parity: Default::default(),
+            base: 0,
+            sequence: 0,
             decoder,
-            bursts,
-            monitor,
-            plain,
+            bursts: BTreeMap::new(),
+            monitor: TransportMonitor::default(),
+            plain: 0,
         }
     }
 
     fn add(&mut self, now: Nanos, Datagram { packet, .. }: Datagram, pool: &mut Pool) {
-        (self.packets, self.bytes, self.times.1) =
-            (self.packets + 1, self.bytes + packet.body().len() as u64, now);
+        self.packets = self.packets + 1;
+        self.bytes = self.bytes + packet.body().len() as u64;
+        self.times.1 = now;
         let own = Parity::parse(packet.payload)
             .ok()
             .map(|parity| ParityInfo::Own(parity.media_port(), parity.shape()));
@@ -97,7 +99,8 @@ impl FlowTally {
                 (Some(ParityInfo::Own(_, shape)), Some(ParityInfo::Own(_, largest)))
                     if shape.0 < largest.0 => {}
                 (Some(ParityInfo::Foreign(coverage)), _) => {
-                    (*parity_info, self.base) = (new, coverage.base)
+                    *parity_info = new;
+                    self.base = coverage.base;
                 }
                 _ => *parity_info = new.or(*parity_info),
             }
@@ -113,7 +116,7 @@ impl FlowTally {
         }
     }
 
-    /// The parity that most of its packets are.
+    /// The scheme and header of its parity, if most of its packets are parity.
     fn parity_info(&self) -> Option<(Scheme, ParityInfo)> {
         SCHEMES.into_iter().zip(self.parity).find_map(|(scheme, (count, parity_info))| {
             Some((scheme, parity_info.filter(|_| 2 * count > self.packets)?))
@@ -121,8 +124,8 @@ impl FlowTally {
     }
 
     fn finding(&self, key: FlowKey) -> FlowFinding {
-        let (counters, seconds) =
-            (self.decoder.counters(), (self.times.1 - self.times.0) as f64 / SECOND as f64);
+        let counters = self.decoder.counters();
+        let seconds = (self.times.1 - self.times.0) as f64 / SECOND as f64;
         let kind = match self.parity_info() {
             Some(_) => "parity",
             None if 2 * counters.not_media > self.packets => "other",
@@ -185,6 +188,10 @@ impl Survey {
         }
     }
 
+    pub fn uncounted(&self) -> u64 {
+        self.uncounted
+    }
+
     /// Lets time run on until every loss is counted.
     pub fn finish(&mut self) {
         self.poll(Nanos::MAX);
@@ -215,7 +222,8 @@ impl Survey {
                 (other.source, other.tags) == (key.source, key.tags)
                     && ["rtp", "plain"].contains(&media.kind)
             });
-            // The other schemes name no port, so their media is the flow whose numbers they have.
+            // The other schemes do not name the media's port. Their media is taken to be the flow
+            // whose sequence numbers are nearest to those that they name.
             let distance = |media: &FlowKey| match parity_info {
                 ParityInfo::Own(port, _) => (port == media.port).then_some((0, 0)),
                 ParityInfo::Foreign(coverage) => {

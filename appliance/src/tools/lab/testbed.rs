@@ -30,7 +30,8 @@ pub struct Testbed {
 
 impl Testbed {
     pub fn new(boxes: usize, cable: Cable) -> io::Result<Self> {
-        let (headend, viewer) = (Namespace::new()?, Namespace::new()?);
+        let headend = Namespace::new()?;
+        let viewer = Namespace::new()?;
         let boxes = (0..boxes).map(|_| Namespace::new()).collect::<io::Result<Vec<_>>>()?;
         let outs = [(&headend, "eth")].into_iter().chain(boxes.iter().map(|b| (b, "out")));
         let ins = boxes.iter().map(|b| (b, "in")).chain([(&viewer, "eth")]);

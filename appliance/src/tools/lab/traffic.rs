@@ -24,7 +24,8 @@ pub fn selector(destination: SocketAddrV4) -> FlowSelector {
 
 /// A header for MPEG-TS in RTP (RFC 2250).
 pub fn rtp_header(sequence: u16, timestamp: u32) -> [u8; RTP_HEADER] {
-    let ([s0, s1], [t0, t1, t2, t3]) = (sequence.to_be_bytes(), timestamp.to_be_bytes());
+    let [s0, s1] = sequence.to_be_bytes();
+    let [t0, t1, t2, t3] = timestamp.to_be_bytes();
     [0x80, 33, s0, s1, t0, t1, t2, t3, b'l', b'a', b'b', 0]
 }
 

@@ -8,7 +8,6 @@ use anyhow::{Context, Result, ensure};
 use model::{BlockCode, Forecast, LossModel};
 use serde_json::json;
 
-use super::inspect::Survey;
 use crate::{
     MILLISECOND, Nanos, SECOND,
     config::{Key, values},
@@ -76,16 +75,14 @@ impl PlanArgs {
         let Some(burst) = self.burst else {
             return Ok((rate, LossModel::Uniform(self.loss.unwrap_or(0.0))));
         };
-        let (length, loss) = (
-            burst as f64 / SECOND as f64 * rate,
-            self.loss.unwrap_or(burst as f64 / BURST_PERIOD as f64),
-        );
+        let length = burst as f64 / SECOND as f64 * rate;
+        let loss = self.loss.unwrap_or(burst as f64 / BURST_PERIOD as f64);
         Ok((rate, LossModel::Bursts(vec![(length, loss / length)])))
     }
 }
 
 fn measure(path: &Path, flow: Option<&FlowSelector>) -> Result<(f64, LossModel)> {
-    let found = Survey::of_file(path)?.findings();
+    let found = super::inspect::survey_file(path)?.findings();
     let usable = found
         .iter()
         .filter(|found| found.kind == "rtp" && flow.is_none_or(|flow| flow.selects(&found.key)));
@@ -94,16 +91,18 @@ fn measure(path: &Path, flow: Option<&FlowSelector>) -> Result<(f64, LossModel)>
     let found = found.context(
         "the capture has no RTP flow to measure loss by: give --rate and --loss instead",
     )?;
-    let (lost, runs) = (found.lost.unwrap_or(0) as f64, found.bursts.values().sum::<u64>() as f64);
+    let lost = found.lost.unwrap_or(0) as f64;
+    let runs = found.bursts.values().sum::<u64>() as f64;
     ensure!(
         lost > 0.0,
         "{} lost nothing in this capture: capture a bad stretch, or give --rate and --loss instead",
         found.flow
     );
     let sent = found.packets as f64 + lost;
-    // Independent losses come in runs too. These are longer only if chance cannot explain it.
-    let (loss, longest) =
-        (lost / sent, found.bursts.keys().max().map_or(0, |&length| length as i32));
+    // Independent losses also come in runs. The losses count as bursts only if the runs are longer
+    // than chance can explain.
+    let loss = lost / sent;
+    let longest = found.bursts.keys().max().map_or(0, |&length| length as i32);
     let is_uniform = lost - runs <= lost * loss + 3.0 * (lost * loss).sqrt() + 1.0
         && runs * loss.powi(longest - 1) > 1e-3;
     let bursts = found.bursts.iter().map(|(&length, &count)| (length as f64, count as f64 / sent));
@@ -126,22 +125,20 @@ pub fn run(args: &PlanArgs) -> Result<()> {
     let (rate, losses) = args.path()?;
     let code = model::cheapest(&losses, rate, args.latency, args.target)
         .context("there is no time for a repair: raise --latency")?;
-    let (BlockCode { k, n, depth }, Forecast { residual, failures }) =
-        (code, losses.forecast(code));
+    let BlockCode { k, n, depth } = code;
+    let Forecast { residual, failures } = losses.forecast(code);
     ensure!(
         residual <= args.target,
         "no code reaches {:e} within this latency, and the best leaves {residual:.1e}: raise --latency or --target",
         args.target
     );
 
-    let (overhead, between) =
-        (100.0 * (n - k) as f64 / k as f64, (k as f64 / rate / failures).min(1e15));
-    let (block_time, latency) =
-        (model::block_time(args.latency) / MILLISECOND, args.latency as f64 / MILLISECOND as f64);
-    let (encode, decode) = (
-        format!("-k {k} -n {n} --depth {depth} --block-time {block_time}ms"),
-        format!("--latency {latency}ms"),
-    );
+    let overhead = 100.0 * (n - k) as f64 / k as f64;
+    let between = (k as f64 / rate / failures).min(1e15);
+    let block_time = model::block_time(args.latency) / MILLISECOND;
+    let latency = args.latency as f64 / MILLISECOND as f64;
+    let encode = format!("-k {k} -n {n} --depth {depth} --block-time {block_time}ms");
+    let decode = format!("--latency {latency}ms");
     let is_bursty = matches!(losses, LossModel::Bursts(_));
     print(&if args.json {
         let plan = json!({

@@ -5,7 +5,7 @@ use crate::{
     stats::theory::{block_failure, residual_loss},
 };
 
-/// What the decoder's latency keeps in hand, for jitter and for a block's wait for a late packet.
+/// The part of the latency that is set aside for jitter, and for a block's wait for a late packet.
 const SLACK: Nanos = 20 * MILLISECOND;
 
 #[derive(Debug, Clone)]
@@ -65,21 +65,26 @@ impl LossModel {
                 failures: block_failure(k, n, self.share()),
             };
         };
-        // A block's media takes `span` packets' time, and then its parity half of that. An outage
-        // takes no more than all of either.
-        let (span, spare) = ((k * depth) as f64, n - k);
+        // A block's media is sent over the time of `span` packets, and its parity over half of
+        // that. An outage cannot take more than all of the media, or all of the parity.
+        let span = (k * depth) as f64;
+        let spare = n - k;
         let phase = |time: f64, packets: usize| {
             bursts.iter().map(move |&(length, count)| {
                 (length.min(time) * packets as f64 / time, count * time.max(length))
             })
         };
-        // One that ends with the media also takes the first parity packet, which follows at once.
+        // An outage at the end of the media also takes the first parity packet, which follows at
+        // once.
         let edge = (2.0 / k as f64).min(1.0);
         let outages = phase(span, k)
             .flat_map(|(size, count)| [(size, count * (1.0 - edge)), (size + 1.0, count * edge)]);
         let share = outages.clone().map(|(size, count)| size * count / k as f64).sum::<f64>();
-        let (media, parity) = (compound(outages, spare), compound(phase(span / 2.0, spare), spare));
-        let (mut enough, mut repaired, mut survives) = (0.0, 0.0, 0.0);
+        let media = compound(outages, spare);
+        let parity = compound(phase(span / 2.0, spare), spare);
+        let mut enough = 0.0;
+        let mut repaired = 0.0;
+        let mut survives = 0.0;
         for lost in (1..=spare).rev() {
             enough += parity[spare - lost];
             survives += media[lost] * enough;
@@ -109,15 +114,15 @@ pub fn cheapest(
     let span =
         (block_time(latency).checked_sub(1)? as f64 / SECOND as f64 * packets_per_second) as usize;
     let depths = if matches!(losses, LossModel::Uniform(_)) { 1 } else { 64 };
-    let (mut best, mut safest): (Option<BlockCode>, Option<(f64, BlockCode)>) = (None, None);
+    let mut best: Option<BlockCode> = None;
+    let mut safest: Option<(f64, BlockCode)> = None;
     for (depth, k) in (1..=depths)
         .flat_map(|depth| (1..=(span.max(1) / depth).min(254)).rev().map(move |k| (depth, k)))
     {
-        // Only what is cheaper than the best so far.
+        // Try only the codes that have less parity than the best so far.
         let most = best.map_or(255, |best| (k + ((best.n - best.k) * k - 1) / best.k).min(255));
-        let (candidates, residual) = ((k + 1..=most).collect::<Vec<usize>>(), |n| {
-            losses.forecast(BlockCode { k, n, depth }).residual
-        });
+        let candidates = (k + 1..=most).collect::<Vec<usize>>();
+        let residual = |n| losses.forecast(BlockCode { k, n, depth }).residual;
         match candidates.last().map(|&n| residual(n)) {
             Some(least) if least <= target => {
                 best = Some(BlockCode {

@@ -38,8 +38,10 @@ pub fn departure(number: u32) -> Nanos {
 }
 
 pub fn in_memory(stages: &[StageConfig; 3], packets: &[Vec<u8>]) -> ReceivedStreams {
-    let (mut wire, mut frame) = (Wire::new(Link::Ethernet, stages), Vec::new());
-    let (mut with, mut without) = (Vec::new(), Vec::new());
+    let mut wire = Wire::new(Link::Ethernet, stages);
+    let mut frame = Vec::new();
+    let mut with = Vec::new();
+    let mut without = Vec::new();
     let viewer = &mut |_, bytes: &[u8]| {
         let Some(datagram) = Frame::parse(Link::Ethernet, bytes).datagram() else { return };
         let list = if datagram.key().port == UNPROTECTED.port() { &mut without } else { &mut with };
@@ -62,8 +64,8 @@ pub fn live(
 ) -> Result<ReceivedStreams> {
     let mut boxes = testbed.start(stages)?;
     eprintln!("Three boxes in network namespaces, on {}.", boxes[0].mode());
-    let (sender, viewers) =
-        (testbed.sender()?, [testbed.receiver(CHANNEL)?, testbed.receiver(UNPROTECTED)?]);
+    let sender = testbed.sender()?;
+    let viewers = [testbed.receiver(CHANNEL)?, testbed.receiver(UNPROTECTED)?];
     viewers.iter().try_for_each(|viewer| viewer.set_nonblocking(true))?;
     let mut received = [Vec::new(), Vec::new()];
     let mut watch =
@@ -80,7 +82,9 @@ pub fn live(
         // About ten times a second on a terminal, and once a second in a log.
         if number % if progress.is_hidden() { 500 } else { 50 } == 49 {
             let decoder = boxes[2].snapshot().totals();
-            let (received, repaired, lost) = (decoder.received, decoder.repaired, decoder.lost);
+            let received = decoder.received;
+            let repaired = decoder.repaired;
+            let lost = decoder.lost;
             let line = format!(
                 "sent {}, received {received}, repaired {repaired}, lost {lost}",
                 number + 1

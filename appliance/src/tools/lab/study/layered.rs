@@ -75,7 +75,8 @@ impl LayeredSystem {
     }
 }
 
-/// With no error control: whole layers, of which those before the first loss count.
+/// The distortion with no protection: only whole layers are sent, and only those before the first
+/// lost one are of use.
 fn unprotected(rate: f64) -> f64 {
     1.0 - (0..rate as usize)
         .map(|index| worth(index) * (1.0 - LOSS).powi(index as i32 + 1))
@@ -102,7 +103,8 @@ pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) ->
     let gain = |better: &Curve, worse: &Curve| {
         better.1.iter().zip(&worse.1).map(|(a, b)| a - b).fold(0.0, f64::max)
     };
-    let (fec, bound) = (gain(&curves[1], &curves[0]), gain(&curves[5], &curves[1]));
+    let fec = gain(&curves[1], &curves[0]);
+    let bound = gain(&curves[5], &curves[1]);
     let arq = curves[2..5].iter().map(|curve| gain(curve, &curves[1])).fold(0.0, f64::max);
     let jobs: Vec<(&LayeredSystem, f64)> =
         systems.iter().flat_map(|system| [(system, 2.0), (system, 4.0)]).collect();
@@ -174,10 +176,8 @@ impl Picture for LayeredChart<'_> {
         for ((name, values), colour) in
             self.0.iter().zip(colours).collect::<Vec<_>>().into_iter().rev()
         {
-            let (style, label) = (
-                colour.stroke_width(if colour == BLACK { 1 } else { 2 }),
-                name.replacen('(', "(W,K) = (", 1),
-            );
+            let style = colour.stroke_width(if colour == BLACK { 1 } else { 2 });
+            let label = name.replacen('(', "(W,K) = (", 1);
             let line = LineSeries::new(rates().zip(values.iter().copied()), style);
             chart
                 .draw_series(line)?

@@ -42,9 +42,10 @@ fn group(layer: usize) -> SocketAddrV4 {
 }
 
 pub fn run(system: &LayeredSystem, rate: f64, packets: u32) -> Result<AllocationCheck> {
-    let (LayeredSystem { k, sizes, policies, .. }, allocation) = (system, system.allocate(rate));
-    let (layers, totals) =
-        (Layers { sizes: sizes.clone(), epoch: *k as Nanos * GOF, step: 1 << 16 }, sizes.totals());
+    let LayeredSystem { k, sizes, policies, .. } = system;
+    let allocation = system.allocate(rate);
+    let layers = Layers { sizes: sizes.clone(), epoch: *k as Nanos * GOF, step: 1 << 16 };
+    let totals = sizes.totals();
     let protection =
         Protection::new(*k, k + totals[0])?.block_time(Duration::from_nanos(2 * layers.epoch));
     let encode = Job::Encode(protection.epochs(Duration::from_nanos(layers.epoch), &totals[1..])?);
@@ -61,12 +62,14 @@ pub fn run(system: &LayeredSystem, rate: f64, packets: u32) -> Result<Allocation
         StageConfig::with_channels(job, taken.iter().enumerate().map(channel).collect())
     };
     let leg = Leg::new(Impairment { loss: LOSS, seed: 1, ..Impairment::default() }, config(decode));
-    let (mut network, pattern, mut frame) =
-        (Network::new(&config(encode), vec![leg]), Pattern::default(), Vec::new());
+    let mut network = Network::new(&config(encode), vec![leg]);
+    let pattern = Pattern::default();
+    let mut frame = Vec::new();
 
     let count = packets / 4;
-    let (mut arrived, mut carried, mut is_right) =
-        (vec![0u32; (count + 2 * MARGIN) as usize], Vec::new(), true);
+    let mut arrived = vec![0u32; (count + 2 * MARGIN) as usize];
+    let mut carried = Vec::new();
+    let mut is_right = true;
     for gof in 0..count + 2 * MARGIN {
         for layer in 0..taken.len() {
             traffic::frame(group(layer), &pattern.packet(gof), &mut frame);

@@ -66,7 +66,8 @@ fn stage(mode: Mode, settings: &Settings) -> Result<StageConfig> {
 
 /// Does each job, on all cores, and keeps their order.
 fn each<J: Sync, T: Send>(jobs: &[J], work: impl Fn(&J) -> Result<T> + Sync) -> Result<Vec<T>> {
-    let (threads, work) = (thread::available_parallelism().map_or(1, usize::from), &work);
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    let work = &work;
     let progress = &indicatif::ProgressBar::new(jobs.len() as u64);
     let mut done: Vec<(usize, Result<T>)> = thread::scope(|scope| {
         let share = |first: usize| {

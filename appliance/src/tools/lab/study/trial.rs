@@ -40,7 +40,8 @@ impl Trial {
     }
 
     pub fn send(&mut self, count: u32) {
-        let (Self { network, pattern, arrived, sent, faulty }, mut frame) = (self, Vec::new());
+        let Self { network, pattern, arrived, sent, faulty } = self;
+        let mut frame = Vec::new();
         arrived.iter_mut().for_each(|arrived| arrived.resize((*sent + count) as usize, false));
         for number in std::mem::replace(sent, *sent + count)..*sent {
             traffic::frame(CHANNEL, &pattern.packet(number), &mut frame);
@@ -63,7 +64,8 @@ impl Trial {
         let carried = |trial: &Self| {
             (0..trial.arrived.len()).map(|leg| trial.network.carried(leg)).collect::<Vec<u64>>()
         };
-        let (first, before) = (self.sent as usize, carried(self));
+        let first = self.sent as usize;
+        let before = carried(self);
         self.send(count);
         let after = carried(self);
         self.send(1000);

@@ -48,7 +48,10 @@ impl ArrivalLog {
     fn take(&mut self, packet: &[u8]) {
         let number = self.pattern.verify(packet);
         match number.and_then(|number| self.arrived.get_mut(number as usize)) {
-            Some(arrived @ false) => (*arrived, self.verified) = (true, self.verified + 1),
+            Some(arrived @ false) => {
+                *arrived = true;
+                self.verified = self.verified + 1;
+            }
             _ => self.faulty += 1,
         }
         self.highest = self.highest.max(number.unwrap_or(0));
@@ -90,13 +93,15 @@ impl Table2Trial {
             path,
             Repair::default().output(output),
         );
-        let (pattern, arrived) = (Pattern::default(), vec![false; self.packets() as usize]);
+        let pattern = Pattern::default();
+        let arrived = vec![false; self.packets() as usize];
         Ok((stages, ArrivalLog { pattern, k: self.k, arrived, highest: 0, verified: 0, faulty: 0 }))
     }
 
     pub fn in_memory(self, progress: &ProgressBar) -> Result<ArrivalLog> {
         let (stages, mut tally) = self.prepare(Output::Ordered)?;
-        let (mut wire, mut frame) = (Wire::new(Link::Ethernet, &stages), Vec::new());
+        let mut wire = Wire::new(Link::Ethernet, &stages);
+        let mut frame = Vec::new();
         for number in 0..self.packets() {
             traffic::frame(CHANNEL, &tally.pattern.packet(number), &mut frame);
             wire.push(u64::from(number) * MILLISECOND, &frame, &mut |_, out| {
@@ -110,15 +115,17 @@ impl Table2Trial {
         tally.checked()
     }
 
-    /// The sender stays a fixed distance ahead of the receiver, so that no ring overflows however
-    /// fast the machine is. Immediate output keeps failed blocks from stalling that.
+    /// Runs the trial through live boxes. The sender stays a fixed distance ahead of the receiver,
+    /// so that no ring overflows however fast the machine is. The output is immediate, since a
+    /// packet held behind a failed block would stall the sender.
     pub fn live(self, progress: &ProgressBar) -> Result<ArrivalLog> {
         const AHEAD: u32 = 600;
         let (stages, mut tally) = self.prepare(Output::Immediate)?;
         let testbed = Testbed::new(3, Cable::default())
             .context("cannot make network namespaces: run --live as root, or leave it out")?;
         let boxes = testbed.start(&stages)?;
-        let (sender, receiver) = (testbed.sender()?, testbed.receiver(CHANNEL)?);
+        let sender = testbed.sender()?;
+        let receiver = testbed.receiver(CHANNEL)?;
         receiver.set_read_timeout(Some(Duration::from_secs(5)))?;
         let mut buffer = [0; 2048];
         for number in 0..self.packets() {
@@ -137,7 +144,8 @@ impl Table2Trial {
             let meters = live.stop()?.meters;
             let own = DropCounters { impaired_parity: 0, ..meters.dropped };
             if own != DropCounters::default() || meters.events.resumptions > 0 {
-                let (k, n) = (self.k, self.n);
+                let k = self.k;
+                let n = self.n;
                 progress.suspend(|| {
                     log::warn!("({k}, {n}): the machine was too busy, and lost packets of its own")
                 });

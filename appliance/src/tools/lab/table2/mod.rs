@@ -78,13 +78,15 @@ impl Table2Row {
         paper_percent: f64,
         tally: &ArrivalLog,
     ) -> Self {
-        let (trials, percent) = (blocks as f64, |share: f64| 100.0 * share);
+        let trials = blocks as f64;
+        let percent = |share: f64| 100.0 * share;
         let losses =
             || tally.losses_by_block().filter(|&lost| lost > 0).map(|lost| lost as f64 / k as f64);
-        let (failures, sum) =
-            (losses().count() as f64, losses().fold(0.0, |sum, share| sum + share));
-        // Losses come a block at a time, so the interval is that of the failures, times the share
-        // of its block that a failure costs, weighted by size. With none seen, theory gives it.
+        let failures = losses().count() as f64;
+        let sum = losses().fold(0.0, |sum, share| sum + share);
+        // Packets stay lost a block at a time. Their interval is therefore that of the failed
+        // blocks, times the share of a block that a failure costs. That share is a mean weighted by
+        // size, or comes from theory if no block failed.
         let cost = match failures {
             0.0 => theory::residual_loss(k, n, LOSS) / theory::block_failure(k, n, LOSS),
             _ => losses().map(|share| share * share).sum::<f64>() / sum,
@@ -161,8 +163,8 @@ fn text(rows: &[Table2Row], live: bool) -> String {
         "theory",
     ];
     let cells = rows.iter().map(|row| {
-        let ([low, high], [least, most]) =
-            (row.block_failure_interval_percent, row.residual_loss_interval_percent);
+        let [low, high] = row.block_failure_interval_percent;
+        let [least, most] = row.residual_loss_interval_percent;
         vec![
             row.k.to_string(),
             row.n.to_string(),
