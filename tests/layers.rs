@@ -103,7 +103,7 @@ fn a_first_loss_on_a_clean_link_is_repaired_from_a_delayed_layer() {
     trial.send(5000);
     assert_eq!(trial.measure(9000).unwrap()[0].overhead, 0.0);
     assert_eq!(
-        (trial.measure(2000).unwrap()[0].lost, trial.network.decoder(0).totals().repaired),
+        (trial.measure(2000).unwrap()[0].lost, trial.network().decoder(0).totals().repaired),
         (0, 3)
     );
 }

@@ -103,7 +103,7 @@ fn a_requester_gets_no_more_than_its_budget() {
     let mut trial = trial("-n 42", vec![leg(0.3, MS, 1)]);
     let measured = trial.measure(30_000).unwrap()[0];
     assert!((0.14..=0.1501).contains(&measured.overhead), "{measured:?}");
-    assert!(trial.network.encoder().meters.control.over_budget > 0);
+    assert!(trial.network().encoder().meters.control.over_budget > 0);
 }
 
 #[test]
@@ -112,21 +112,21 @@ fn a_dead_server_costs_only_the_repairs() {
     let mut trial = trial("-n 46", vec![Leg { return_loss: 1.0, ..leg(0.1, MS, 1) }, alone]);
     let measured = trial.measure(60_000).unwrap();
     let held =
-        |leg| trial.network.decoder(leg).meters.time_in_box.histogram().value_at_quantile(0.9);
+        |leg| trial.network().decoder(leg).meters.time_in_box.histogram().value_at_quantile(0.9);
     assert!(
         measured[0].lost == measured[1].lost && held(0) < held(1) * 11 / 10,
         "{measured:?}: {} and {}",
         held(0),
         held(1)
     );
-    trial.network.set_return_loss(0, 0.0);
+    trial.set_return_loss(0, 0.0);
     trial.send(1000);
     assert_eq!(trial.measure(5000).unwrap()[0].lost, 0);
 }
 
 #[test]
 fn adapt_falls_slowly_rises_at_once_and_goes_to_the_most_in_silence() {
-    let n = |trial: &Trial| trial.network.encoder().details.values().next().unwrap().n.unwrap();
+    let n = |trial: &Trial| trial.network().encoder().details.values().next().unwrap().n.unwrap();
     // The second decoder is not heard from at first.
     let mut trial =
         trial("--adapt 41..60", vec![leg(0.0, MS, 1), Leg { return_loss: 1.0, ..leg(0.1, MS, 1) }]);
@@ -134,11 +134,11 @@ fn adapt_falls_slowly_rises_at_once_and_goes_to_the_most_in_silence() {
     assert!((45..60).contains(&n(&trial)));
     trial.send(4000);
     assert!(trial.measure(5000).unwrap()[0].overhead < 0.03);
-    trial.network.set_return_loss(1, 0.0);
+    trial.set_return_loss(1, 0.0);
     trial.send(600);
     assert!((52..60).contains(&n(&trial)), "{}", n(&trial));
     assert_eq!(trial.measure(20_000).unwrap()[1].lost, 0);
-    (0..2).for_each(|leg| trial.network.set_return_loss(leg, 1.0));
+    (0..2).for_each(|leg| trial.set_return_loss(leg, 1.0));
     trial.send(2100);
     assert_eq!(n(&trial), 60);
 }

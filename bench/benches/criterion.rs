@@ -14,9 +14,9 @@ use fecwire_codec::{Kernel, Repair};
 
 fn code(criterion: &mut Criterion, group: &str, label: &str, kernel: Kernel, block: &SampleBlock) {
     let mut group = criterion.benchmark_group(group);
-    group.throughput(Throughput::Bytes((block.k * COLUMN) as u64));
-    let mut parity = blank(block.m);
-    let mut rebuilt = blank(block.lost);
+    group.throughput(Throughput::Bytes((block.shape().k * COLUMN) as u64));
+    let mut parity = blank(block.shape().m);
+    let mut rebuilt = blank(block.shape().lost);
     let both = [
         ("encode", block.fecwire_encode(kernel, &mut parity)),
         ("decode", block.fecwire_decode(kernel, &mut rebuilt)),

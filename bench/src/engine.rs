@@ -4,7 +4,7 @@ use std::{thread, time::Duration};
 
 use anyhow::{Result, ensure};
 use fecwire::{
-    stats::TransportMonitor,
+    stats::{TransportMonitor, titled_table},
     tools::lab::traffic::{self, PACKET},
 };
 use fecwire_codec::{Output, Packet, Repair};
@@ -17,7 +17,6 @@ use crate::{
         contenders::{SampleBlock, blank},
         isal::Dispatch,
     },
-    table,
     timing::{median, time_per_call},
     workload::{K, LOSS, N, Workload},
 };
@@ -65,16 +64,8 @@ fn gain_of_second_worker(flows: usize, rounds: usize) -> Result<[f64; 2]> {
 /// What `--ts-checks` takes for a packet that is in the cache, at one of its measuring points.
 fn ts_check_ns() -> f64 {
     let ts = |index: u8| {
-        [
-            &[
-                0x47,
-                1,
-                index % 7 / 6,
-                0x10 | (if index % 7 == 6 { index / 7 } else { index - index / 7 } % 16),
-            ][..],
-            &[0; 184],
-        ]
-        .concat()
+        let counter = if index % 7 == 6 { index / 7 } else { index - index / 7 };
+        [&[0x47, 1, index % 7 / 6, 0x10 | (counter % 16)][..], &[0; 184]].concat()
     };
     let packet = |number: u8| {
         traffic::rtp_header(number.into(), 0)
@@ -112,14 +103,13 @@ pub fn run(effort: f64) -> Result<BenchReport> {
     let row = |((flows, workload), samples): ((usize, Workload), Vec<[f64; 2]>)| {
         let [encode_ns, decode_ns] = medians(&samples);
         let mib = |bytes: i64| bytes as f64 / MIB;
-        let encode_mib = mib(workload.encoder.peak_heap);
-        let decode_mib = mib(workload.decoder.peak_heap);
+        let [encode_mib, decode_mib] = workload.peak_heaps().map(mib);
         EngineRow { flows, encode_ns, decode_ns, encode_mib, decode_mib }
     };
     let rows: Vec<EngineRow> = counts.into_iter().zip(workloads).zip(samples).map(row).collect();
     let flows = counts[2];
     let paced_mib =
-        warm(flows, Repair::default().output(Output::Paced))?.decoder.peak_heap as f64 / MIB;
+        warm(flows, Repair::default().output(Output::Paced))?.peak_heaps()[1] as f64 / MIB;
     let two_cores = thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
     let gain = two_cores.then(|| gain_of_second_worker(flows, rounds)).transpose()?;
 
@@ -136,23 +126,13 @@ pub fn run(effort: f64) -> Result<BenchReport> {
         let [e, f, g, h] = side(row.decode_ns, row.decode_mib);
         [row.flows.to_string(), a, b, c, d, e, f, g, h]
     });
-    let titles = [
-        "flows",
-        "encode ns",
-        "Gbit/s",
-        "of ISA-L",
-        "MiB",
-        "decode ns",
-        "Gbit/s",
-        "of ISA-L",
-        "MiB",
-    ];
+    let titles = "flows|encode ns|Gbit/s|of ISA-L|MiB|decode ns|Gbit/s|of ISA-L|MiB";
     let mut text = format!(
         "Time for a media packet on one core, and heap: ({K}, {N}), channels of 5 Mbit/s, 10% loss.\n\
          ISA-L's bare encode takes {isal_ns:.0} ns a packet.\n\n{}\n\
          With paced output, {flows} channels take {paced_mib:.0} MiB.\n\
          --ts-checks adds {ts_check_ns:.0} ns to encoding, and twice that to decoding.\n",
-        table(titles, cells)
+        titled_table(titles, cells)
     );
     if let Some([encode, decode]) = gain {
         text += &format!(

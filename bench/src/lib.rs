@@ -15,10 +15,3 @@ pub struct BenchReport {
     pub text: String,
     pub json: serde_json::Value,
 }
-
-/// Lines up rows under their titles.
-fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<Vec<String>> =
-        [titles.map(String::from)].into_iter().chain(rows).map(Vec::from).collect();
-    fecwire::stats::table(&rows)
-}

@@ -70,13 +70,13 @@ impl Egress for RecordingEgress {
     }
 }
 
-pub struct TimedStage {
+struct TimedStage {
     stage: Box<dyn Stage>,
     port: RecordingEgress,
-    pub busy: Duration,
+    busy: Duration,
     /// Bytes of heap that the stage has, and the most that it has had.
     heap: i64,
-    pub peak_heap: i64,
+    peak_heap: i64,
 }
 
 impl TimedStage {
@@ -125,16 +125,16 @@ impl TimedStage {
 }
 
 pub struct Workload {
-    pub encoder: TimedStage,
-    pub decoder: TimedStage,
+    encoder: TimedStage,
+    decoder: TimedStage,
     flows: u64,
     /// How many packet slots have passed. The channels take them in rotation.
     turn: u64,
     media: FrameBuffers,
     pattern: Pattern,
     random: Xoshiro256PlusPlus,
-    pub sent: u64,
-    pub verified: u64,
+    sent: u64,
+    verified: u64,
 }
 
 impl Workload {
@@ -190,6 +190,11 @@ impl Workload {
             );
         }
         self.verified += *len as u64;
+    }
+
+    /// The most bytes of heap that the encoder and the decoder have each had.
+    pub fn peak_heaps(&self) -> [i64; 2] {
+        [self.encoder.peak_heap, self.decoder.peak_heap]
     }
 
     /// The share of the packets that the decoder has rebuilt.

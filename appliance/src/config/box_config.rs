@@ -107,11 +107,8 @@ pub fn relay_route(
     (address, port): Destination,
 ) -> Result<RelayRoute, ConfigError> {
     let listen = channel.selector.socket().ok_or(ConfigError::RelayNeedsOneAddress)?;
-    let route = RelayRoute {
-        flow: channel.selector.clone(),
-        listen,
-        to: SocketAddr::new(address, port.unwrap_or(listen.port())),
-    };
+    let to = SocketAddr::new(address, port.unwrap_or(listen.port()));
+    let route = RelayRoute { flow: channel.selector.clone(), listen, to };
     if matches!(channel.profile.job, Job::Encode(_)) {
         channel.selector = FlowSelector::from(route.to);
     }

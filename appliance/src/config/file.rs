@@ -39,14 +39,10 @@ type ConfigTables = (KeyTable, Vec<(KeyTable, usize)>);
 fn tables(source: &SourceFile) -> Result<ConfigTables, String> {
     let document = DeTable::parse(&source.text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        let mut line = source.text[source.text.floor_char_boundary(offset)..]
-            .chars()
-            .take_while(|&c| c != '\n');
-        let advice = if line.any(|c| "“”„‘’\u{a0}".contains(c)) {
-            ". Use plain quotes and spaces"
-        } else {
-            ""
-        };
+        let line = source.text[source.text.floor_char_boundary(offset)..].split('\n').next();
+        let is_typeset =
+            line.is_some_and(|line| line.contains(['“', '”', '„', '‘', '’', '\u{a0}']));
+        let advice = if is_typeset { ". Use plain quotes and spaces" } else { "" };
         source.error_at(offset, &format!("{}{advice}", error.message().replace('\n', ": ")))
     })?;
     let mut top = KeyTable::default();
@@ -141,10 +137,8 @@ fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, St
         if let Some(unused) =
             KNOWN[key].mode.filter(|&mode| entries.iter().all(|entry| entry.mode != mode))
         {
-            warnings.push(source.error_at(
-                value.offset,
-                &format!("`{key}` does nothing, since no flow's mode is {unused}"),
-            ));
+            let warning = format!("`{key}` does nothing, since no flow's mode is {unused}");
+            warnings.push(source.error_at(value.offset, &warning));
         }
     }
     let is_fixed = |key: &str| {
@@ -158,12 +152,8 @@ fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, St
         );
     }
     let rows = entries.iter().map(ConfiguredFlow::row).collect();
-    Ok(ConfigFile {
-        box_config: BoxConfig::new(directions, ports, settings).map_err(explain)?,
-        fixed,
-        warnings,
-        rows,
-    })
+    let box_config = BoxConfig::new(directions, ports, settings).map_err(explain)?;
+    Ok(ConfigFile { box_config, fixed, warnings, rows })
 }
 
 pub fn load(path: &Path, files: FileReader) -> Result<ConfigFile, String> {
@@ -188,9 +178,6 @@ pub fn check(path: &Path) -> Result<String, String> {
         PortConfig::Capture { .. } => "on a capture".into(),
         PortConfig::Relay(_) => "as a relay".into(),
     };
-    Ok(format!(
-        "{}OK: {mode} {place}, {count} flow{}\n",
-        table(&config.rows),
-        if count == 1 { "" } else { "s" }
-    ))
+    let plural = if count == 1 { "" } else { "s" };
+    Ok(format!("{}OK: {mode} {place}, {count} flow{plural}\n", table(&config.rows)))
 }

@@ -52,11 +52,8 @@ impl ConfiguredFlow {
             || self.channel.selector.to_string(),
             |route| format!("{} to {}", route.flow, route.to),
         );
-        vec![
-            self.channel.name.as_deref().map_or("-".into(), printable),
-            flow,
-            self.mode.to_string(),
-        ]
+        let name = self.channel.name.as_deref().map_or("-".into(), printable);
+        vec![name, flow, self.mode.to_string()]
     }
 }
 
@@ -125,9 +122,8 @@ impl<'a> FlowReader<'a> {
                     entry.route.as_ref().map_or(&entry.channel.selector, |route| &route.flow);
                 match *places.entry((entry.mode, selector.clone())).or_insert(entries.len()) {
                     MAX_FLOWS => {
-                        return Err(
-                            entry.error(&format!("there are over {MAX_FLOWS} flows: use a prefix"))
-                        );
+                        let message = format!("there are over {MAX_FLOWS} flows: use a prefix");
+                        return Err(entry.error(&message));
                     }
                     place if place == entries.len() => entries.push(entry),
                     place if own.has("playlist") => {
@@ -135,10 +131,9 @@ impl<'a> FlowReader<'a> {
                         *name = name.take().or(entry.channel.name);
                     }
                     place => {
-                        return Err(entry.error(&format!(
-                            "this is the same flow as {}: keep one",
-                            entries[place].title()
-                        )));
+                        let title = entries[place].title();
+                        let message = format!("this is the same flow as {title}: keep one");
+                        return Err(entry.error(&message));
                     }
                 }
             }
@@ -153,10 +148,8 @@ impl<'a> FlowReader<'a> {
         if let Some((key, value)) =
             own.iter().find(|(key, _)| KNOWN[*key].mode.is_some_and(|own| own != mode))
         {
-            self.warnings.push(source.error_at(
-                value.offset,
-                &format!("`{key}` does nothing, since this flow's mode is {mode}"),
-            ));
+            let warning = format!("`{key}` does nothing, since this flow's mode is {mode}");
+            self.warnings.push(source.error_at(value.offset, &warning));
         }
         let mut settings = keys.apply(Scope::Flow, self.settings.clone());
         settings
@@ -179,15 +172,10 @@ impl<'a> FlowReader<'a> {
             let route = route.and_then(|route| check_channel(&channel).map(|()| route));
             let route =
                 route.map_err(|error| KeyTable::default().explain(&error, offset, source))?;
-            Ok(ConfiguredFlow {
-                mode,
-                channel,
-                route,
-                keys: keys.clone(),
-                settings: settings.clone(),
-                source: source.clone(),
-                offset,
-            })
+            let keys = keys.clone();
+            let settings = settings.clone();
+            let source = source.clone();
+            Ok(ConfiguredFlow { mode, channel, route, keys, settings, source, offset })
         };
         match (own.get("match"), own.get("playlist")) {
             (Some(WrittenValue { texts, offset }), None) => {
@@ -215,12 +203,9 @@ impl<'a> FlowReader<'a> {
                         ));
                     }
                     let file = Rc::new(list.source);
-                    let items = list.items.into_iter();
-                    entries.extend(
-                        items
-                            .map(|item| entry(item.name, item.selector, &file, item.offset))
-                            .collect::<Result<Vec<ConfiguredFlow>, String>>()?,
-                    );
+                    for item in list.items {
+                        entries.push(entry(item.name, item.selector, &file, item.offset)?);
+                    }
                 }
                 Ok(entries)
             }
@@ -247,23 +232,22 @@ impl<'a> FlowReader<'a> {
 /// Refuses parity that would go to a port which carries media.
 pub fn check_collisions(entries: &[&ConfiguredFlow]) -> Result<(), String> {
     let mut by_address: HashMap<Option<Address>, Vec<&ConfiguredFlow>> = HashMap::new();
-    entries.iter().for_each(|entry| {
-        by_address.entry(entry.channel.selector.address()).or_default().push(entry)
-    });
+    for entry in entries {
+        by_address.entry(entry.channel.selector.address()).or_default().push(entry);
+    }
     for entry in entries {
         let Channel { selector, profile, .. } = &entry.channel;
         let near = [selector.address(), None]
             .map(|address| by_address.get(&address).map_or(&[][..], |near| near));
-        for other in
-            if selector.address().is_some() { near } else { [entries, &[]] }.into_iter().flatten()
-        {
-            if let Some(port) = profile
-                .parity_ports()
-                .find_map(|parity| selector.collision(parity, &other.channel.selector))
-            {
-                let own = entry.title();
-                let other = other.title();
-                return Err(entry.error(&format!("the parity of {own} would go to port {port}, and collide with the media of {other}: choose another `parity-port`")));
+        let near = if selector.address().is_some() { near } else { [entries, &[]] };
+        for other in near.into_iter().flatten() {
+            let collision = |parity| selector.collision(parity, &other.channel.selector);
+            if let Some(port) = profile.parity_ports().find_map(collision) {
+                let [own, other] = [entry, other].map(|entry| entry.title());
+                return Err(entry.error(&format!(
+                    "the parity of {own} would go to port {port}, and collide with the media of \
+                     {other}: choose another `parity-port`"
+                )));
             }
         }
     }

@@ -121,18 +121,13 @@ impl KeyTable {
         let known = KNOWN
             .get(&name)
             .ok_or_else(|| error(&unknown("key", &name, KNOWN.keys().map(String::as_str))))?;
-        match (known.scope, at_top) {
-            (Scope::Box, false) => {
-                return Err(error(&format!(
-                    "`{name}` is for the whole box: move it above the first [[flow]]"
-                )));
-            }
-            (Scope::Entry, true) => {
-                return Err(error(&format!(
-                    "`{name}` is for one flow: put it under a line that says [[flow]]"
-                )));
-            }
-            _ => {}
+        let misplaced = match (known.scope, at_top) {
+            (Scope::Box, false) => Some("the whole box: move it above the first [[flow]]"),
+            (Scope::Entry, true) => Some("one flow: put it under a line that says [[flow]]"),
+            _ => None,
+        };
+        if let Some(advice) = misplaced {
+            return Err(error(&format!("`{name}` is for {advice}")));
         }
         let wrong = |message: String| error(&format!("`{name}`: {message}"));
         let value = WrittenValue { texts: texts(value, source).map_err(wrong)?, offset };

@@ -47,12 +47,8 @@ fn address(line: &str) -> Option<String> {
     match line.split_once("://") {
         Some(("rtp" | "udp" | "igmp", rest)) => Some(format!("udp://{rest}")),
         Some(("http" | "https", rest)) => {
-            let flow = ["/udp/", "/rtp/"]
-                .iter()
-                .find_map(|path| rest.split_once(path))?
-                .1
-                .split('/')
-                .next()?;
+            let (_, rest) = rest.split_once("/udp/").or_else(|| rest.split_once("/rtp/"))?;
+            let flow = rest.split('/').next()?;
             flow.parse::<FlowSelector>().is_ok().then(|| flow.into())
         }
         Some(_) => None,
@@ -93,7 +89,7 @@ pub fn parse(
             }
             items.push(PlaylistItem { name: name.take().map(|(name, _)| name), selector, offset });
         } else {
-            skipped = skipped + 1;
+            skipped += 1;
             name = None;
         }
     }

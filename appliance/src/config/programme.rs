@@ -54,15 +54,8 @@ fn member(
     ancestors.dedup();
     let Settings { k, latency, leave_latency, .. } = *entry.settings;
     let layers = within_latency(&layers, latency);
-    Ok(ProgrammeFlow {
-        membership: Membership::new(group, selector.sender()),
-        worth,
-        rate,
-        ancestors,
-        k,
-        layers,
-        leave_latency,
-    })
+    let membership = Membership::new(group, selector.sender());
+    Ok(ProgrammeFlow { membership, worth, rate, ancestors, k, layers, leave_latency })
 }
 
 /// Makes one programme of the decoded flows that have its keys.

@@ -1,5 +1,6 @@
 //! Text files as people save them.
 
+use crate::stats::printable;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// What stands for bytes that are not text in the encoding used.
@@ -9,11 +10,8 @@ pub const NAME_THE_ENCODING: &str = "is not UTF-8: save the file as UTF-8, or na
 
 pub fn encoding(label: &str) -> Result<&'static Encoding, String> {
     let known = Encoding::for_label_no_replacement(label.trim().as_bytes());
-    known.ok_or_else(|| {
-        format!(
-            "{label:?} is no code page that is known: write it like windows-1250, latin1 or gbk"
-        )
-    })
+    let advice = "write it like windows-1250, latin1 or gbk";
+    known.ok_or_else(|| format!("{label:?} is no code page that is known: {advice}"))
 }
 
 /// A file's text, with plain line ends. The `legacy` code page is used only for a file that marks
@@ -49,12 +47,7 @@ impl SourceFile {
         let number = before.matches('\n').count() + 1;
         let start = before.rfind('\n').map_or(0, |end| end + 1);
         let line = self.text[start..before.len() + after.find('\n').unwrap_or(after.len())].trim();
-        let line =
-            crate::stats::printable(&line.replace('\t', " ").chars().take(160).collect::<String>());
-        format!(
-            "{}, line {number}: {}\n  {number} | {line}",
-            self.name,
-            crate::stats::printable(message)
-        )
+        let line = printable(&line.replace('\t', " ").chars().take(160).collect::<String>());
+        format!("{}, line {number}: {}\n  {number} | {line}", self.name, printable(message))
     }
 }

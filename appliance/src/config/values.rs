@@ -165,11 +165,8 @@ pub fn rate(text: &str) -> Result<f64, String> {
         let prefix = ["bit/s", "bits/s", "b/s", "bps", "bit", "b", ""]
             .iter()
             .find_map(|bits| unit.strip_suffix(bits))?;
-        Some(
-            number
-                * 1000f64
-                    .powi(["", "k", "m", "g"].iter().position(|&known| known == prefix)? as i32),
-        )
+        let power = ["", "k", "m", "g"].iter().position(|&known| known == prefix)?;
+        Some(number * 1000f64.powi(power as i32))
     });
     rate.filter(|rate| (1e3..=1e12).contains(rate))
         .ok_or_else(|| "give a rate from 1k to 1000G, such as 8M or 8 Mbit/s".into())

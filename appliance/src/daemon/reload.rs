@@ -66,11 +66,8 @@ impl Reloader {
             Some(helper) => {
                 let bundle = ask(helper).context("the helper that reads the config has ended")?;
                 let read = |path: &Path| {
-                    bundle
-                        .get(&*path.to_string_lossy())
-                        .cloned()
-                        .ok_or(io::ErrorKind::NotFound)?
-                        .map_err(io::Error::other)
+                    let file = bundle.get(&*path.to_string_lossy()).cloned();
+                    file.ok_or(io::ErrorKind::NotFound)?.map_err(io::Error::other)
                 };
                 config::load(&self.path, &read)
             }

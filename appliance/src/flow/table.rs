@@ -205,7 +205,7 @@ impl<F: FlowState> FlowTable<F> {
         }
         let entries = self.entries.iter().skip(report.next).take(32).filter(|entry| !entry.gone);
         report.flows.extend(entries.map(|e| (e.key, e.flow.counters(), e.flow.detail())));
-        report.next = report.next + 32;
+        report.next += 32;
         report.memory = memory;
         report.next >= self.entries.len()
     }

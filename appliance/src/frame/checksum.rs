@@ -50,7 +50,7 @@ fn by_lines(bytes: &[u8]) -> u64 {
     let mut high = 0u64;
     for word in words.iter().map(|word| u64::from_ne_bytes(*word)) {
         whole = whole.wrapping_add(word);
-        high = high + (word >> 32);
+        high += word >> 32;
     }
     whole.wrapping_sub(high << 32) + high + sum(rest)
 }

@@ -39,7 +39,7 @@ impl Head {
             }
             tags |= u64::from((field(ip)? & 0xfff) + 1) << (16 * i);
             kind = field(ip + 2)?;
-            ip = ip + 4;
+            ip += 4;
         }
         let pppoe = kind == 0x8864;
         if pppoe {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::{
     HmacKey, Outbox, RepairRole,
-    message::{Cookie, MAX_ITEMS, MessageError, MessageHeader, MessageItem, MessageKind},
+    message::{MAX_ITEMS, MessageError, MessageHeader, MessageItem, MessageKind},
 };
 use crate::{MILLISECOND, Nanos, SECOND, stats::ControlCounters};
 
@@ -44,13 +44,8 @@ fn follow(estimate: &mut Nanos, sample: Nanos) {
 
 impl RepairClient {
     pub fn new(ClientConfig { server, key, session }: ClientConfig) -> Self {
-        let header = MessageHeader {
-            kind: MessageKind::Call,
-            session,
-            counter: 0,
-            time: 0,
-            cookie: Cookie::default(),
-        };
+        let kind = MessageKind::Call;
+        let header = MessageHeader { kind, session, counter: 0, time: 0, cookie: [0; _] };
         Self {
             server,
             key,
@@ -97,7 +92,7 @@ impl RepairClient {
     #[inline]
     pub fn flush(&mut self, now: Nanos, outbox: &mut Outbox, counters: &mut ControlCounters) {
         for items in self.items.chunks(MAX_ITEMS) {
-            self.header.counter = self.header.counter + 1;
+            self.header.counter += 1;
             self.header.time = now;
             let sent = self.header.write(items, &self.key, |parts| {
                 outbox.send(RepairRole::Client, self.server, parts)

@@ -142,11 +142,8 @@ pub fn command(item: &MessageItem) -> Option<RepairCommand> {
     match item[0] {
         1 => {
             let round_trip = Nanos::from(first & 0xffff) * ROUND_TRIP_UNIT;
-            Some(RepairCommand::Supply(Request {
-                block: (stream, last),
-                columns: item[1].into(),
-                round_trip,
-            }))
+            let request = Request { block: (stream, last), columns: item[1].into(), round_trip };
+            Some(RepairCommand::Supply(request))
         }
         2 => Some(RepairCommand::Report { stream, loss: f64::from(last) / 1e6 }),
         _ => None,

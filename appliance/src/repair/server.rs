@@ -110,7 +110,7 @@ impl RepairServer {
         let mut commands = CommandList::new();
         let mut own = ControlCounters::default();
         if !rtcp::looks_like_rtcp(bytes) {
-            self.call(now, from, bytes, (&mut commands, outbox), &mut own);
+            self.call(now, from, bytes, &mut commands, outbox, &mut own);
         } else if !self.config.nack_allow.iter().any(|prefix| prefix.contains(from.ip().into())) {
             own.not_allowed += 1;
         } else {
@@ -137,7 +137,8 @@ impl RepairServer {
         now: Nanos,
         from: SocketAddr,
         bytes: &[u8],
-        (commands, outbox): (&mut CommandList, &mut Outbox),
+        commands: &mut CommandList,
+        outbox: &mut Outbox,
         counters: &mut ControlCounters,
     ) {
         let Self { config: ServerConfig { key, secret, replies, .. }, sessions, swept } = self;

@@ -81,11 +81,8 @@ impl SsrcIndex {
     /// The flows that a command is for. There can be several: one stream that is sent to two groups
     /// has the same parity on both.
     pub fn find(&self, command: &RepairCommand) -> &[(u32, Option<usize>)] {
-        let list = if matches!(command, RepairCommand::Retransmit { .. }) {
-            &self.media
-        } else {
-            &self.parity
-        };
+        let is_nack = matches!(command, RepairCommand::Retransmit { .. });
+        let list = if is_nack { &self.media } else { &self.parity };
         let ssrc = command.ssrc();
         &list[list.partition_point(|entry| entry.0 < ssrc)
             ..list.partition_point(|entry| entry.0 <= ssrc)]

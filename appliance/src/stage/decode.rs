@@ -12,7 +12,7 @@ use super::{
 use crate::{
     MILLISECOND, Nanos,
     flow::{Descriptor, FlowTable, Selection},
-    frame::{Datagram, FlowKey, Head, Link},
+    frame::{Datagram, FlowKey, Link},
     repair::{Outbox, RepairClient, RepairRole},
     stats::{Meters, Snapshot, WorkerReport},
 };
@@ -32,13 +32,9 @@ impl DecodeStage {
     pub fn new(config: &StageConfig, link: Link) -> Self {
         let pool = Pool::new(config.memory);
         let client = config.repair.client.clone().map(RepairClient::new);
-        let mut resources = DecodeResources {
-            link,
-            pool,
-            meters: Meters::default(),
-            client,
-            outbox: Outbox::default(),
-        };
+        let meters = Meters::default();
+        let mut resources =
+            DecodeResources { link, pool, meters, client, outbox: Outbox::default() };
         if let Some(programme) = config.selection.programme() {
             programme.begin(&mut resources.outbox);
         }
@@ -50,12 +46,8 @@ impl DecodeStage {
     fn insert(&mut self, now: Nanos, key: FlowKey, out: &mut dyn Egress) -> Option<usize> {
         let mut flow = DecodedFlow::new(self.selection.channel(&key)?, &self.resources)?;
         if let Some(then) = self.bypassed.filter(|&then| now < then + 1000 * MILLISECOND) {
-            flow.finish(&mut DecodeContext {
-                now: then,
-                key: &key,
-                resources: &mut self.resources,
-                out,
-            });
+            let resources = &mut self.resources;
+            flow.finish(&mut DecodeContext { now: then, key: &key, resources, out });
         }
         self.flows.insert(key, flow)
     }
@@ -137,12 +129,7 @@ impl DecodeStage {
         let mut head = packet.head;
         if is_layered {
             head.clone_into(&mut self.regrouped);
-            Head::regroup(
-                &datagram.head,
-                self.resources.link,
-                &mut self.regrouped,
-                key.destination,
-            );
+            datagram.head.regroup(self.resources.link, &mut self.regrouped, key.destination);
             head = &self.regrouped;
         }
         self.flows.update(index, |key, flow| {

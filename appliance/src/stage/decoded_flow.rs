@@ -87,13 +87,8 @@ impl FlowState for DecodedFlow {
         let quality = |side: usize| self.monitors.as_ref()?[side].quality();
         let feedback = self.feedback.as_ref().filter(|_| self.profile.strategy.is_some());
         let layers = feedback.map(|feedback| feedback.subscription.joined());
-        FlowDetail {
-            name: self.name.clone(),
-            before: quality(0),
-            after: quality(1),
-            n: None,
-            layers,
-        }
+        let name = self.name.clone();
+        FlowDetail { name, before: quality(0), after: quality(1), n: None, layers }
     }
 }
 
@@ -273,10 +268,8 @@ impl DecodedFlow {
                     let Some(descriptor) = current else { return };
                     meters.forwarded += 1;
                     out.forward(descriptor);
-                    self.monitors
-                        .as_ref()
-                        .and_then(|_| descriptor.frame.datagram())
-                        .map(|datagram| datagram.packet)
+                    let is_monitored = self.monitors.is_some();
+                    is_monitored.then(|| Some(descriptor.frame.datagram()?.packet)).flatten()
                 }
                 Event::Release { packet, arrived, .. } => {
                     meters.time_in_box.record(now - arrived, 1);

@@ -134,24 +134,14 @@ counters! {
 
 impl From<EncoderCounters> for FlowCounters {
     fn from(counters: EncoderCounters) -> Self {
-        let EncoderCounters {
-            received,
-            duplicates,
-            not_media,
-            unprotected,
-            blocks,
-            parity,
-            supplied,
-            ..
-        } = counters;
         Self {
-            received,
-            duplicates,
-            not_media,
-            unprotected,
-            blocks,
-            parity,
-            supplied,
+            received: counters.received,
+            duplicates: counters.duplicates,
+            not_media: counters.not_media,
+            unprotected: counters.unprotected,
+            blocks: counters.blocks,
+            parity: counters.parity,
+            supplied: counters.supplied,
             ..Self::default()
         }
     }

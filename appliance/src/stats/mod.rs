@@ -15,7 +15,7 @@ use hdrhistogram::Histogram;
 pub use json::{merge_directions, to_json};
 pub use loss::LossMeter;
 pub use summary::summary;
-pub use text::{printable, table, word};
+pub use text::{printable, table, titled_table, word};
 pub use transport::{TransportMonitor, TsQuality};
 
 use crate::{Nanos, SECOND, frame::FlowKey};
@@ -104,9 +104,9 @@ impl Meters {
     }
 
     pub fn clear_histograms(&mut self) {
-        [&mut self.time_in_box, &mut self.repair_delay, &mut self.loss_burst]
-            .into_iter()
-            .for_each(|d| d.0.reset());
+        self.time_in_box.0.reset();
+        self.repair_delay.0.reset();
+        self.loss_burst.0.reset();
     }
 
     pub fn add_histograms(&mut self, other: &Self) {

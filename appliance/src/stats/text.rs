@@ -24,3 +24,12 @@ pub fn table(rows: &[Vec<String>]) -> String {
     let line = |row: &Vec<String>| row.iter().enumerate().map(cell).collect::<String>();
     rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
 }
+
+/// A table whose first row is `titles`, which has a `|` between each title and the next.
+pub fn titled_table<R: IntoIterator<Item = String>>(
+    titles: &str,
+    rows: impl Iterator<Item = R>,
+) -> String {
+    let titles = titles.split('|').map(String::from).collect();
+    table(&[titles].into_iter().chain(rows.map(Vec::from_iter)).collect::<Vec<_>>())
+}

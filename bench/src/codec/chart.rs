@@ -1,7 +1,7 @@
 //! The codec's speeds as a picture.
 
 use anyhow::Result;
-use fecwire::tools::lab::plot::{COLOURS, FONT, Picture, legend};
+use fecwire::tools::lab::plot::{COLOURS, FONT, Picture, builder, legend, line_key};
 use plotters::{coord::Shift, prelude::*};
 
 use super::{CodecRow, SHAPES};
@@ -19,12 +19,8 @@ impl Picture for CodecChart<'_> {
         for ((panel, title), rows) in
             area.split_evenly((1, 2)).iter().zip(titles).zip(self.0.chunks(SHAPES.len()))
         {
-            let mut chart = ChartBuilder::on(panel)
-                .caption(title, (FONT, 22))
-                .margin(14)
+            let mut chart = builder(panel, title, 64)
                 .margin_right(40)
-                .x_label_area_size(44)
-                .y_label_area_size(64)
                 .build_cartesian_2d(0..SHAPES.len() - 1, (0.01..2000.0_f64).log_scale())?;
             chart
                 .configure_mesh()
@@ -58,14 +54,8 @@ impl Picture for CodecChart<'_> {
                 names.into_iter().zip(colours).take(speeds(&rows[0]).count()).enumerate()
             {
                 let points = rows.iter().filter_map(|row| speeds(row).nth(index)).enumerate();
-                chart
-                    .draw_series(
-                        LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3),
-                    )?
-                    .label(name)
-                    .legend(move |(x, y)| {
-                        PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
-                    });
+                let line = LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3);
+                chart.draw_series(line)?.label(name).legend(line_key(colour.stroke_width(2)));
             }
             legend(&mut chart, SeriesLabelPosition::LowerLeft)?;
         }

@@ -36,10 +36,9 @@ fn slices_mut(columns: &mut [Column]) -> Vec<&mut [u8]> {
 pub type Contender<'a> = Box<dyn FnMut(bool) + 'a>;
 
 pub struct SampleBlock {
-    pub k: usize,
-    pub m: usize,
-    /// How many columns are lost: a tenth of the media.
-    pub lost: usize,
+    k: usize,
+    m: usize,
+    lost: usize,
     media: Vec<Column>,
     /// The parity as ISA-L computes it, which the others are checked against.
     parity: Vec<Column>,
@@ -90,6 +89,10 @@ impl SampleBlock {
             turn += 1;
             &self.patterns[turn % PATTERNS]
         }
+    }
+
+    pub fn shape(&self) -> BlockShape {
+        BlockShape { k: self.k, m: self.m, lost: self.lost }
     }
 
     pub fn fecwire_encode<'a>(&'a self, kernel: Kernel, out: &'a mut [Column]) -> Contender<'a> {
@@ -218,4 +221,11 @@ impl SampleBlock {
             }
         })
     }
+}
+
+/// How many columns of a block are media, are parity, and are lost. A tenth of the media is lost.
+pub struct BlockShape {
+    pub k: usize,
+    pub m: usize,
+    pub lost: usize,
 }

@@ -7,15 +7,15 @@ pub mod isal;
 use std::{path::Path, time::Duration};
 
 use anyhow::Result;
-use contenders::{COLUMN, Contender, SampleBlock, blank};
-use fecwire::tools::lab::plot::Picture;
+use contenders::{BlockShape, COLUMN, Contender, SampleBlock, blank};
+use fecwire::{stats::titled_table, tools::lab::plot::Picture};
 use fecwire_codec::Kernel;
 use isal::Dispatch::{Avx2, Fastest};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    BenchReport, table,
+    BenchReport,
     timing::{take_turns, time_per_call},
 };
 
@@ -39,7 +39,8 @@ struct CodecRow {
 }
 
 fn measure(block: &SampleBlock, decode: bool, kernel: Kernel, effort: f64) -> CodecRow {
-    let [a, b, c, d, e] = &mut [(); 5].map(|()| blank(if decode { block.lost } else { block.m }));
+    let BlockShape { k, m, lost } = block.shape();
+    let [a, b, c, d, e] = &mut [(); 5].map(|()| blank(if decode { lost } else { m }));
     let ours = |kernel, out| {
         if decode { block.fecwire_decode(kernel, out) } else { block.fecwire_encode(kernel, out) }
     };
@@ -68,12 +69,12 @@ fn measure(block: &SampleBlock, decode: bool, kernel: Kernel, effort: f64) -> Co
         time_per_call(slice, || all[i](false))
     });
     all.iter_mut().for_each(|contender| contender(true));
-    let gbps = |index: usize| (8 * COLUMN * block.k) as f64 / times[index];
+    let gbps = |index: usize| (8 * COLUMN * k) as f64 / times[index];
     let avx2 = Some(4 + usize::from(decode)).filter(|&index| index < times.len());
     CodecRow {
         op: if decode { "decode" } else { "encode" },
-        k: block.k,
-        n: block.k + block.m,
+        k,
+        n: k + m,
         gbps: gbps(0),
         isal_gbps: gbps(1),
         reed_solomon_simd_gbps: gbps(2),
@@ -107,21 +108,11 @@ pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<BenchRepo
             ratio(row.avx2_gbps, row.isal_avx2_gbps),
         ]
     });
-    let titles = [
-        "",
-        "fecwire",
-        "ISA-L",
-        "ratio",
-        "its multiply",
-        "ratio",
-        "rs-simd",
-        "rs-erasure",
-        "ratio on AVX2",
-    ];
+    let titles = "|fecwire|ISA-L|ratio|its multiply|ratio|rs-simd|rs-erasure|ratio on AVX2";
     let text = format!(
         "Gbit/s of media on one core: kernel {kernel}, {COLUMN}-byte columns, warm cache.\n\
          Decoding loses a tenth of the media, in a new pattern each block.\n\n{}",
-        table(titles, cells)
+        titled_table(titles, cells)
     );
     Ok(BenchReport {
         text,
@@ -138,8 +129,8 @@ mod tests {
         for (k, n) in SHAPES.into_iter().chain([(5, 255), (212, 255), (230, 255), (37, 41)]) {
             let block = SampleBlock::new(k, n);
             for kernel in Kernel::available() {
-                block.fecwire_encode(kernel, &mut blank(block.m))(true);
-                block.fecwire_decode(kernel, &mut blank(block.lost))(true);
+                block.fecwire_encode(kernel, &mut blank(block.shape().m))(true);
+                block.fecwire_decode(kernel, &mut blank(block.shape().lost))(true);
             }
         }
     }

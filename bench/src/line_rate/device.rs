@@ -33,12 +33,12 @@ pub const LAYOUT: Layout =
     Layout { frame_size: 2048, ring: 8192, zero_copy: false, huge_pages: false, busy_poll: false };
 
 #[derive(Default)]
-pub struct DeviceSync {
+struct DeviceSync {
     /// Frames that have been taken, and sent on.
-    pub taken: AtomicU64,
+    taken: AtomicU64,
     /// Set to make the device wait, which it confirms in `paused`.
-    pub pause: AtomicBool,
-    pub paused: AtomicBool,
+    pause: AtomicBool,
+    paused: AtomicBool,
     stop: AtomicBool,
 }
 
@@ -120,7 +120,7 @@ enum DeviceKind {
 
 pub struct Device {
     kind: DeviceKind,
-    pub signals: Arc<DeviceSync>,
+    signals: Arc<DeviceSync>,
 }
 
 impl Device {
@@ -162,6 +162,19 @@ impl Device {
             )))
         })?;
         Ok(Self { kind, signals })
+    }
+
+    pub fn taken(&self) -> u64 {
+        self.signals.taken.load(SeqCst)
+    }
+
+    /// Makes the device wait at the end of its next batch, or lets it go on.
+    pub fn set_pause(&self, pause: bool) {
+        self.signals.pause.store(pause, SeqCst);
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.signals.paused.load(SeqCst)
     }
 
     /// Frames that a box has dropped, or left to the bridge.

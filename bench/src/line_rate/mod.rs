@@ -8,13 +8,13 @@ use std::{thread, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use core_affinity::CoreId;
-use fecwire::{MILLISECOND, Nanos, flow::Job, os::privileges};
+use fecwire::{MILLISECOND, Nanos, flow::Job, os::privileges, stats::titled_table};
 use fecwire_codec::{Protection, Repair};
 use rig::{FrameLoop, Rig};
 use serde_json::{Map, Value, json};
 
 use crate::{
-    BenchReport, table,
+    BenchReport,
     timing::median,
     workload::{K, LOSS, N},
 };
@@ -87,7 +87,7 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
         transit_p99_ns: medians(|samples| &samples.transit_p99_ns),
         lossless_pps: [
             lossless(jobs[1], &media, frames_pps[1] * K as f64 / N as f64)?,
-            lossless(jobs[2], &lossy, frames_pps[2] / lossy.density)?,
+            lossless(jobs[2], &lossy, frames_pps[2] / lossy.density())?,
         ],
         idle_share: Rig::new(jobs[2], &media, core)?
             .idle_share(Duration::from_nanos(time(1000)))?,
@@ -129,20 +129,11 @@ pub fn run(effort: f64) -> Result<BenchReport> {
             of_bare(figures.transit_p99_ns, index),
         ]
     };
-    let titles = [
-        "",
-        "kframes/s",
-        "of bare",
-        "limited by",
-        "busy ns a frame",
-        "of bare",
-        "p99 transit µs",
-        "of bare",
-    ];
+    let titles = "|kframes/s|of bare|limited by|busy ns a frame|of bare|p99 transit µs|of bare";
     let mut text = format!(
         "One pinned worker on veth, ({K}, {N}). Frames are media and parity; decode sees 10% loss.\n\
          Transit is from generator to sink on a clean path, at {TRANSIT_PPS} packets a second.\n\n{}\n",
-        table(titles, NAMES.into_iter().enumerate().map(row))
+        titled_table(titles, NAMES.into_iter().enumerate().map(row))
     );
 
     let kilo = |pps: f64| format!("{:.0}", pps / 1e3);
@@ -154,24 +145,22 @@ pub fn run(effort: f64) -> Result<BenchReport> {
         let steps = if effort < 1.0 { 1 } else { 5 };
         match peer.search([second, first], duration, steps) {
             Ok(peers::Rates { lossless_pps, cpu_bound_pps }) => {
-                rates.insert(peer.name.into(), lossless_pps.round().into());
-                bounds.insert(peer.name.into(), cpu_bound_pps.round().into());
+                rates.insert(peer.name().into(), lossless_pps.round().into());
+                bounds.insert(peer.name().into(), cpu_bound_pps.round().into());
                 let ratio = |pps: f64| format!("{:.1}×", lossless / pps);
                 rows.push([
-                    peer.name.into(),
+                    peer.name().into(),
                     kilo(lossless_pps),
                     ratio(lossless_pps),
                     kilo(cpu_bound_pps),
                     ratio(cpu_bound_pps),
                 ]);
             }
-            Err(error) => eprintln!("warning: {} is left out: {error:#}", peer.name),
+            Err(error) => eprintln!("warning: {} is left out: {error:#}", peer.name()),
         }
     }
-    text += &table(
-        ["media with no loss", "kpps", "fecwire is", "kpps by CPU time", "fecwire is"],
-        rows,
-    );
+    let titles = "media with no loss|kpps|fecwire is|kpps by CPU time|fecwire is";
+    text += &titled_table(titles, rows.into_iter());
     text += &format!("\nAn idle box uses {:.2}% of a core.\n", 100.0 * figures.idle_share);
     let Value::Object(rest) = json!({
         "lossless_media_pps": lossless.round(),

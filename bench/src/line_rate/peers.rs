@@ -25,7 +25,7 @@ const SOURCE: &str = "127.0.0.1:6000";
 const SINK: &str = "127.0.0.1:6020";
 
 pub struct OtherProduct {
-    pub name: &'static str,
+    name: &'static str,
     program: &'static str,
     /// The arguments of the decoder, and of the encoder.
     sides: [String; 2],
@@ -100,7 +100,11 @@ pub struct Rates {
 }
 
 impl OtherProduct {
-    /// Bisects the rate.
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// Finds the highest rate with no loss, by bisection.
     pub fn search(&self, cores: [CoreId; 2], duration: Nanos, steps: usize) -> Result<Rates> {
         let mut low = 5000.0_f64;
         let mut high = 320_000.0;

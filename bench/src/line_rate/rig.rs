@@ -1,6 +1,6 @@
 //! The traffic rig: an AF_XDP generator on one core, and the device on another.
 
-use std::{hint::spin_loop, sync::atomic::Ordering::SeqCst, thread::sleep, time::Duration};
+use std::{hint::spin_loop, thread::sleep, time::Duration};
 
 use anyhow::{Result, ensure};
 use core_affinity::CoreId;
@@ -34,8 +34,6 @@ const WINDOW: u64 = 4096;
 
 pub struct FrameLoop {
     frames: Vec<Vec<u8>>,
-    /// Frames for each packet of media.
-    pub density: f64,
 }
 
 impl FrameLoop {
@@ -57,7 +55,12 @@ impl FrameLoop {
             wire.push(u64::from(number) * MILLISECOND, &frame, sink);
         }
         wire.run_out(sink);
-        Self { density: frames.len() as f64 / f64::from(CYCLE), frames }
+        Self { frames }
+    }
+
+    /// Frames for each packet of media.
+    pub fn density(&self) -> f64 {
+        self.frames.len() as f64 / f64::from(CYCLE)
     }
 }
 
@@ -96,7 +99,7 @@ impl<'a> Rig<'a> {
     }
 
     fn taken(&self) -> u64 {
-        self.device.signals.taken.load(SeqCst)
+        self.device.taken()
     }
 
     /// Frames that the device has taken and that the sink has got.
@@ -141,16 +144,15 @@ impl<'a> Rig<'a> {
     /// The device's time for a frame, without any effect from the generator. The device is paused,
     /// its ring is filled, and it is timed while it empties the ring.
     pub fn busy_ns_per_frame(&mut self) -> Result<f64> {
-        let signals = self.device.signals.clone();
-        signals.pause.store(true, SeqCst);
+        self.device.set_pause(true);
         self.send(1);
-        while !signals.paused.load(SeqCst) {
+        while !self.device.is_paused() {
             spin_loop();
         }
         let before = self.counts()?;
         self.send(WINDOW);
         let start = now();
-        signals.pause.store(false, SeqCst);
+        self.device.set_pause(false);
         self.wait_until_taken(before[0] + WINDOW);
         let elapsed = (now() - start) as f64;
         Ok(elapsed / self.frames_since(before)?)
@@ -163,13 +165,13 @@ impl<'a> Rig<'a> {
         let taken = self.taken();
         let first = self.sent;
         let start = now();
-        let frames_per_ns = media_pps * self.tape.density / SECOND as f64;
+        let frames_per_ns = media_pps * self.tape.density() / SECOND as f64;
         while now() < start + duration {
             let due = ((now() - start) as f64 * frames_per_ns) as u64;
             self.send(due.saturating_sub(self.sent - first).min(64));
         }
-        let rate =
-            (self.sent - first) as f64 / self.tape.density / (now() - start) as f64 * SECOND as f64;
+        let rate = (self.sent - first) as f64 / self.tape.density() / (now() - start) as f64
+            * SECOND as f64;
         (self.wait_until_taken(taken + self.sent - first) && self.device.mishandled() == mishandled)
             .then_some(rate)
     }
@@ -204,8 +206,8 @@ impl<'a> Rig<'a> {
                     if is_media {
                         departures[number] = now();
                     }
-                    due =
-                        due.max(now() - interval) + (interval as f64 / self.tape.density) as Nanos;
+                    due = due.max(now() - interval)
+                        + (interval as f64 / self.tape.density()) as Nanos;
                     self.send(1);
                 }
                 sink.receive(|frame, _| {

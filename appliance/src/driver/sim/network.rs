@@ -112,12 +112,8 @@ impl Network {
     /// Does all that is due by `until`, in order.
     pub fn advance(&mut self, until: Nanos, sink: LegSink) {
         loop {
-            let timers = self
-                .branches
-                .iter()
-                .map(|branch| &branch.wire)
-                .chain([&self.encoder])
-                .filter_map(Wire::deadline);
+            let wires = self.branches.iter().map(|branch| &branch.wire).chain([&self.encoder]);
+            let timers = wires.filter_map(Wire::deadline);
             let next = timers
                 .chain(self.datagrams.keys().next().map(|&(time, _)| time))
                 .min()

@@ -79,12 +79,8 @@ fn interface_index(name: &str) -> Result<u32> {
 impl Relay {
     pub fn start(config: &StageConfig, options: &RelayOptions) -> Result<Self> {
         let interface = options.interface.as_deref().map_or(Ok(0), interface_index)?;
-        let listening = Arc::new(RelaySockets::new(
-            config,
-            &options.routes,
-            interface,
-            &RelaySockets::default(),
-        )?);
+        let none = RelaySockets::default();
+        let listening = Arc::new(RelaySockets::new(config, &options.routes, interface, &none)?);
         let mut groups = Groups::new(interface);
         for &membership in listening.memberships() {
             let advice =

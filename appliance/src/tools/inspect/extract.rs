@@ -18,6 +18,7 @@ use crate::{
     flow::{FlowSelector, Job, ParityPort, Profile},
     frame::{FlowKey, Frame, Link},
     os::files,
+    repair::rtcp::looks_like_rtcp,
     stage::StageConfig,
     stats::FlowCounters,
 };
@@ -45,20 +46,12 @@ impl ExtractedFlow {
     /// Takes a frame through the decoder. `None` marks the end of the input.
     fn push(&mut self, frame: Option<(Nanos, &[u8])>) {
         let sink = &mut |_, bytes: &[u8]| {
-            let packet = Frame::parse(Link::Ethernet, bytes)
-                .datagram()
-                .filter(|datagram| datagram.key() == self.key)
-                .map(|datagram| datagram.packet);
-            if let Some(packet) = packet.filter(|_| self.result.is_ok()) {
-                let is_rtcp =
-                    crate::repair::rtcp::looks_like_rtcp(packet.payload) && !packet.is_media();
-                self.result = self.file.write_all(if self.is_plain {
-                    packet.payload
-                } else if is_rtcp {
-                    &[]
-                } else {
-                    packet.body()
-                });
+            let Some(datagram) = Frame::parse(Link::Ethernet, bytes).datagram() else { return };
+            let packet = datagram.packet;
+            let is_rtcp = !self.is_plain && looks_like_rtcp(packet.payload) && !packet.is_media();
+            if datagram.key() == self.key && !is_rtcp && self.result.is_ok() {
+                let media = if self.is_plain { packet.payload } else { packet.body() };
+                self.result = self.file.write_all(media);
             }
         };
         match frame {
@@ -94,20 +87,14 @@ impl<'a> Extractor<'a> {
     fn begin(&mut self, survey: &Survey) -> Result<()> {
         let found = survey.findings();
         let kept = std::mem::take(&mut self.kept);
-        let media: Vec<&FlowFinding> = found
-            .iter()
-            .filter(|found| {
-                found.is_media() && self.flow.is_none_or(|flow| flow.selects(&found.key))
-            })
-            .collect();
+        let is_wanted = |key| self.flow.is_none_or(|flow| flow.selects(key));
+        let mut media: Vec<&FlowFinding> =
+            found.iter().filter(|found| found.is_media() && is_wanted(&found.key)).collect();
         self.bytes = 0;
         // Any datagram can look like RTP by chance, so a flow of a few does not count beside others.
         let most = media.iter().map(|found| found.packets).max().unwrap_or(0);
-        let found = match media
-            .into_iter()
-            .filter(|found| found.packets >= most.min(8))
-            .collect::<Vec<&FlowFinding>>()[..]
-        {
+        media.retain(|found| found.packets >= most.min(8));
+        let found = match media[..] {
             [] => return Ok(()),
             [found] => found,
             [first, second, ..] => bail!(
@@ -130,13 +117,9 @@ impl<'a> Extractor<'a> {
         );
         let wire = Wire::new(Link::Ethernet, [&config]);
         let file = BufWriter::new(files::create(self.path)?);
-        let output = self.output.insert(ExtractedFlow {
-            key: found.key,
-            is_plain: found.kind == "plain",
-            wire,
-            file,
-            result: Ok(()),
-        });
+        let is_plain = found.kind == "plain";
+        let output = ExtractedFlow { key: found.key, is_plain, wire, file, result: Ok(()) };
+        let output = self.output.insert(output);
         kept.iter().for_each(|(time, bytes)| output.push(Some((*time, bytes))));
         Ok(())
     }

@@ -94,15 +94,10 @@ impl DetectedFec {
             .into_iter()
             .filter_map(|(name, value)| Some(format!("{name}={}, ", value?)))
             .collect();
-        let rows = if self.row_parity {
-            format!(" and {}", self.parity_port.wrapping_add(2))
-        } else {
-            String::new()
-        };
-        format!(
-            "{}, {parameters}{} packets on port {}{rows}",
-            self.scheme, self.packets, self.parity_port
-        )
+        let Self { scheme, packets, parity_port, .. } = self;
+        let rows = self.row_parity.then(|| format!(" and {}", parity_port.wrapping_add(2)));
+        let rows = rows.unwrap_or_default();
+        format!("{scheme}, {parameters}{packets} packets on port {parity_port}{rows}")
     }
 }
 
@@ -134,16 +129,10 @@ impl FlowFinding {
         let span = self.fec.as_ref().map_or(0, |fec| {
             fec.k.or(fec.columns).unwrap_or(0) * fec.depth.or(fec.rows).unwrap_or(1)
         });
-        let factor = if self.fec.as_ref().is_some_and(|fec| fec.kind == Scheme::Fecwire) {
-            1.6
-        } else {
-            2.2
-        };
-        let needed = if self.packets_per_second > 0.0 {
-            factor * 1e3 * span as f64 / self.packets_per_second
-        } else {
-            0.0
-        };
+        let is_own = self.fec.as_ref().is_some_and(|fec| fec.kind == Scheme::Fecwire);
+        let factor = if is_own { 1.6 } else { 2.2 };
+        let rate = self.packets_per_second;
+        let needed = if rate > 0.0 { factor * 1e3 * span as f64 / rate } else { 0.0 };
         (needed.min(60e3) as u64).next_multiple_of(100).max(default_latency_ms())
     }
 
@@ -154,32 +143,27 @@ impl FlowFinding {
             ("plain", _) => "plain MPEG-TS",
             _ => "parity, with no media on its group",
         };
-        let mut text = format!(
-            "{}\n  {kind}, {} packets, {:.2} Mbit/s\n",
-            self.flow,
-            self.packets,
-            self.bits_per_second / 1e6
-        );
+        let Self { flow, packets, .. } = self;
+        let megabits = self.bits_per_second / 1e6;
+        let mut text = format!("{flow}\n  {kind}, {packets} packets, {megabits:.2} Mbit/s\n");
         if let Some((lost, percent)) = self.lost.zip(self.loss_percent) {
             let runs = self.bursts.values().sum::<u64>();
             let longest = self.bursts.keys().max();
             let bursts = longest.map_or(String::new(), |longest| {
-                format!(
-                    ", in {runs} bursts of mean length {:.1}, the longest {longest}",
-                    lost as f64 / runs as f64
-                )
+                let mean = lost as f64 / runs as f64;
+                format!(", in {runs} bursts of mean length {mean:.1}, the longest {longest}")
             });
             text += &format!("  loss: {lost} packets ({percent:.2}%){bursts}\n");
         }
-        text.extend(self.transport_stream.map(|ts| {
-            format!(
-                "  continuity errors: {}, skipping {} TS packets\n",
-                ts.continuity_errors, ts.lost_packets
-            )
-        }));
-        text.extend(self.is_media().then(|| {
-            format!("  FEC: {}\n", self.fec.as_ref().map_or("none".into(), DetectedFec::text))
-        }));
+        if let Some(TsQuality { continuity_errors: errors, lost_packets, .. }) =
+            self.transport_stream
+        {
+            text += &format!("  continuity errors: {errors}, skipping {lost_packets} TS packets\n");
+        }
+        if self.is_media() {
+            let fec = self.fec.as_ref().map_or("none".into(), DetectedFec::text);
+            text += &format!("  FEC: {fec}\n");
+        }
         if let Some(command) = &self.command {
             text += &format!("  {command}\n");
         }

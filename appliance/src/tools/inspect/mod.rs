@@ -27,7 +27,7 @@ use crate::{
         self,
         files::{self, InputFile, StopSignal, print},
     },
-    stats::word,
+    stats::{FlowCounters, word},
 };
 
 #[derive(Debug, clap::Args)]
@@ -60,7 +60,9 @@ fn read(input: InputFile, name: &str, each: FrameHandler) -> Result<Option<Error
     let mut snaplen = None;
     loop {
         match reader.next(&mut record) {
-            Ok(true) if record.link.convert(&record.bytes, Link::Ethernet, &mut converted).is_some() => {
+            Ok(true)
+                if record.link.convert(&record.bytes, Link::Ethernet, &mut converted).is_some() =>
+            {
                 let frame = Frame::parse(Link::Ethernet, &converted);
                 if record.original_len > record.bytes.len() && frame.datagram().is_none() {
                     snaplen = snaplen.max(Some(record.bytes.len()));
@@ -68,10 +70,14 @@ fn read(input: InputFile, name: &str, each: FrameHandler) -> Result<Option<Error
                 each(record.time, &frame)?;
             }
             Ok(true) => {}
-            Ok(false) => return Ok(snaplen.map(|len| anyhow!("{name}: a snaplen of {len} bytes truncated frames, which were left out. Capture again with `tcpdump -s 0`"))),
-            Err(error) => return Ok(Some(anyhow!("{name}: {error}. What was readable has been used"))),
+            Ok(false) => break,
+            Err(error) => {
+                return Ok(Some(anyhow!("{name}: {error}. What was readable has been used")));
+            }
         }
     }
+    let advice = "which were left out. Capture again with `tcpdump -s 0`";
+    Ok(snaplen.map(|len| anyhow!("{name}: a snaplen of {len} bytes truncated frames, {advice}")))
 }
 
 fn listen(port: u32, duration: Nanos, stop: &StopSignal, each: FrameHandler) -> Result<()> {
@@ -116,31 +122,28 @@ pub fn run(args: &InspectArgs) -> Result<()> {
         extractor.as_mut().map_or(Ok(()), |extractor| extractor.add(time, frame, &survey))
     };
     let quoted = word(&args.input.to_string_lossy());
-    let (fault, ports) = match if_nametoindex(&args.input).ok().filter(|_| !args.input.exists()) {
-        Some(port) => (
-            listen(port, args.duration, &stop, each).map(|()| None)?,
-            format!("--in {quoted} --out OUT"),
-        ),
-        None => {
-            let input = InputFile::open(&args.input, &stop)?;
-            if let Some(output) = &args.extract {
-                input.protect_from(output)?;
-            }
-            (
-                read(input, &files::name(&args.input), each)?,
-                format!("--read {quoted} --write repaired.pcap"),
-            )
+    let mut fault = None;
+    let ports = if let Ok(port) = if_nametoindex(&args.input)
+        && !args.input.exists()
+    {
+        listen(port, args.duration, &stop, each)?;
+        format!("--in {quoted} --out OUT")
+    } else {
+        let input = InputFile::open(&args.input, &stop)?;
+        if let Some(output) = &args.extract {
+            input.protect_from(output)?;
         }
+        fault = read(input, &files::name(&args.input), each)?;
+        format!("--read {quoted} --write repaired.pcap")
     };
     survey.finish();
-    let (mut flows, mut others): (Vec<_>, Vec<_>) =
-        survey.findings().into_iter().partition(|found| found.kind != "other");
-    [&mut flows, &mut others].into_iter().for_each(|list| {
-        list.retain(|found| args.flow.as_ref().is_none_or(|flow| flow.selects(&found.key)))
-    });
-    flows.iter_mut().for_each(|found| {
-        found.command = found.flags().map(|flags| format!("fecwire decode {flags} {ports}"))
-    });
+    let mut found = survey.findings();
+    found.retain(|found| args.flow.as_ref().is_none_or(|flow| flow.selects(&found.key)));
+    let (mut flows, others): (Vec<_>, Vec<_>) =
+        found.into_iter().partition(|found| found.kind != "other");
+    for found in &mut flows {
+        found.command = found.flags().map(|flags| format!("fecwire decode {flags} {ports}"));
+    }
     let mut text: String = flows.iter().map(|found| found.text() + "\n").collect();
     text.extend(flows.is_empty().then_some("No flow carries RTP or MPEG-TS.\n"));
     text.extend((!others.is_empty()).then(|| format!("Other UDP flows: {}.\n", others.len())));
@@ -155,13 +158,9 @@ pub fn run(args: &InspectArgs) -> Result<()> {
         false => print(&(text.trim_end().to_owned() + "\n"))?,
     }
     if let Some(extractor) = extractor {
-        let counters = extractor.finish(&survey)?;
-        info!(
-            "extracted {} packets: {} were repaired, and {} more are lost",
-            counters.received + counters.repaired,
-            counters.repaired,
-            counters.lost
-        );
+        let FlowCounters { received, repaired, lost, .. } = extractor.finish(&survey)?;
+        let all = received + repaired;
+        info!("extracted {all} packets: {repaired} were repaired, and {lost} more are lost");
     }
     fault.filter(|_| !stop.is_set()).map_or(Ok(()), Err)
 }

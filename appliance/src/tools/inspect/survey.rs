@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::finding::{DetectedFec, FlowFinding};
 use crate::{
     Nanos, SECOND,
-    frame::{Datagram, FlowKey, Frame},
+    frame::{Address, Datagram, FlowKey, Frame, Tags},
     stage::StageConfig,
     stats::TransportMonitor,
 };
@@ -82,8 +82,8 @@ impl FlowTally {
     }
 
     fn add(&mut self, now: Nanos, Datagram { packet, .. }: Datagram, pool: &mut Pool) {
-        self.packets = self.packets + 1;
-        self.bytes = self.bytes + packet.body().len() as u64;
+        self.packets += 1;
+        self.bytes += packet.body().len() as u64;
         self.times.1 = now;
         let own = Parity::parse(packet.payload)
             .ok()
@@ -173,11 +173,8 @@ impl Survey {
             self.poll(time);
         }
         self.now = self.now.max(time);
-        self.flows.entry(key).or_insert_with(|| FlowTally::new(self.now)).add(
-            self.now,
-            datagram,
-            &mut self.pool,
-        );
+        let tally = self.flows.entry(key).or_insert_with(|| FlowTally::new(self.now));
+        tally.add(self.now, datagram, &mut self.pool);
     }
 
     fn poll(&mut self, until: Nanos) {
@@ -201,20 +198,11 @@ impl Survey {
     pub fn findings(&self) -> Vec<FlowFinding> {
         let mut found: BTreeMap<FlowKey, FlowFinding> =
             self.flows.iter().map(|(&key, tally)| (key, tally.finding(key))).collect();
-        let parity: Vec<FlowKey> = found
-            .values()
-            .filter(|finding| finding.kind == "parity")
-            .map(|finding| finding.key)
-            .collect();
-        for key in parity {
+        let parity = found.values().filter(|finding| finding.kind == "parity");
+        for key in Vec::from_iter(parity.map(|finding| finding.key)) {
             let tally = &self.flows[&key];
             let Some((scheme, parity_info)) = tally.parity_info() else { continue };
-            let group = FlowKey {
-                port: 0,
-                source: crate::frame::Address(0),
-                tags: Default::default(),
-                ..key
-            };
+            let group = FlowKey { port: 0, source: Address(0), tags: Tags(0), ..key };
             let near = found
                 .range_mut(group..)
                 .take_while(|(other, _)| other.destination == key.destination);

@@ -32,6 +32,22 @@ pub trait Picture {
     }
 }
 
+/// Starts a chart with a title, and with this much room for the labels of its y axis.
+pub fn builder<'a, B: DrawingBackend>(
+    area: &'a DrawingArea<B, Shift>,
+    title: &str,
+    y_labels: u32,
+) -> ChartBuilder<'a, 'static, B> {
+    let mut builder = ChartBuilder::on(area);
+    builder.caption(title, (FONT, 22)).margin(14).x_label_area_size(44).y_label_area_size(y_labels);
+    builder
+}
+
+/// What stands for a line in a legend.
+pub fn line_key(style: ShapeStyle) -> impl Fn((i32, i32)) -> PathElement<(i32, i32)> {
+    move |(x, y)| PathElement::new([(x, y), (x + 18, y)], style)
+}
+
 /// Draws the labels of a chart's series, in a box.
 pub fn legend<'a, B: DrawingBackend<ErrorType: 'static> + 'a, C: CoordTranslate>(
     chart: &mut ChartContext<'a, B, C>,

@@ -125,11 +125,8 @@ pub fn cheapest(
         let residual = |n| losses.forecast(BlockCode { k, n, depth }).residual;
         match candidates.last().map(|&n| residual(n)) {
             Some(least) if least <= target => {
-                best = Some(BlockCode {
-                    k,
-                    n: k + 1 + candidates.partition_point(|&n| residual(n) > target),
-                    depth,
-                })
+                let n = k + 1 + candidates.partition_point(|&n| residual(n) > target);
+                best = Some(BlockCode { k, n, depth })
             }
             Some(least) if safest.is_none_or(|safest| least < safest.0) => {
                 safest = Some((least, BlockCode { k, n: most, depth }))

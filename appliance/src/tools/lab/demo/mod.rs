@@ -59,12 +59,8 @@ pub fn run(args: &DemoArgs) -> Result<()> {
     };
     let packets: Vec<Vec<u8>> = sent.chunks(TS_PAYLOAD).zip(0..).map(packet).collect();
     let path = Impairment { loss: args.loss, seed: args.seed, ..Impairment::default() };
-    let stages = super::stages(
-        &[traffic::selector(CHANNEL)],
-        Protection::new(K, N)?,
-        path,
-        Repair::default(),
-    );
+    let flows = [traffic::selector(CHANNEL)];
+    let stages = super::stages(&flows, Protection::new(K, N)?, path, Repair::default());
 
     let testbed = privileges::check().ok().and_then(|()| Testbed::new(3, Cable::default()).ok());
     let loss = 100.0 * args.loss;
@@ -108,11 +104,9 @@ pub fn run(args: &DemoArgs) -> Result<()> {
     } else {
         let [(without, _), (with, _)] = &picture.0;
         print(&format!("\n{}\n{without}.\n{with}.\n", stats::summary(&decoder, Mode::Decode)))?;
-        print(if identical {
-            "The received stream is identical to the one that was sent.\n"
-        } else {
-            ""
-        })?;
+        if identical {
+            print("The received stream is identical to the one that was sent.\n")?;
+        }
         if saved.is_ok() {
             print(&format!(
                 "The same frame, without and with repair: {}\n",

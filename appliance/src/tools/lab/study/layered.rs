@@ -18,8 +18,8 @@ use crate::{
         policy::{Policy, Trellis},
     },
     os::files::print,
-    stats::table,
-    tools::lab::plot::{COLOURS, FONT, Picture, legend},
+    stats::titled_table,
+    tools::lab::plot::{COLOURS, FONT, Picture, builder, legend, line_key},
 };
 
 pub const LOSS: f64 = 0.2;
@@ -112,10 +112,8 @@ pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) ->
 
     print(&if *json {
         let snr = |step: usize| {
-            curves
-                .iter()
-                .map(|(name, values)| (name.clone(), json!(values[step])))
-                .collect::<serde_json::Map<_, _>>()
+            let pairs = curves.iter().map(|(name, values)| (name.clone(), json!(values[step])));
+            serde_json::Map::from_iter(pairs)
         };
         let rows: Vec<_> = rates()
             .enumerate()
@@ -125,23 +123,16 @@ pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) ->
         format!("{study:#}\n")
     } else {
         let row = |rate: usize| {
-            [rate.to_string()]
-                .into_iter()
-                .chain(curves.iter().map(|curve| format!("{:.1}", curve.1[rate * STEPS])))
-                .collect()
+            let cells = curves.iter().map(move |curve| format!("{:.1}", curve.1[rate * STEPS]));
+            [rate.to_string()].into_iter().chain(cells)
         };
-        let titles = ["packets/GOF".to_owned()]
-            .into_iter()
-            .chain(curves.iter().map(|curve| curve.0.clone()))
-            .collect();
+        let names: Vec<&str> = curves.iter().map(|curve| &*curve.0).collect();
         format!(
             "Signal-to-noise ratio in dB at 20% loss, for (W,K): W epochs and blocks of K.\n\n{}\n\
              FEC gains up to {fec:.1} dB (the paper: 18).\n\
              Pseudo-ARQ gains up to {arq:.1} dB more (the paper: 13; capacity allows {bound:.1}).\n\n\
              Some allocations, through the real stages:\n\n{}",
-            table(
-                &[titles].into_iter().chain((1..=MAX_RATE).map(row)).collect::<Vec<Vec<String>>>()
-            ),
+            titled_table(&format!("packets/GOF|{}", names.join("|")), (1..=MAX_RATE).map(row)),
             layered_check::text(&checks)
         )
     })?;
@@ -157,12 +148,7 @@ impl Picture for LayeredChart<'_> {
         &self,
         area: &DrawingArea<B, Shift>,
     ) -> Result<()> {
-        let mut builder = ChartBuilder::on(area);
-        builder
-            .caption("Layered FEC and pseudo-ARQ, at 20% loss", (FONT, 22))
-            .margin(14)
-            .x_label_area_size(44)
-            .y_label_area_size(54);
+        let mut builder = builder(area, "Layered FEC and pseudo-ARQ, at 20% loss", 54);
         let mut chart = builder.build_cartesian_2d(0.0..MAX_RATE as f64, 0.0..40.0)?;
         let mut mesh = chart.configure_mesh();
         mesh.max_light_lines(0)
@@ -179,18 +165,10 @@ impl Picture for LayeredChart<'_> {
             let style = colour.stroke_width(if colour == BLACK { 1 } else { 2 });
             let label = name.replacen('(', "(W,K) = (", 1);
             let line = LineSeries::new(rates().zip(values.iter().copied()), style);
-            chart
-                .draw_series(line)?
-                .label(label)
-                .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], style));
+            chart.draw_series(line)?.label(label).legend(line_key(style));
             let own = self.1.iter().filter(|check| check.system == *name);
-            chart.draw_series(own.map(|check| {
-                Circle::new(
-                    (check.measured_packets_per_gof, check.measured_snr_db),
-                    4,
-                    colour.filled(),
-                )
-            }))?;
+            let points = own.map(|check| (check.measured_packets_per_gof, check.measured_snr_db));
+            chart.draw_series(points.map(|point| Circle::new(point, 4, colour.filled())))?;
         }
         chart
             .draw_series(None::<Circle<(f64, f64), i32>>)?

@@ -19,7 +19,7 @@ use crate::{
     frame::Link,
     layers::{Layers, PolicyTable, Strategy},
     stage::StageConfig,
-    stats::table,
+    stats::titled_table,
     tools::lab::traffic::{self, HEAD, Pattern},
 };
 
@@ -100,17 +100,9 @@ pub fn run(system: &LayeredSystem, rate: f64, packets: u32) -> Result<Allocation
 
 pub fn text(checks: &[AllocationCheck]) -> String {
     let row = |check: &AllocationCheck| {
-        let figures = [
-            check.packets_per_gof,
-            check.measured_packets_per_gof,
-            check.snr_db,
-            check.measured_snr_db,
-        ];
-        [check.system.clone()]
-            .into_iter()
-            .chain(figures.map(|figure| format!("{figure:.2}")))
-            .collect()
+        let rates = [check.packets_per_gof, check.measured_packets_per_gof];
+        let figures = rates.into_iter().chain([check.snr_db, check.measured_snr_db]);
+        [check.system.clone()].into_iter().chain(figures.map(|figure| format!("{figure:.2}")))
     };
-    let titles = ["(W,K)", "packets/GOF", "measured", "dB", "measured"].map(String::from).to_vec();
-    table(&[titles].into_iter().chain(checks.iter().map(row)).collect::<Vec<Vec<String>>>())
+    titled_table("(W,K)|packets/GOF|measured|dB|measured", checks.iter().map(row))
 }

@@ -71,19 +71,12 @@ fn each<J: Sync, T: Send>(jobs: &[J], work: impl Fn(&J) -> Result<T> + Sync) -> 
     let progress = &indicatif::ProgressBar::new(jobs.len() as u64);
     let mut done: Vec<(usize, Result<T>)> = thread::scope(|scope| {
         let share = |first: usize| {
-            jobs.iter()
-                .enumerate()
-                .skip(first)
-                .step_by(threads)
-                .map(|(index, job)| (index, work(job)))
-                .inspect(|_| progress.inc(1))
-                .collect::<Vec<_>>()
+            let indexes = (first..jobs.len()).step_by(threads);
+            Vec::from_iter(indexes.map(|i| (i, work(&jobs[i]))).inspect(|_| progress.inc(1)))
         };
         let threads: Vec<_> = (0..threads).map(|first| scope.spawn(move || share(first))).collect();
-        threads
-            .into_iter()
-            .flat_map(|thread| thread.join().expect("a trial does not panic"))
-            .collect()
+        let shares = threads.into_iter().map(|thread| thread.join());
+        shares.flat_map(|share| share.expect("a trial does not panic")).collect()
     });
     progress.finish_and_clear();
     done.sort_by_key(|(index, _)| *index);

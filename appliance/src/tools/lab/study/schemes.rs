@@ -17,8 +17,8 @@ use crate::{
     driver::sim::Leg,
     flow::{GilbertElliott, Impairment},
     os::files::print,
-    stats::{Mode, table},
-    tools::lab::plot::{COLOURS, FONT, Picture, legend},
+    stats::{Mode, titled_table},
+    tools::lab::plot::{COLOURS, FONT, Picture, builder, legend, line_key},
 };
 
 const LOSS: f64 = 0.03;
@@ -56,34 +56,24 @@ pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) ->
     let codes = codes();
     let jobs: Vec<_> = codes.iter().flat_map(|code| PATHS.map(|path| (code, path))).collect();
     let rows = super::each(&jobs, |&((series, code, settings), path)| {
-        let impairment = match path {
-            "uniform" => Impairment { loss: LOSS, seed: 1, ..Impairment::default() },
-            _ => Impairment {
-                gilbert_elliott: GilbertElliott::bursts(LOSS, BURST),
-                seed: 1,
-                ..Impairment::default()
-            },
-        };
+        let mut impairment = Impairment { seed: 1, ..Impairment::default() };
+        match path {
+            "uniform" => impairment.loss = LOSS,
+            _ => impairment.gilbert_elliott = GilbertElliott::bursts(LOSS, BURST),
+        }
         let leg = Leg::new(impairment, stage(Mode::Decode, settings)?);
         let mut trial = Trial::new(&stage(Mode::Encode, settings)?, vec![leg]);
         trial.send(1000);
-        Ok(SchemeRow {
-            series: SERIES[*series],
-            code: code.clone(),
-            path,
-            measured: trial.measure(*packets)?[0],
-        })
+        let measured = trial.measure(*packets)?[0];
+        Ok(SchemeRow { series: SERIES[*series], code: code.clone(), path, measured })
     })?;
     let line = |pair: &[SchemeRow]| {
-        let start = [
-            pair[0].series.into(),
-            pair[0].code.clone(),
-            format!("{:.1}%", 100.0 * pair[0].measured.overhead),
-        ];
-        start.into_iter().chain(pair.iter().map(|row| row.measured.lost.to_string())).collect()
+        let SchemeRow { series, code, measured, .. } = &pair[0];
+        let overhead = format!("{:.1}%", 100.0 * measured.overhead);
+        let [uniform, bursts] = [0, 1].map(|path| pair[path].measured.lost.to_string());
+        [series.to_string(), code.clone(), overhead, uniform, bursts]
     };
-    let titles =
-        ["scheme", "code", "parity", "lost: uniform", "lost: bursts"].map(String::from).to_vec();
+    let titles = "scheme|code|parity|lost: uniform|lost: bursts";
     print(&match json {
         true => format!(
             "{:#}\n",
@@ -91,9 +81,7 @@ pub fn run(PlotArgs { common: StudyArgs { json, packets }, plot }: &PlotArgs) ->
         ),
         false => format!(
             "{packets} packets at 1,000 a second, 3% loss, --latency {LATENCY:?}. Bursts are {BURST} packets long on average.\n\n{}",
-            table(
-                &[titles].into_iter().chain(rows.chunks(2).map(line)).collect::<Vec<Vec<String>>>()
-            )
+            titled_table(titles, rows.chunks(2).map(line))
         ),
     })?;
     plot.as_ref().map_or(Ok(()), |path| SchemeChart(&rows, 0.5 / f64::from(*packets)).save(path))
@@ -111,12 +99,7 @@ impl Picture for SchemeChart<'_> {
     ) -> Result<()> {
         let titles = ["3% loss of single packets", "3% loss in bursts of 4 on average"];
         for ((panel, path), title) in area.split_evenly((1, 2)).iter().zip(PATHS).zip(titles) {
-            let mut builder = ChartBuilder::on(panel);
-            builder
-                .caption(title, (FONT, 22))
-                .margin(14)
-                .x_label_area_size(44)
-                .y_label_area_size(70);
+            let mut builder = builder(panel, title, 70);
             let mut chart =
                 builder.build_cartesian_2d(0.0..33.0, (self.1 / 2.0..0.05).log_scale())?;
             let mut mesh = chart.configure_mesh();
@@ -133,23 +116,15 @@ impl Picture for SchemeChart<'_> {
                     (100.0 * row.measured.overhead, row.measured.residual_loss.max(self.1))
                 };
                 let line = LineSeries::new(rows().map(point), colour.stroke_width(2));
-                chart.draw_series(line)?.label(series).legend(move |(x, y)| {
-                    PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
-                });
+                chart.draw_series(line)?.label(series).legend(line_key(colour.stroke_width(2)));
                 chart.draw_series(rows().map(|row| {
-                    Circle::new(
-                        point(row),
-                        4,
-                        if row.measured.lost > 0 { colour.filled() } else { colour.into() },
-                    )
+                    let style = if row.measured.lost > 0 { colour.filled() } else { colour.into() };
+                    Circle::new(point(row), 4, style)
                 }))?;
                 let label = |row: &SchemeRow| {
-                    EmptyElement::at(point(row))
-                        + Text::new(
-                            row.code.clone(),
-                            if series == SERIES[1] { (-40, 9) } else { (6, -16) },
-                            (FONT, 13).into_font().color(&colour),
-                        )
+                    let offset = if series == SERIES[1] { (-40, 9) } else { (6, -16) };
+                    let font = (FONT, 13).into_font().color(&colour);
+                    EmptyElement::at(point(row)) + Text::new(row.code.clone(), offset, font)
                 };
                 chart.draw_series(rows().filter(|_| series != SERIES[0]).map(label))?;
             }

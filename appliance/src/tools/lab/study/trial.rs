@@ -12,7 +12,7 @@ use crate::{
 
 /// A channel of 1,000 packets a second, which is 10.5 Mbit/s.
 pub struct Trial {
-    pub network: Network,
+    network: Network,
     pattern: Pattern,
     /// For each leg, the packets that have come out.
     arrived: Vec<Vec<bool>>,
@@ -39,23 +39,28 @@ impl Trial {
         }
     }
 
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    pub fn set_return_loss(&mut self, leg: usize, loss: f64) {
+        self.network.set_return_loss(leg, loss);
+    }
+
     pub fn send(&mut self, count: u32) {
         let Self { network, pattern, arrived, sent, faulty } = self;
         let mut frame = Vec::new();
         arrived.iter_mut().for_each(|arrived| arrived.resize((*sent + count) as usize, false));
         for number in std::mem::replace(sent, *sent + count)..*sent {
             traffic::frame(CHANNEL, &pattern.packet(number), &mut frame);
-            network.push(
-                SECOND + Nanos::from(number) * MILLISECOND,
-                &frame,
-                &mut |leg, _, frame| match pattern
-                    .verify(&frame[HEAD..])
-                    .and_then(|number| arrived[leg].get_mut(number as usize))
-                {
+            let time = SECOND + Nanos::from(number) * MILLISECOND;
+            network.push(time, &frame, &mut |leg, _, frame| {
+                let number = pattern.verify(&frame[HEAD..]);
+                match number.and_then(|number| arrived[leg].get_mut(number as usize)) {
                     Some(arrived @ false) => *arrived = true,
                     _ => *faulty += 1,
-                },
-            );
+                }
+            });
         }
     }
 
@@ -69,11 +74,8 @@ impl Trial {
         self.send(count);
         let after = carried(self);
         self.send(1000);
-        ensure!(
-            self.faulty == 0,
-            "{} packets were wrong or repeated: please report this",
-            self.faulty
-        );
+        let faulty = self.faulty;
+        ensure!(faulty == 0, "{faulty} packets were wrong or repeated: please report this");
         let leg = |(leg, arrived): (usize, &Vec<bool>)| {
             let lost =
                 arrived[first..][..count as usize].iter().filter(|&&arrived| !arrived).count()

@@ -6,7 +6,7 @@ use plotters::{coord::Shift, prelude::*};
 use super::{LOSS, Table2Row};
 use crate::{
     stats::theory,
-    tools::lab::plot::{COLOURS, FONT, Picture, legend},
+    tools::lab::plot::{COLOURS, FONT, Picture, builder, legend, line_key},
 };
 
 /// The lowest percentage drawn. Zeros have no place on a logarithmic axis.
@@ -33,16 +33,8 @@ impl Table2Chart<'_> {
         area: &DrawingArea<B, Shift>,
         blocks: bool,
     ) -> Result<()> {
-        let title = if blocks {
-            "Blocks that fail, at 10% loss"
-        } else {
-            "Packets that stay lost, at 10% loss"
-        };
-        let mut chart = ChartBuilder::on(area)
-            .caption(title, (FONT, 22))
-            .margin(14)
-            .x_label_area_size(44)
-            .y_label_area_size(64)
+        let what = if blocks { "Blocks that fail" } else { "Packets that stay lost" };
+        let mut chart = builder(area, &format!("{what}, at 10% loss"), 64)
             .build_cartesian_2d(0.0..65.0, (FLOOR..100.0).log_scale())?;
         chart
             .configure_mesh()
@@ -59,15 +51,9 @@ impl Table2Chart<'_> {
             let predict = if blocks { theory::block_failure } else { theory::residual_loss };
             let curve = (k + 1..=255.min(k * 13 / 8))
                 .map(|n| (overhead(k, n), 100.0 * predict(k, n, LOSS)));
-            chart
-                .draw_series(LineSeries::new(
-                    curve.filter(|point| point.1 >= FLOOR),
-                    colour.stroke_width(2),
-                ))?
-                .label(format!("theory, K = {k}"))
-                .legend(move |(x, y)| {
-                    PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
-                });
+            let style = colour.stroke_width(2);
+            let line = LineSeries::new(curve.filter(|point| point.1 >= FLOOR), style);
+            chart.draw_series(line)?.label(format!("theory, K = {k}")).legend(line_key(style));
             for row in self.0.iter().filter(|row| row.k == k) {
                 let x = overhead(k, row.n);
                 let (y, [low, high]) = match blocks {
@@ -88,12 +74,9 @@ impl Table2Chart<'_> {
             .legend(|(x, y)| Circle::new((x + 9, y), 4, BLACK.filled()));
         if blocks {
             let printed = self.0.iter().filter(|row| row.paper_percent > 0.0);
+            let point = |row: &Table2Row| (overhead(row.k, row.n), row.paper_percent);
             chart
-                .draw_series(
-                    printed.map(|row| {
-                        Cross::new((overhead(row.k, row.n), row.paper_percent), 6, BLACK)
-                    }),
-                )?
+                .draw_series(printed.map(|row| Cross::new(point(row), 6, BLACK)))?
                 .label("the paper")
                 .legend(|(x, y)| Cross::new((x + 9, y), 6, BLACK));
         }

@@ -39,7 +39,7 @@ pub struct ArrivalLog {
     k: usize,
     arrived: Vec<bool>,
     highest: u32,
-    pub verified: u64,
+    verified: u64,
     /// Packets that were wrong, or came twice.
     faulty: u64,
 }
@@ -50,7 +50,7 @@ impl ArrivalLog {
         match number.and_then(|number| self.arrived.get_mut(number as usize)) {
             Some(arrived @ false) => {
                 *arrived = true;
-                self.verified = self.verified + 1;
+                self.verified += 1;
             }
             _ => self.faulty += 1,
         }
@@ -65,12 +65,13 @@ impl ArrivalLog {
     }
 
     fn checked(self) -> Result<Self> {
-        ensure!(
-            self.faulty == 0,
-            "{} packets were wrong or repeated: please report this",
-            self.faulty
-        );
+        let faulty = self.faulty;
+        ensure!(faulty == 0, "{faulty} packets were wrong or repeated: please report this");
         Ok(self)
+    }
+
+    pub fn verified(&self) -> u64 {
+        self.verified
     }
 
     pub fn losses_by_block(&self) -> impl Iterator<Item = usize> {
@@ -87,12 +88,8 @@ impl Table2Trial {
         // The paper's blocks are always full.
         let protection = Protection::new(self.k, self.n)?.block_time(Duration::from_secs(1));
         let path = Impairment { loss: self.loss, seed: self.seed, ..Impairment::default() };
-        let stages = lab::stages(
-            &[traffic::selector(CHANNEL)],
-            protection,
-            path,
-            Repair::default().output(output),
-        );
+        let repair = Repair::default().output(output);
+        let stages = lab::stages(&[traffic::selector(CHANNEL)], protection, path, repair);
         let pattern = Pattern::default();
         let arrived = vec![false; self.packets() as usize];
         Ok((stages, ArrivalLog { pattern, k: self.k, arrived, highest: 0, verified: 0, faulty: 0 }))

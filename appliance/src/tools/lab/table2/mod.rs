@@ -19,8 +19,8 @@ use super::plot::{self, Picture};
 use crate::{
     os::files::print,
     stats::{
-        table,
         theory::{self, Z},
+        titled_table,
     },
 };
 
@@ -103,7 +103,7 @@ impl Table2Row {
             residual_loss_interval_percent: theory::wilson(sum / cost, trials)
                 .map(|b| percent(b * cost)),
             residual_loss_theory_percent: percent(theory::residual_loss(k, n, LOSS)),
-            verified_packets: tally.verified,
+            verified_packets: tally.verified(),
         }
     }
 }
@@ -150,18 +150,8 @@ pub fn run(args: &Table2Args) -> Result<()> {
 }
 
 fn text(rows: &[Table2Row], live: bool) -> String {
-    let titles = [
-        "K",
-        "N",
-        "blocks",
-        "paper",
-        "failed blocks",
-        "95% interval",
-        "theory",
-        "lost packets",
-        "95% interval",
-        "theory",
-    ];
+    let titles =
+        "K|N|blocks|paper|failed blocks|95% interval|theory|lost packets|95% interval|theory";
     let cells = rows.iter().map(|row| {
         let [low, high] = row.block_failure_interval_percent;
         let [least, most] = row.residual_loss_interval_percent;
@@ -178,15 +168,13 @@ fn text(rows: &[Table2Row], live: bool) -> String {
             format!("{:.3}%", row.residual_loss_theory_percent),
         ]
     });
-    let cells: Vec<Vec<String>> =
-        [titles.map(String::from).to_vec()].into_iter().chain(cells).collect();
     format!(
         "Table 2 of Lois and Sebestyén: 10% uniform loss, {}.\n\n{}\n\
          All {} packets that came out were right, byte for byte.\n\
          The paper's figures match the share of blocks that fail, not of packets that stay lost.\n\
          The last row is its claim for codewords near 255 with 20% parity.\n",
         if live { "through live AF_XDP boxes" } else { "on the in-memory wire" },
-        table(&cells),
+        titled_table(titles, cells),
         indicatif::HumanCount(rows.iter().map(|row| row.verified_packets).sum()),
     )
 }
