@@ -94,8 +94,9 @@ impl Strategy {
                 (policy, policy.map_or(0, |policy| policy.first))
             }
         };
-        // Plain media's losses show only from a block's list of packets. The first two parity
-        // packets each carry half of that list, so the layers that hold them are always joined.
+        // Plain media's losses show only from the check values that parity lists. Even and odd
+        // parity packets each carry half of every value, so the layers that hold the first two are
+        // always joined.
         let least = if is_plain { layers.of_index(1).map_or(1, |layer| layer + 1) } else { 0 };
         let wanted = layers.mask(0, first.max(least));
         LayerChoice { layers, policy, hears_lists: wanted != 0, wanted }
