@@ -129,7 +129,7 @@ pub struct Workload {
     decoder: TimedStage,
     flows: u64,
     /// How many packet slots have passed. The channels take them in rotation.
-    turn: u64,
+    slot: u64,
     media: FrameBuffers,
     pattern: Pattern,
     random: Xoshiro256PlusPlus,
@@ -145,7 +145,7 @@ impl Workload {
             )),
             decoder: TimedStage::new(Job::Decode(repair)),
             flows: flows as u64,
-            turn: 0,
+            slot: 0,
             media: FrameBuffers::default(),
             pattern: Pattern::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(5),
@@ -170,13 +170,13 @@ impl Workload {
     fn batch(&mut self) {
         self.media.len = 0;
         while self.media.len < BATCH {
-            let round = self.turn / self.flows;
-            let flow = self.turn % self.flows;
-            self.turn += 1;
+            let round = self.slot / self.flows;
+            let flow = self.slot % self.flows;
+            self.slot += 1;
             // Channels start at different times, so that their blocks do not close together.
             let Some(number) = round.checked_sub(flow * 7 % K as u64) else { continue };
             let group = SocketAddrV4::new(Ipv4Addr::from_bits(0xef01_0000 + flow as u32), 5000);
-            let frame = self.media.push(self.turn * INTERVAL / self.flows);
+            let frame = self.media.push(self.slot * INTERVAL / self.flows);
             traffic::frame(group, &self.pattern.packet(number as u32), frame);
             self.sent += 1;
         }

@@ -80,7 +80,7 @@ fn source(path: &Path, files: FileReader) -> Result<SourceFile, String> {
     Ok(SourceFile { text: decode(legacy)?, name })
 }
 
-fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, String> {
+fn read(path: &Path, files: FileReader, any_machine: bool) -> Result<ConfigFile, String> {
     let source = &source(path, files)?;
     let folder = path.parent().unwrap_or(Path::new(""));
     let (mut top, flows) = tables(source)?;
@@ -92,7 +92,7 @@ fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, St
         .ok_or_else(|| missing("mode = \"encode\" or mode = \"decode\""))?;
     let settings = &top.apply(Scope::Box, Settings::default());
 
-    let mut reader = FlowReader::new(source, &top, settings, portable, (folder, files))?;
+    let mut reader = FlowReader::new(source, &top, settings, any_machine, (folder, files))?;
     let mut entries = reader.entries(flows)?;
     if entries.is_empty() {
         return Err(missing(
@@ -124,7 +124,7 @@ fn read(path: &Path, files: FileReader, portable: bool) -> Result<ConfigFile, St
         return Err(entry.error("a flow with another `mode` goes from `out` to `in`, beside flows that go the usual way"));
     }
     // `check` does not read the repair key, since that file should exist only on the box.
-    let key_files: FileReader = if portable { &|_| Ok(vec![1; 32]) } else { files };
+    let key_files: FileReader = if any_machine { &|_| Ok(vec![1; 32]) } else { files };
     let mut directions = Vec::new();
     for direction in [forward, back].into_iter().filter(|direction| !direction.is_empty()) {
         flows::check_collisions(&direction)?;

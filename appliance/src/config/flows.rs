@@ -70,7 +70,7 @@ pub struct FlowReader<'a> {
     /// The settings of the box, with the defaults for those of a flow.
     settings: &'a Settings,
     /// Whether to accept kernels that this CPU lacks, because the file may be for another machine.
-    any_cpu: bool,
+    any_machine: bool,
     files: (&'a Path, FileReader<'a>),
     legacy: Option<&'static encoding_rs::Encoding>,
     /// The profiles made so far, by mode and settings. Making one with layers is slow.
@@ -83,7 +83,7 @@ impl<'a> FlowReader<'a> {
         source: &SourceFile,
         top: &'a KeyTable,
         settings: &'a Settings,
-        any_cpu: bool,
+        any_machine: bool,
         files: (&'a Path, FileReader<'a>),
     ) -> Result<Self, String> {
         let legacy = top.read("encoding", source, text::encoding)?;
@@ -92,7 +92,7 @@ impl<'a> FlowReader<'a> {
             source,
             top,
             settings,
-            any_cpu,
+            any_machine,
             files,
             legacy,
             profiles: HashMap::new(),
@@ -154,7 +154,7 @@ impl<'a> FlowReader<'a> {
         let mut settings = keys.apply(Scope::Flow, self.settings.clone());
         settings
             .kernel
-            .take_if(|name| self.any_cpu && KERNELS.contains(&&*name.to_ascii_lowercase()));
+            .take_if(|name| self.any_machine && KERNELS.contains(&&*name.to_ascii_lowercase()));
         let settings = Rc::new(settings);
         let profile = self
             .profile(mode, &keys, &settings)

@@ -37,7 +37,7 @@ impl RunningBox {
         })
     }
 
-    fn engines(&mut self) -> Vec<&mut dyn LiveDriver> {
+    fn drivers(&mut self) -> Vec<&mut dyn LiveDriver> {
         match self {
             Self::Inline(directions) => {
                 directions.iter_mut().map(|direction| direction as _).collect()
@@ -109,7 +109,7 @@ pub fn serve(
     }
     let listeners = Listeners::open(name, box_config.socket.as_deref(), box_config.http)?;
     let mut running = RunningBox::start(&box_config)?;
-    let cache = Arc::new(StatusCache::new(&box_config.directions, &running.engines()));
+    let cache = Arc::new(StatusCache::new(&box_config.directions, &running.drivers()));
     let _socket_file = listeners.serve(&cache)?;
     let description = cache.describe();
     info!("ready: {description}");
@@ -119,9 +119,9 @@ pub fn serve(
     let pause = 100 / box_config.directions.len() as u16;
     while matches!(goes_on, Ok(true)) && !stop.is_set() {
         goes_on = running
-            .engines()
+            .drivers()
             .into_iter()
-            .try_fold(true, |all, engine| Ok(all && engine.watch(pause)?));
+            .try_fold(true, |all, driver| Ok(all && driver.watch(pause)?));
         if let Some(reloader) = reloader.as_mut().filter(|reloader| reloader.is_asked()) {
             running.reload(reloader, &cache);
         }
@@ -131,9 +131,9 @@ pub fn serve(
     }
     notify(&[NotifyState::Stopping]);
     let directions = running
-        .engines()
+        .drivers()
         .into_iter()
         .zip(&box_config.directions)
-        .map(|(engine, direction)| Ok((direction.mode(), engine.stop()?)));
+        .map(|(driver, direction)| Ok((direction.mode(), driver.stop()?)));
     Ok((directions.collect::<Result<_>>()?, goes_on.map(drop)))
 }

@@ -1,41 +1,27 @@
 //! The JSON that a box gives to `fecwire status`: its report, with some more keys.
 
-use std::collections::BTreeMap;
-
 use serde_json::{Value, json};
 
-use super::{BoxStatus, DirectionStatus};
+use super::{BoxStatus, DirectionStatus, history::RecentStats};
 use crate::{
     SECOND,
-    stats::{merge_directions, to_json},
+    frame::FlowKey,
+    stats::{flow_json, merge_directions, to_json},
 };
 
 pub fn render(view: &BoxStatus) -> Value {
     let direction = |direction: &DirectionStatus| {
-        let mut report: Value = to_json(&direction.snapshot, direction.mode);
-        let recent: BTreeMap<_, _> = direction
-            .flows
-            .iter()
-            .enumerate()
-            .map(|(rank, (key, recent))| (key, (rank, recent)))
-            .collect();
-        let mut flows: Vec<(usize, Value)> = Vec::new();
-        for (mut flow, (rank, recent)) in report["flows"]
-            .as_array_mut()
-            .into_iter()
-            .flat_map(std::mem::take)
-            .zip(recent.into_values())
-        {
+        let DirectionStatus { snapshot, mode, flows, unseen, .. } = direction;
+        let mut report = to_json(snapshot, *mode);
+        // The report lists flows by key. The status lists them by health, as `flows` does.
+        let flow = |(key, recent): &(FlowKey, RecentStats)| {
+            let mut flow = flow_json(snapshot, key);
             flow["recent"] = json!(recent);
-            flows.push((rank, flow));
-        }
-        flows.sort_by_key(|(rank, _)| *rank);
-        report["flows"] = flows.into_iter().map(|(_, flow)| flow).collect();
-        report["unseen"] = direction
-            .unseen
-            .iter()
-            .map(|(name, flow)| json!({ "name": &**name, "match": flow }))
-            .collect();
+            flow
+        };
+        report["flows"] = flows.iter().map(flow).collect();
+        report["unseen"] =
+            unseen.iter().map(|(name, flow)| json!({ "name": &**name, "match": flow })).collect();
         report["description"] = json!(direction.description);
         report["trouble"] = json!(direction.trouble);
         report

@@ -3,28 +3,15 @@
 
 use std::fmt::{Display, Write};
 
-use super::{BoxStatus, DirectionStatus};
+use super::{BoxStatus, DirectionStatus, history::FlowHealth};
 use crate::{
-    SECOND,
-    frame::FlowKey,
+    MICROSECOND, SECOND,
     stats::{Distribution, FlowCounters, Meters, TsQuality},
 };
 
-const TIMES: [u64; 13] = [
-    10_000,
-    30_000,
-    100_000,
-    300_000,
-    1_000_000,
-    3_000_000,
-    10_000_000,
-    30_000_000,
-    100_000_000,
-    200_000_000,
-    500_000_000,
-    SECOND,
-    3 * SECOND,
-];
+/// The upper bounds of the histograms' buckets, in microseconds and in packets.
+const MICROSECONDS: [u64; 13] =
+    [10, 30, 100, 300, 1000, 3000, 10_000, 30_000, 100_000, 200_000, 500_000, 1_000_000, 3_000_000];
 const BURSTS: [u64; 9] = [1, 2, 3, 5, 10, 20, 50, 100, 1000];
 
 /// The name and the help of the metric for one of a flow's counters.
@@ -79,13 +66,8 @@ impl MetricsText<'_> {
         help: &str,
         value: fn(&DirectionStatus) -> V,
     ) {
-        self.family(
-            name,
-            help,
-            self.directions
-                .iter()
-                .map(|direction| (format!("mode=\"{}\"", direction.mode), value(direction))),
-        );
+        let each = self.directions.iter().map(|one| (format!("mode=\"{}\"", one.mode), value(one)));
+        self.family(name, help, each);
     }
 
     fn by_reason<I: Iterator<Item = (&'static str, u64)>>(
@@ -106,7 +88,8 @@ impl MetricsText<'_> {
         &mut self,
         name: &str,
         help: &str,
-        (bounds, unit): (&[u64], u64),
+        bounds: &[u64],
+        unit: u64,
         of: fn(&Meters) -> &Distribution,
     ) {
         self.heading(name, help, "histogram");
@@ -119,28 +102,20 @@ impl MetricsText<'_> {
             for (bound, count) in bounded.chain([("+Inf".into(), values.len())]) {
                 self.sample(&format!("{name}_bucket"), &format!("{mode},le=\"{bound}\""), count);
             }
-            self.sample(
-                &format!("{name}_sum"),
-                &mode,
-                values.mean() * values.len() as f64 / unit as f64,
-            );
+            let sum = values.mean() * values.len() as f64 / unit as f64;
+            self.sample(&format!("{name}_sum"), &mode, sum);
             self.sample(&format!("{name}_count"), &mode, values.len());
         }
     }
 
     fn flows(&mut self) {
-        let label = |direction: &DirectionStatus, key: &FlowKey| {
-            labels(direction, &key.to_string(), direction.snapshot.name(key))
-        };
-        let flows: Vec<_> = self
-            .directions
-            .iter()
-            .flat_map(|direction| {
-                direction.flows.iter().map(move |(key, recent)| {
-                    (label(direction, key), &direction.snapshot, key, recent)
-                })
-            })
-            .collect();
+        let mut flows = Vec::new();
+        for direction @ DirectionStatus { snapshot, .. } in self.directions {
+            for (key, recent) in &direction.flows {
+                let labels = labels(direction, &key.to_string(), snapshot.name(key));
+                flows.push((labels, snapshot, key, recent));
+            }
+        }
         for (index, (counter, _)) in FlowCounters::default().named().enumerate() {
             let (name, help) = flow_metric(counter);
             let counts = flows.iter().filter_map(|(labels, snapshot, key, _)| {
@@ -151,64 +126,41 @@ impl MetricsText<'_> {
         let used = flows
             .iter()
             .filter_map(|(labels, .., recent)| Some((labels.clone(), recent.parity_used?)));
-        self.family(
-            "parity_used_ratio",
-            "Missing media over the parity that came, in the last 10 s.",
-            used,
-        );
+        let help = "Missing media over the parity that came, in the last 10 s.";
+        self.family("parity_used_ratio", help, used);
         let seen = flows.iter().map(|(labels, .., recent)| {
-            (labels.clone(), u8::from(recent.state != super::history::FlowHealth::Silent))
+            (labels.clone(), u8::from(recent.state != FlowHealth::Silent))
         });
         let unseen = self.directions.iter().flat_map(|direction| {
-            direction
-                .unseen
-                .iter()
-                .map(move |(name, flow)| (labels(direction, flow, Some(name)), 0))
+            let channels = direction.unseen.iter();
+            channels.map(move |(name, flow)| (labels(direction, flow, Some(name)), 0))
         });
         self.family("flow_active", "Whether media has come in the last 3 s.", seen.chain(unseen));
 
-        let details = || {
-            flows
-                .iter()
-                .filter_map(|(labels, snapshot, key, _)| Some((labels, snapshot.details.get(key)?)))
-        };
-        self.family(
-            "block_packets",
-            "N, as --adapt has set it.",
-            details().filter_map(|(labels, detail)| Some((labels.clone(), detail.n?))),
-        );
-        self.family(
-            "layers_joined",
-            "Parity layers that are joined.",
-            details().filter_map(|(labels, detail)| Some((labels.clone(), detail.layers?))),
-        );
-        type QualityField = fn(&TsQuality) -> f64;
-        let readings: [(&str, &str, QualityField); 5] = [
-            ("ts_sync_losses_total", "TR 101 290, 1.1.", |q| q.sync_losses as f64),
-            ("ts_sync_byte_errors_total", "TR 101 290, 1.2.", |q| q.sync_byte_errors as f64),
-            ("ts_continuity_errors_total", "TR 101 290, 1.4.", |q| q.continuity_errors as f64),
-            (
-                "mdi_delay_factor_seconds",
-                "The Delay Factor of RFC 4445, in the last second.",
-                |q| q.delay_factor_ms / 1e3,
-            ),
-            ("mdi_media_loss_rate", "The Media Loss Rate of RFC 4445, in the last second.", |q| {
-                q.media_loss_rate
-            }),
-        ];
-        for (name, help, reading) in readings {
-            let sides = details().flat_map(|(labels, detail)| {
-                [("before", detail.before), ("after", detail.after)]
-                    .map(|(side, quality)| (labels, side, quality))
-            });
-            self.family(
-                name,
-                help,
-                sides.filter_map(|(labels, side, quality)| {
-                    Some((format!("{labels},repair=\"{side}\""), reading(&quality?)))
-                }),
-            );
+        let details = flows
+            .iter()
+            .filter_map(|(labels, snapshot, key, _)| Some((labels, snapshot.details.get(key)?)));
+        let n = details.clone().filter_map(|(labels, detail)| Some((labels.clone(), detail.n?)));
+        self.family("block_packets", "N, as --adapt has set it.", n);
+        let joined =
+            details.clone().filter_map(|(labels, detail)| Some((labels.clone(), detail.layers?)));
+        self.family("layers_joined", "Parity layers that are joined.", joined);
+        let mut qualities = Vec::new();
+        for (labels, detail) in details {
+            for (side, quality) in [("before", detail.before), ("after", detail.after)] {
+                qualities.extend(quality.map(|q| (format!("{labels},repair=\"{side}\""), q)));
+            }
         }
+        let mut family = |name, help, field: fn(&TsQuality) -> f64| {
+            self.family(name, help, qualities.iter().map(|(labels, q)| (labels.clone(), field(q))));
+        };
+        family("ts_sync_losses_total", "TR 101 290, 1.1.", |q| q.sync_losses as f64);
+        family("ts_sync_byte_errors_total", "TR 101 290, 1.2.", |q| q.sync_byte_errors as f64);
+        family("ts_continuity_errors_total", "TR 101 290, 1.4.", |q| q.continuity_errors as f64);
+        let help = "The Delay Factor of RFC 4445, in the last second.";
+        family("mdi_delay_factor_seconds", help, |q| q.delay_factor_ms / 1e3);
+        let help = "The Media Loss Rate of RFC 4445, in the last second.";
+        family("mdi_media_loss_rate", help, |q| q.media_loss_rate);
     }
 }
 
@@ -216,53 +168,28 @@ pub fn render(view: &BoxStatus) -> String {
     let mut page = MetricsText { text: String::new(), directions: &view.directions };
     let version = format!("version=\"{}\"", env!("CARGO_PKG_VERSION"));
     page.family("build_info", "The release.", [(version, 1)].into_iter());
-    page.family(
-        "uptime_seconds",
-        "Time since the start.",
-        [(String::new(), view.uptime / SECOND)].into_iter(),
-    );
-    page.family(
-        "reload_failed",
-        "Whether the last reload was refused.",
-        [(String::new(), u8::from(view.reload_error.is_some()))].into_iter(),
-    );
-    page.by_direction(
-        "healthy",
-        "Whether the ports forward and the workers answer.",
-        |direction| u8::from(direction.trouble.is_none()),
-    );
-    page.by_direction("flows", "Flows in the table.", |direction| direction.snapshot.flows.len());
-    page.by_direction("memory_bytes", "Memory that flows hold.", |direction| {
-        direction.snapshot.memory
-    });
+    let unlabelled = |value: u64| [(String::new(), value)].into_iter();
+    page.family("uptime_seconds", "Time since the start.", unlabelled(view.uptime / SECOND));
+    let failed = view.reload_error.is_some().into();
+    page.family("reload_failed", "Whether the last reload was refused.", unlabelled(failed));
+    let help = "Whether the ports forward and the workers answer.";
+    page.by_direction("healthy", help, |one| u8::from(one.trouble.is_none()));
+    page.by_direction("flows", "Flows in the table.", |one| one.snapshot.flows.len());
+    page.by_direction("memory_bytes", "Memory that flows hold.", |one| one.snapshot.memory);
     page.flows();
-    page.by_reason("frames_passed_total", "Frames that went through outside any flow.", |meters| {
-        meters.passed.named()
-    });
-    page.by_reason("frames_dropped_total", "Frames that the box dropped.", |meters| {
-        meters.dropped.named()
-    });
+    let help = "Frames that went through outside any flow.";
+    page.by_reason("frames_passed_total", help, |meters| meters.passed.named());
+    let help = "Frames that the box dropped.";
+    page.by_reason("frames_dropped_total", help, |meters| meters.dropped.named());
     page.by_reason("events_total", "What has happened to the box.", |meters| meters.events.named());
-    page.by_reason("control_total", "What became of datagrams on the repair socket.", |meters| {
-        meters.control.named()
-    });
-    page.histogram(
-        "time_in_box_seconds",
-        "From a packet's arrival to its departure.",
-        (&TIMES, SECOND),
-        |meters| &meters.time_in_box,
-    );
-    page.histogram(
-        "repair_delay_seconds",
-        "From noticing a loss to having the packet.",
-        (&TIMES, SECOND),
-        |meters| &meters.repair_delay,
-    );
-    page.histogram(
-        "loss_burst_packets",
-        "Media packets that the path lost in a row.",
-        (&BURSTS, 1),
-        |meters| &meters.loss_burst,
-    );
+    let help = "What became of datagrams on the repair socket.";
+    page.by_reason("control_total", help, |meters| meters.control.named());
+    let times = &MICROSECONDS.map(|bound| bound * MICROSECOND);
+    let help = "From a packet's arrival to its departure.";
+    page.histogram("time_in_box_seconds", help, times, SECOND, |meters| &meters.time_in_box);
+    let help = "From noticing a loss to having the packet.";
+    page.histogram("repair_delay_seconds", help, times, SECOND, |meters| &meters.repair_delay);
+    let help = "Media packets that the path lost in a row.";
+    page.histogram("loss_burst_packets", help, &BURSTS, 1, |meters| &meters.loss_burst);
     page.text
 }

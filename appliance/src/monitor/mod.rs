@@ -66,9 +66,9 @@ struct WatchedDirection {
 }
 
 impl WatchedDirection {
-    fn look(&mut self, samples: bool) -> DirectionStatus {
+    fn refresh(&mut self, adds_sample: bool) -> DirectionStatus {
         let snapshot = self.workers.snapshot();
-        if samples {
+        if adds_sample {
             self.history.sample(&snapshot);
         }
         let mut seen: HashSet<&FlowSelector> = HashSet::new();
@@ -90,14 +90,8 @@ impl WatchedDirection {
             .filter_map(|channel| Some((channel.name.clone()?, channel.selector.to_string())))
             .collect();
         let description = format!("{} from {}", self.mode, self.description);
-        DirectionStatus {
-            mode: self.mode,
-            description,
-            trouble: self.workers.trouble(),
-            snapshot,
-            flows,
-            unseen,
-        }
+        let trouble = self.workers.trouble();
+        DirectionStatus { mode: self.mode, description, trouble, snapshot, flows, unseen }
     }
 }
 
@@ -115,42 +109,29 @@ pub struct StatusCache {
 }
 
 impl StatusCache {
-    pub fn new(directions: &[StageConfig], engines: &[&mut dyn LiveDriver]) -> Self {
-        let source = |(direction, engine): (&StageConfig, &&mut dyn LiveDriver)| WatchedDirection {
+    pub fn new(directions: &[StageConfig], drivers: &[&mut dyn LiveDriver]) -> Self {
+        let source = |(direction, driver): (&StageConfig, &&mut dyn LiveDriver)| WatchedDirection {
             mode: direction.mode(),
-            description: engine.describe(),
-            workers: engine.workers(),
+            description: driver.describe(),
+            workers: driver.workers(),
             selection: direction.selection.clone(),
             history: History::default(),
         };
         let started = os::now();
-        let sources = directions.iter().zip(engines).map(source).collect();
-        Self {
-            started,
-            state: Mutex::new(CacheState {
-                sources,
-                next_sample: started + SECOND,
-                reload_error: None,
-                view: Arc::default(),
-            }),
-        }
+        let sources = directions.iter().zip(drivers).map(source).collect();
+        let next_sample = started + SECOND;
+        let state = CacheState { sources, next_sample, reload_error: None, view: Arc::default() };
+        Self { started, state: Mutex::new(state) }
     }
 
     pub fn describe(&self) -> String {
-        self.view()
-            .directions
-            .iter()
-            .map(|direction| &*direction.description)
-            .collect::<Vec<&str>>()
-            .join("; ")
+        Vec::from_iter(self.view().directions.iter().map(|one| &*one.description)).join("; ")
     }
 
     pub fn set_flows(&self, directions: &[StageConfig]) {
-        lock(&self.state)
-            .sources
-            .iter_mut()
-            .zip(directions)
-            .for_each(|(source, direction)| source.selection = direction.selection.clone());
+        for (source, direction) in lock(&self.state).sources.iter_mut().zip(directions) {
+            source.selection = direction.selection.clone();
+        }
     }
 
     pub fn note_reload(&self, error: Option<String>) {
@@ -165,20 +146,21 @@ impl StatusCache {
             return false;
         }
         state.next_sample = (state.next_sample + SECOND).max(now + SECOND / 2);
-        self.look(&mut state, true);
+        self.refresh(&mut state, true);
         state.sources.iter().all(|source| !source.workers.is_stalled())
     }
 
     pub fn view(&self) -> Arc<BoxStatus> {
         let mut state = lock(&self.state);
         if os::now() > state.view.taken + FRESH || state.view.reload_error != state.reload_error {
-            self.look(&mut state, false);
+            self.refresh(&mut state, false);
         }
         state.view.clone()
     }
 
-    fn look(&self, state: &mut CacheState, samples: bool) {
-        let directions = state.sources.iter_mut().map(|source| source.look(samples)).collect();
+    fn refresh(&self, state: &mut CacheState, adds_sample: bool) {
+        let directions =
+            state.sources.iter_mut().map(|source| source.refresh(adds_sample)).collect();
         let taken = os::now();
         let reload_error = state.reload_error.clone();
         state.view =

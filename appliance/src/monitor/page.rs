@@ -43,11 +43,11 @@ fn chart(samples: &[Sample]) -> String {
             .map(|(loss, x)| format!("M{x} {HEIGHT}v-{:.0}h2V{HEIGHT}z", height(loss)))
             .collect()
     };
+    let [before, after] = [0, 1].map(bars);
     format!(
-        "<svg width={} height={HEIGHT} role=img aria-label='loss over time'><path class=before d='{}'/><path class=after d='{}'/></svg>",
-        2 * KEPT,
-        bars(0),
-        bars(1)
+        "<svg width={} height={HEIGHT} role=img aria-label='loss over time'>\
+         <path class=before d='{before}'/><path class=after d='{after}'/></svg>",
+        2 * KEPT
     )
 }
 
@@ -59,19 +59,11 @@ fn lead(state: FlowHealth, label: &str, name: Option<&str>, flow: &str) -> Strin
 
 fn row(direction: &DirectionStatus, key: &FlowKey, recent: &RecentStats) -> String {
     let detail = direction.snapshot.details.get(key).cloned().unwrap_or_default();
-    let mut row = lead(
-        recent.state,
-        &format!("{:?}", recent.state).to_lowercase(),
-        detail.name.as_deref(),
-        &key.to_string(),
-    );
+    let label = format!("{:?}", recent.state).to_lowercase();
+    let mut row = lead(recent.state, &label, detail.name.as_deref(), &key.to_string());
     let both = |show: fn(TsQuality) -> String| {
-        [detail.before, detail.after]
-            .into_iter()
-            .flatten()
-            .map(show)
-            .collect::<Vec<String>>()
-            .join(" → ")
+        let sides = [detail.before, detail.after].into_iter().flatten();
+        Vec::from_iter(sides.map(show)).join(" → ")
     };
     let cells = if direction.mode == Mode::Encode {
         vec![String::new(), percent(recent.overhead)]
@@ -119,20 +111,16 @@ fn section(direction: &DirectionStatus) -> String {
     let unseen = direction.unseen.iter().take(MAX_ROWS / 3).map(|(name, flow)| {
         lead(FlowHealth::Silent, "silent", Some(name), flow) + "<td colspan=7>no packet has come"
     });
-    let rows: Vec<String> = rows(&direction.flows[..losing])
-        .into_iter()
-        .chain(unseen)
-        .chain(rows(&direction.flows[losing..]))
-        .take(MAX_ROWS)
-        .collect();
+    let (worst, rest) = direction.flows.split_at(losing);
+    let rows = rows(worst).into_iter().chain(unseen).chain(rows(rest));
+    let rows: Vec<String> = rows.take(MAX_ROWS).collect();
     text += &(rows.join("\n") + "</table></div>");
     match direction.flows.len() + direction.unseen.len() {
         0 => text += "<p>No packet has belonged to a selected flow.",
-        all if all > rows.len() => drop(write!(
-            text,
-            "<p>{} more are in <a href=metrics>the metrics</a>.",
-            all - rows.len()
-        )),
+        all if all > rows.len() => {
+            text +=
+                &format!("<p>{} more are in <a href=metrics>the metrics</a>.", all - rows.len());
+        }
         _ => {}
     }
     let dropped = direction.snapshot.meters.dropped.named().filter(|&(_, count)| count > 0);
@@ -145,60 +133,41 @@ fn section(direction: &DirectionStatus) -> String {
 }
 
 /// The page's headline, which names the worst problem, and its colour.
-fn verdict(view: &BoxStatus) -> (String, &'static str) {
-    let states = view.directions.iter().flat_map(|direction| {
-        direction
-            .flows
-            .iter()
-            .map(|(_, recent)| recent.state)
-            .chain(direction.unseen.iter().map(|_| FlowHealth::Silent))
-    });
-    let all = states.clone().count();
-    let worst = states.clone().min();
-    let count = states.filter(|&state| Some(state) == worst).count();
+fn headline(view: &BoxStatus) -> (String, &'static str) {
+    if let Some(trouble) = view.trouble() {
+        return (format!("Not forwarding: {}", escape(trouble)), "bad");
+    }
+    let mut states = Vec::new();
+    for direction in &view.directions {
+        states.extend(direction.flows.iter().map(|(_, recent)| recent.state));
+        states.extend(direction.unseen.iter().map(|_| FlowHealth::Silent));
+    }
+    let Some(&worst) = states.iter().min() else { return ("No channels yet".into(), "warn") };
+    let all = states.len();
     let words = match worst {
-        _ if view.trouble().is_some() => {
-            return (
-                format!("Not forwarding: {}", escape(view.trouble().unwrap_or_default())),
-                "bad",
-            );
-        }
-        None => return ("No channels yet".into(), "warn"),
-        Some(FlowHealth::Losing) => "losing packets",
-        Some(FlowHealth::Silent) => "silent",
-        Some(FlowHealth::Unprotected) => "unprotected",
-        Some(FlowHealth::Strained) => "close to the limit of the parity",
-        Some(FlowHealth::Repairing | FlowHealth::Clean) => {
-            return (
-                if all == 1 {
-                    "The channel is whole".into()
-                } else {
-                    format!("All {all} channels are whole")
-                },
-                "good",
-            );
-        }
+        FlowHealth::Losing => "losing packets",
+        FlowHealth::Silent => "silent",
+        FlowHealth::Unprotected => "unprotected",
+        FlowHealth::Strained => "close to the limit of the parity",
+        _ if all == 1 => return ("The channel is whole".into(), "good"),
+        _ => return (format!("All {all} channels are whole"), "good"),
     };
-    (
-        format!(
-            "{count} of {all} channel{} {} {words}",
-            if all == 1 { "" } else { "s" },
-            if count == 1 { "is" } else { "are" }
-        ),
-        worst.map_or("warn", colour),
-    )
+    let count = states.iter().filter(|&&state| state == worst).count();
+    let plural = if all == 1 { "" } else { "s" };
+    let verb = if count == 1 { "is" } else { "are" };
+    (format!("{count} of {all} channel{plural} {verb} {words}"), colour(worst))
 }
 
 pub fn render(view: &BoxStatus) -> String {
-    let (verdict, colour) = verdict(view);
+    let (headline, colour) = headline(view);
     let reload = view.reload_error.as_ref().map_or(String::new(), |error| {
         let lines: Vec<String> = error.lines().map(escape).collect();
         format!("<pre><b class=warn>reload refused</b> {}</pre>", lines.join("\n"))
     });
     format!(
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
-         <meta http-equiv=refresh content=2><link rel=icon href='data:,'><title>fecwire: {verdict}</title><style>{}</style>\
-         <h1 class={colour}>{verdict}</h1>{reload}{}\
+         <meta http-equiv=refresh content=2><link rel=icon href='data:,'><title>fecwire: {headline}</title><style>{}</style>\
+         <h1 class={colour}>{headline}</h1>{reload}{}\
          <p>Rates are over the last {WINDOW} s. Bars are logarithmic, from 0.01% to 100%. Arrows lead from before repair to after. \
          fecwire {}, up {}.</html>\n",
         include_str!("page.css"),

@@ -53,7 +53,7 @@ impl ImpairedFlow {
         }
     }
 
-    fn rest(&mut self, meters: &mut Meters) {
+    fn go_idle(&mut self, meters: &mut Meters) {
         self.end_burst(meters);
         self.idle_at = None;
     }
@@ -171,7 +171,7 @@ impl Stage for ImpairStage {
         self.release(now, now, out);
         self.flows.poll(now, |_, flow| {
             if flow.idle_at.is_some_and(|time| time <= now) {
-                flow.rest(&mut self.meters);
+                flow.go_idle(&mut self.meters);
             }
         });
     }
@@ -183,7 +183,7 @@ impl Stage for ImpairStage {
 
     fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.release(now, Nanos::MAX, out);
-        self.flows.update_all(|_, flow| flow.rest(&mut self.meters));
+        self.flows.update_all(|_, flow| flow.go_idle(&mut self.meters));
     }
 
     fn meters(&mut self) -> &mut Meters {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-use super::{Distribution, FlowCounters, FlowDetail, Mode, Snapshot};
+use super::{Distribution, FlowDetail, Mode, Snapshot};
 use crate::frame::FlowKey;
 
 pub fn to_json(snapshot: &Snapshot, mode: Mode) -> Value {
@@ -12,7 +12,7 @@ pub fn to_json(snapshot: &Snapshot, mode: Mode) -> Value {
             "version": 1,
             "mode": mode.to_string(),
             "totals": snapshot.totals(),
-            "flows": snapshot.flows.iter().map(|entry| flow(entry, snapshot.details.get(entry.0))).collect::<Vec<Value>>(),
+            "flows": snapshot.flows.keys().map(|key| flow_json(snapshot, key)).collect::<Vec<Value>>(),
             "expired_flows": snapshot.expired_flows,
             "passed": snapshot.meters.passed,
             "dropped": snapshot.meters.dropped,
@@ -34,8 +34,9 @@ pub fn merge_directions(mut directions: impl Iterator<Item = Value>) -> Value {
     first
 }
 
-fn flow((key, counters): (&FlowKey, &FlowCounters), detail: Option<&FlowDetail>) -> Value {
-    let FlowDetail { name, before, after, n, layers } = detail.cloned().unwrap_or_default();
+pub fn flow_json(snapshot: &Snapshot, key: &FlowKey) -> Value {
+    let detail = snapshot.details.get(key).cloned().unwrap_or_default();
+    let FlowDetail { name, before, after, n, layers } = detail;
     let mut flow = json!({
         "flow": key.to_string(),
         "name": name.as_deref(),
@@ -45,7 +46,7 @@ fn flow((key, counters): (&FlowKey, &FlowCounters), detail: Option<&FlowDetail>)
         "vlans": key.tags.vlans().collect::<Vec<u16>>(),
         "pppoe_session": key.tags.pppoe_session(),
     });
-    counters.named().for_each(|(name, count)| flow[name] = count.into());
+    snapshot.flows[key].named().for_each(|(name, count)| flow[name] = count.into());
     flow["transport_stream"] = json!({ "before": before, "after": after });
     flow["n"] = n.into();
     flow["layers"] = layers.into();

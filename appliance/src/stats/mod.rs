@@ -12,7 +12,7 @@ use std::{collections::BTreeMap, fmt, sync::Arc};
 
 pub use counters::{ControlCounters, DropCounters, EventCounters, FlowCounters, PassCounters};
 use hdrhistogram::Histogram;
-pub use json::{merge_directions, to_json};
+pub use json::{flow_json, merge_directions, to_json};
 pub use loss::LossMeter;
 pub use summary::summary;
 pub use text::{printable, table, titled_table, word};

@@ -14,7 +14,7 @@ use serde_json::Value;
 use crate::{
     monitor::{PREFIX, WINDOW, connect, percent},
     os::files::StopSignal,
-    stats::{printable, table},
+    stats::{printable, titled_table},
 };
 
 /// `--watch` shows this many flows, so that it stays on a screen.
@@ -36,11 +36,8 @@ pub struct StatusArgs {
 fn find() -> Result<Vec<PathBuf>> {
     let sockets = fs::read("/proc/net/unix").context("cannot list sockets: give --socket")?;
     let sockets = String::from_utf8_lossy(&sockets);
-    let names: BTreeSet<&str> = sockets
-        .lines()
-        .filter_map(|line| line.rsplit(' ').next())
-        .filter(|name| name.starts_with(PREFIX))
-        .collect();
+    let names = sockets.lines().filter_map(|line| line.rsplit(' ').next());
+    let names: BTreeSet<&str> = names.filter(|name| name.starts_with(PREFIX)).collect();
     ensure!(
         !names.is_empty(),
         "no box is running in this network namespace: start one, or give its --socket"
@@ -63,77 +60,50 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
     let share = |value: &Value| value.as_f64().map_or("-".into(), percent);
     let encodes = direction["mode"] == "encode";
     let list = |key: &str| direction[key].as_array().into_iter().flatten();
-    let titles: &[&str] = if encodes {
-        &["parity added", "received"]
-    } else {
-        &["loss before", "after", "parity used", "received", "repaired", "lost"]
+    let (titles, shares, counts): (_, &[&str], &[&str]) = match encodes {
+        true => ("parity added|received", &["overhead"], &["received"]),
+        false => (
+            "loss before|after|parity used|received|repaired|lost",
+            &["loss_before", "loss_after", "parity_used"],
+            &["received", "repaired", "lost"],
+        ),
     };
-    let mut rows = vec![
-        ["channel", "state", "packets/s"]
-            .iter()
-            .chain(titles)
-            .map(|&title| title.to_owned())
-            .collect(),
-    ];
+    let mut rows = Vec::new();
     for flow in list("flows") {
         let recent = &flow["recent"];
         let name = if flow["name"].is_null() { &flow["flow"] } else { &flow["name"] };
-        let (shares, counts): (&[&str], _) = if encodes {
-            (&["overhead"], 1)
-        } else {
-            (&["loss_before", "loss_after", "parity_used"], 3)
-        };
-        let mut row = vec![
-            text(name),
-            text(&recent["state"]),
-            format!("{:.0}", recent["packets_per_second"].as_f64().unwrap_or(0.0)),
-        ];
+        let rate = recent["packets_per_second"].as_f64().unwrap_or(0.0);
+        let mut row = vec![text(name), text(&recent["state"]), format!("{rate:.0}")];
         row.extend(shares.iter().map(|&key| share(&recent[key])));
-        row.extend(
-            ["received", "repaired", "lost"]
-                .iter()
-                .take(counts)
-                .map(|&key| flow[key].as_u64().unwrap_or(0).to_string()),
-        );
+        row.extend(counts.iter().map(|&key| flow[key].as_u64().unwrap_or(0).to_string()));
         rows.push(row);
     }
     rows.extend(list("unseen").map(|channel| vec![text(&channel["name"]), "silent".into()]));
-    let hidden = rows.split_off(rows.len().min(max_rows)).len();
+    // The titles take one of the rows.
+    let hidden = rows.split_off(rows.len().min(max_rows - 1)).len();
     let mut lines = format!("{}\n", text(&direction["description"]));
-    lines.extend(
-        direction["trouble"]
-            .as_str()
-            .map(|trouble| format!("NOT FORWARDING: {}\n", printable(trouble))),
-    );
-    lines += &if rows.len() > 1 {
-        table(&rows)
-    } else {
-        "No packet has belonged to a selected flow.\n".into()
+    if let Some(trouble) = direction["trouble"].as_str() {
+        lines += &format!("NOT FORWARDING: {}\n", printable(trouble));
+    }
+    lines += &match rows.is_empty() {
+        true => "No packet has belonged to a selected flow.\n".into(),
+        false => titled_table(&format!("channel|state|packets/s|{titles}"), rows.into_iter()),
     };
     lines.extend((hidden > 0).then(|| format!("and {hidden} more\n")));
-    let dropped = direction["dropped"]
-        .as_object()
-        .into_iter()
-        .flatten()
-        .filter(|(_, count)| count.as_u64() > Some(0));
-    lines.extend(dropped.map(|(reason, count)| {
-        format!("dropped: {count} {}\n", printable(reason).replace('_', " "))
-    }));
+    for (reason, count) in direction["dropped"].as_object().into_iter().flatten() {
+        if count.as_u64() > Some(0) {
+            lines += &format!("dropped: {count} {}\n", printable(reason).replace('_', " "));
+        }
+    }
     lines
 }
 
 fn text(status: &Value, max_rows: usize) -> String {
-    let mut text: String = [status]
-        .into_iter()
-        .chain(status.get("reverse"))
-        .map(|direction| direction_text(direction, max_rows))
-        .collect();
-    text.extend(
-        status["reload_error"]
-            .as_str()
-            .and_then(|error| error.lines().next())
-            .map(|error| format!("reload refused: {}\n", printable(error))),
-    );
+    let directions = [status].into_iter().chain(status.get("reverse"));
+    let mut text: String = directions.map(|one| direction_text(one, max_rows)).collect();
+    if let Some(error) = status["reload_error"].as_str().and_then(|error| error.lines().next()) {
+        text += &format!("reload refused: {}\n", printable(error));
+    }
     let uptime = humantime::format_duration(Duration::from_secs(
         status["uptime_seconds"].as_u64().unwrap_or(0),
     ));
@@ -149,11 +119,9 @@ pub fn run(args: &StatusArgs) -> Result<()> {
         let paths = args.socket.clone().map_or_else(find, |path| Ok(vec![path]))?;
         let names: Vec<String> =
             paths.iter().map(|path| printable(&path.display().to_string())).collect();
-        ensure!(
-            !args.json || paths.len() == 1,
-            "several boxes are running: choose --socket from {}",
-            names.join(", ")
-        );
+        let advice =
+            format!("several boxes are running: choose --socket from {}", names.join(", "));
+        ensure!(!args.json || paths.len() == 1, advice);
         let show = |status: Value| match (args.json, args.watch) {
             (true, false) => format!("{status:#}\n"),
             (true, true) => format!("{status}\n"),

@@ -78,7 +78,7 @@ pub fn steer_all(port: &str, sockets: &Sockets) -> Result<Program> {
 struct CountingStage {
     stage: Box<dyn Stage>,
     count: u64,
-    signals: Arc<DeviceSync>,
+    sync: Arc<DeviceSync>,
 }
 
 impl Stage for CountingStage {
@@ -93,7 +93,7 @@ impl Stage for CountingStage {
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.stage.poll(now, out);
-        self.signals.end_of_batch(std::mem::take(&mut self.count));
+        self.sync.end_of_batch(std::mem::take(&mut self.count));
     }
 
     fn deadline(&self) -> Option<Nanos> {
@@ -120,25 +120,25 @@ enum DeviceKind {
 
 pub struct Device {
     kind: DeviceKind,
-    signals: Arc<DeviceSync>,
+    sync: Arc<DeviceSync>,
 }
 
 impl Device {
     /// With no job it is the bare forwarder, which never sleeps, reads no clock and no frame, and
     /// moves descriptors from ring to ring in batches.
     pub fn start(namespace: &Namespace, job: Option<Job>, core: CoreId) -> Result<Self> {
-        let signals = Arc::<DeviceSync>::default();
+        let sync = Arc::<DeviceSync>::default();
         let kind = namespace.run(|| -> Result<DeviceKind> {
             let Some(job) = job else {
                 let mut sockets = Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?;
-                let signals = signals.clone();
+                let sync = sync.clone();
                 let program = steer_all("in", &sockets)?;
                 return Ok(DeviceKind::Bare(Some(thread::spawn(move || {
                     core_affinity::set_for_current(core);
-                    while !signals.stop.load(SeqCst) {
+                    while !sync.stop.load(SeqCst) {
                         let count = sockets.receive(|_, out| out.forward());
                         sockets.flush();
-                        signals.end_of_batch(count as u64);
+                        sync.end_of_batch(count as u64);
                     }
                     drop(program);
                 }))));
@@ -153,7 +153,7 @@ impl Device {
                 Box::new(CountingStage {
                     stage: settings.stage(Link::Ethernet),
                     count: 0,
-                    signals: signals.clone(),
+                    sync: sync.clone(),
                 })
             };
             let settings = StageConfig::new(job, &[traffic::selector(CHANNEL)]);
@@ -161,20 +161,20 @@ impl Device {
                 LiveBox::start_ways(&[settings], &options, counted)?.remove(0),
             )))
         })?;
-        Ok(Self { kind, signals })
+        Ok(Self { kind, sync })
     }
 
     pub fn taken(&self) -> u64 {
-        self.signals.taken.load(SeqCst)
+        self.sync.taken.load(SeqCst)
     }
 
     /// Makes the device wait at the end of its next batch, or lets it go on.
     pub fn set_pause(&self, pause: bool) {
-        self.signals.pause.store(pause, SeqCst);
+        self.sync.pause.store(pause, SeqCst);
     }
 
     pub fn is_paused(&self) -> bool {
-        self.signals.paused.load(SeqCst)
+        self.sync.paused.load(SeqCst)
     }
 
     /// Frames that a box has dropped, or left to the bridge.
@@ -188,8 +188,8 @@ impl Device {
 
 impl Drop for Device {
     fn drop(&mut self) {
-        self.signals.pause.store(false, SeqCst);
-        self.signals.stop.store(true, SeqCst);
+        self.sync.pause.store(false, SeqCst);
+        self.sync.stop.store(true, SeqCst);
         if let DeviceKind::Bare(thread) = &mut self.kind {
             thread.take().map(JoinHandle::join);
         }

@@ -74,8 +74,8 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
     };
     let frames_pps = medians(|samples| &samples.frames_pps);
 
-    let lossless = |job, tape: &FrameLoop, media_pps: f64| -> Result<f64> {
-        let mut rig = Rig::new(job, tape, core)?;
+    let lossless = |job, frame_loop: &FrameLoop, media_pps: f64| -> Result<f64> {
+        let mut rig = Rig::new(job, frame_loop, core)?;
         rig.sustained(time(100))?;
         let mut rates = (0..8).map(|step| media_pps * 0.9f64.powi(step));
         Ok(rates.find_map(|rate| rig.trial(rate, time(700))).unwrap_or(0.0))

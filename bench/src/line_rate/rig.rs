@@ -69,13 +69,13 @@ pub struct Rig<'a> {
     generator: Sockets,
     sink: Netlink,
     sink_index: u32,
-    tape: &'a FrameLoop,
+    frame_loop: &'a FrameLoop,
     sent: u64,
     testbed: Testbed,
 }
 
 impl<'a> Rig<'a> {
-    pub fn new(job: Option<Job>, tape: &'a FrameLoop, core: CoreId) -> Result<Self> {
+    pub fn new(job: Option<Job>, frame_loop: &'a FrameLoop, core: CoreId) -> Result<Self> {
         let testbed = Testbed::new(1, Cable::default())?;
         // The generator only sends, but sockets come in pairs.
         testbed.headend.connect("idle", &testbed.headend, "idle-peer", Cable::default())?;
@@ -84,12 +84,12 @@ impl<'a> Rig<'a> {
         let device = Device::start(&testbed.boxes[0], job, core)?;
         let sink = testbed.viewer.run(Netlink::open)?;
         let sink_index = testbed.viewer.run(|| sink.by_name("eth"))?.index;
-        Ok(Self { device, generator, sink, sink_index, tape, sent: 0, testbed })
+        Ok(Self { device, generator, sink, sink_index, frame_loop, sent: 0, testbed })
     }
 
     fn send(&mut self, count: u64) {
         for _ in 0..count {
-            let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
+            let frame = &self.frame_loop.frames[self.sent as usize % self.frame_loop.frames.len()];
             self.generator
                 .out
                 .send(frame.len(), Priority::Media, &mut |out| out.copy_from_slice(frame));
@@ -165,12 +165,12 @@ impl<'a> Rig<'a> {
         let taken = self.taken();
         let first = self.sent;
         let start = now();
-        let frames_per_ns = media_pps * self.tape.density() / SECOND as f64;
+        let frames_per_ns = media_pps * self.frame_loop.density() / SECOND as f64;
         while now() < start + duration {
             let due = ((now() - start) as f64 * frames_per_ns) as u64;
             self.send(due.saturating_sub(self.sent - first).min(64));
         }
-        let rate = (self.sent - first) as f64 / self.tape.density() / (now() - start) as f64
+        let rate = (self.sent - first) as f64 / self.frame_loop.density() / (now() - start) as f64
             * SECOND as f64;
         (self.wait_until_taken(taken + self.sent - first) && self.device.mishandled() == mishandled)
             .then_some(rate)
@@ -199,7 +199,8 @@ impl<'a> Rig<'a> {
             let start = now();
             let mut due = start;
             while now() < start + duration + MILLISECOND {
-                let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
+                let frame =
+                    &self.frame_loop.frames[self.sent as usize % self.frame_loop.frames.len()];
                 let number = usize::from(u16::from_be_bytes([frame[HEAD + 2], frame[HEAD + 3]]));
                 let is_media = frame[HEAD + 1] == 33;
                 if now() < start + duration && now() >= due {
@@ -207,7 +208,7 @@ impl<'a> Rig<'a> {
                         departures[number] = now();
                     }
                     due = due.max(now() - interval)
-                        + (interval as f64 / self.tape.density()) as Nanos;
+                        + (interval as f64 / self.frame_loop.density()) as Nanos;
                     self.send(1);
                 }
                 sink.receive(|frame, _| {
