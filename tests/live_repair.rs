@@ -36,7 +36,7 @@ fn twenty_thousand_packets(queues: u32) {
     rig.drop_with_nftables(1, TEN_PERCENT);
     let encoder = rig.fecwire(0, &format!("encode {FLOW} -k 40 -n 60"));
     let decoder = rig.fecwire(2, &format!("decode {FLOW}"));
-    assert!(decoder.said.contains("native XDP"), "{}", decoder.said);
+    assert!(decoder.ready_line().contains("native XDP"), "{}", decoder.said);
     rig.channel(CHANNEL).assert_carries(0..20_000, 10_000);
     let (encoder, decoder) = (encoder.stop(), decoder.stop());
     assert_eq!(encoder["totals"]["received"], 20_000);
@@ -83,6 +83,11 @@ fn unicast_in_each_output_on_generic_xdp_and_with_busy_polling() {
 
 /// Sends frames raw from the headend, and gives the UDP that tcpdump sees at the viewer.
 fn replay(rig: &Rig, frames: &Timed) -> Timed {
+    replay_at(rig, frames, 20_000)
+}
+
+/// The same, at up to so many frames a second.
+pub fn replay_at(rig: &Rig, frames: &Timed, rate: u32) -> Timed {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("seen.pcap");
     let mut tcpdump = command("tcpdump", "-Z root -B 65536 -Q in -i eth -w");
@@ -90,7 +95,7 @@ fn replay(rig: &Rig, frames: &Timed) -> Timed {
     let sender = rig.raw_sender();
     for (index, (_, frame)) in frames.iter().enumerate() {
         sender.send(frame).unwrap();
-        sleep(Duration::from_micros(if index % 8 == 0 { 400 } else { 0 }));
+        sleep(Duration::from_secs(if index % 8 == 0 { 8 } else { 0 }) / rate);
     }
     sleep(Duration::from_millis(1500));
     tcpdump.signal(nix::sys::signal::SIGTERM);
@@ -99,13 +104,13 @@ fn replay(rig: &Rig, frames: &Timed) -> Timed {
     seen.into_iter().filter(|(_, frame)| frame[6..11] == [2, 0, 0, 0, 0]).collect()
 }
 
-fn interleaved(streams: &[Stream]) -> Timed {
+pub fn interleaved(streams: &[Stream]) -> Timed {
     let mut frames: Timed = streams.iter().flat_map(Stream::timed).collect();
     frames.sort_by_key(|frame| frame.0);
     frames
 }
 
-fn assert_whole(streams: &[Stream], seen: &Timed) {
+pub fn assert_whole(streams: &[Stream], seen: &Timed) {
     for stream in streams {
         let shape = &stream.shape;
         let own: Vec<_> =
@@ -187,6 +192,7 @@ fn fragments_and_jumbo_frames_pass_and_are_counted() {
     let (sender, receiver) = (rig.sender().unwrap(), rig.receiver(CHANNEL).unwrap());
     receiver.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
     let encoder = rig.fecwire(0, &format!("encode {FLOW}"));
+    assert!(encoder.ready_line().contains("native XDP"), "{}", encoder.said);
     for size in [1316, 3700, 8000, 20_000] {
         let sent = Stream::rtp(Shape::default()).with(|s| s.sizes = size..=size).send(1);
         sender.send_to(sent.payload(0), CHANNEL).unwrap();

@@ -12,8 +12,8 @@ use arrayvec::ArrayVec;
 use fecwire::{
     Nanos, SECOND,
     flow::{Descriptor, Job, Port},
-    frame::{Frame, Link, TS_PAYLOAD},
-    stage::{Egress, Priority, Stage, StageConfig},
+    frame::{Frame, Link, Priority, TS_PAYLOAD},
+    stage::{Egress, Stage, StageConfig},
     tools::lab::traffic::{self, HEAD, PACKET, Pattern},
 };
 use fecwire_codec::{Protection, Repair};

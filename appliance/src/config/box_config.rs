@@ -66,6 +66,7 @@ impl PortConfig {
             busy_poll: settings.busy_poll,
             huge_pages: settings.huge_pages,
             numa_local: settings.numa_local,
+            propagate_link_loss: settings.propagate_link_loss,
             drop_privileges: true,
         }))
     }

@@ -40,7 +40,10 @@ pub fn profile(settings: &Settings, mode: Mode) -> Result<Profile, ConfigError> 
     if mode == Mode::Encode {
         profile.budget = settings.repair_budget;
         profile.adapt = settings.adapt.clone().map(|range| Arc::new(LossThresholds::new(k, range)));
-    } else if let Some(layers) = &profile.layers {
+        return Ok(profile);
+    }
+    profile.latency = settings.latency.as_nanos() as Nanos;
+    if let Some(layers) = &profile.layers {
         let layers = within_latency(layers, settings.latency);
         let table = PolicyTable::new(k, &layers, settings.target, settings.leave_latency);
         profile.strategy = Some(Strategy::Target(Arc::new(table)));

@@ -83,6 +83,9 @@ settings! {
         /// Write a pcap file (- is standard output)
         Write, write: Option<PathBuf> = path("FILE"),
             heading: PORTS, needs: Key::Read, excludes: [Key::In, Key::Out];
+        /// Switch one port off while the other has no carrier, so that both sides see the failure
+        PropagateLinkLoss, propagate_link_loss: bool = switch(),
+            heading: PORTS, excludes: [Key::Read];
         /// Pin workers to these cores, such as 2,3
         Cores, cores: Vec<usize> = text("CORES", parse_cores), heading: TUNING;
         /// Use only this mode [default: the fastest that works]
@@ -181,7 +184,8 @@ settings! {
     }
     Decoder: {
         /// Hold no packet for longer than this
-        Latency, latency: Duration = text("TIME", values::duration), default: "500ms";
+        Latency, latency: Duration = text("TIME", values::duration),
+            default: format!("{:?}", Duration::from_nanos(Profile::LATENCY));
         /// When packets leave
         Output, output: Output = choice::<OutputName>("OUTPUT"), default: "ordered";
         /// The share of packets that may stay lost

@@ -1,6 +1,6 @@
 //! A live box's main thread: it starts the workers and the status sockets, reloads, and stops.
 
-use std::sync::Arc;
+use std::{iter::zip, sync::Arc};
 
 use anyhow::{Result, bail, ensure};
 use log::{error, info};
@@ -11,7 +11,7 @@ use crate::{
     config::{BoxConfig, PortConfig},
     driver::{udp::Relay, worker::LiveDriver},
     frame::Link,
-    live::LiveBox,
+    live::{LinkLossHelper, LiveBox},
     monitor::{Listeners, StatusCache},
     os::files::StopSignal,
     stats::{Mode, Snapshot},
@@ -51,18 +51,10 @@ impl RunningBox {
     fn apply(&mut self, BoxConfig { directions, ports, .. }: &BoxConfig) -> Result<()> {
         match (self, ports) {
             (Self::Inline(boxes), PortConfig::Inline(_)) => {
-                ensure!(
-                    boxes.len() == directions.len(),
-                    "starting or stopping to work both ways needs a restart"
-                );
-                boxes
-                    .iter_mut()
-                    .zip(directions)
-                    .try_for_each(|(live, direction)| live.prepare(direction))?;
-                boxes
-                    .iter_mut()
-                    .zip(directions)
-                    .try_for_each(|(live, direction)| live.commit(direction))
+                let advice = "starting or stopping to work both ways needs a restart";
+                ensure!(boxes.len() == directions.len(), advice);
+                zip(&mut *boxes, directions).try_for_each(|(live, stage)| live.prepare(stage))?;
+                zip(boxes, directions).try_for_each(|(live, stage)| live.commit(stage))
             }
             (Self::Relay(relay), PortConfig::Relay(options)) => {
                 relay.prepare(&directions[0], options).map(|()| relay.commit(&directions[0]))
@@ -107,8 +99,17 @@ pub fn serve(
     if let Some(reloader) = &mut reloader {
         reloader.begin(matches!(box_config.ports, PortConfig::Inline(_)))?;
     }
+    let mut link_loss = match &box_config.ports {
+        PortConfig::Inline(options) if options.propagate_link_loss => {
+            Some(LinkLossHelper::spawn(&options.from, &options.to)?)
+        }
+        _ => None,
+    };
     let listeners = Listeners::open(name, box_config.socket.as_deref(), box_config.http)?;
     let mut running = RunningBox::start(&box_config)?;
+    if let Some(helper) = &mut link_loss {
+        helper.begin()?;
+    }
     let cache = Arc::new(StatusCache::new(&box_config.directions, &running.drivers()));
     let _socket_file = listeners.serve(&cache)?;
     let description = cache.describe();
@@ -130,10 +131,7 @@ pub fn serve(
         }
     }
     notify(&[NotifyState::Stopping]);
-    let directions = running
-        .drivers()
-        .into_iter()
-        .zip(&box_config.directions)
-        .map(|(driver, direction)| Ok((direction.mode(), driver.stop()?)));
+    let drivers = zip(running.drivers(), &box_config.directions);
+    let directions = drivers.map(|(driver, stage)| Ok((stage.mode(), driver.stop()?)));
     Ok((directions.collect::<Result<_>>()?, goes_on.map(drop)))
 }

@@ -13,6 +13,6 @@ pub use descriptor::{Descriptor, Port, Route};
 pub use impairment::{GilbertElliott, ImpairedPath, Impairment, Impulse, PathOutcome};
 pub use parity_port::ParityPort;
 pub use profile::{Job, Profile};
-pub use selection::{Channel, Selection, Steering};
+pub use selection::{Channel, Selection};
 pub use selector::FlowSelector;
 pub use table::{FlowState, FlowTable};

@@ -6,6 +6,7 @@ use fecwire_codec::{Protection, Repair, Scheme};
 
 use super::{Impairment, ParityPort};
 use crate::{
+    MILLISECOND, Nanos,
     layers::{Layers, Strategy},
     repair::LossThresholds,
 };
@@ -21,6 +22,8 @@ pub enum Job {
 #[derive(Debug, Clone)]
 pub struct Profile {
     pub job: Job,
+    /// A decoder's `--latency`. After a hang, any box drops frames that are older.
+    pub latency: Nanos,
     pub scheme: Scheme,
     pub parity_port: ParityPort,
     pub ts_checks: bool,
@@ -34,10 +37,12 @@ pub struct Profile {
 
 impl Profile {
     pub const BUDGET: f64 = 0.1;
+    pub const LATENCY: Nanos = 500 * MILLISECOND;
 
     pub fn new(job: Job) -> Self {
         Self {
             job,
+            latency: Self::LATENCY,
             scheme: Scheme::default(),
             parity_port: ParityPort::default(),
             ts_checks: false,

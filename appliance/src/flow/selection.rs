@@ -15,6 +15,7 @@ use super::{FlowSelector, ParityPort, Profile, Route};
 use crate::{
     frame::{Address, FlowKey, Frame, Prefix},
     layers::{Programme, Strategy},
+    os::xdp::Steering,
 };
 
 /// One `--flow`, or one entry of a config file.
@@ -60,14 +61,6 @@ pub struct Selection {
     uniform: Option<ParityPort>,
     /// The schemes in use, other than fecwire's own.
     foreign: Vec<Scheme>,
-}
-
-/// The contents of the XDP program's maps.
-#[derive(Debug, Default)]
-pub struct Steering {
-    /// An address, a prefix length, and an index into `port_sets`.
-    pub destinations: Vec<(Address, u32, u32)>,
-    pub port_sets: Vec<PortSet>,
 }
 
 impl Selection {
@@ -228,7 +221,7 @@ impl Selection {
                 steering.port_sets.push(set);
                 steering.port_sets.len() as u32 - 1
             });
-            steering.destinations.push((prefix.address, prefix.len, index));
+            steering.destinations.push((prefix.address.0, prefix.len, index));
         }
         steering
     }
@@ -259,7 +252,7 @@ mod tests {
         let profile = Profile::new(Job::Decode(Repair::default()));
         let channels = Channel::sharing(&flows.map(|f| f.parse().unwrap()), profile);
         let Steering { destinations, port_sets } = Selection::new(channels).steering(true);
-        let ports = |&(_, _, index): &(Address, u32, u32)| -> Vec<usize> {
+        let ports = |&(_, _, index): &(u128, u32, u32)| -> Vec<usize> {
             (0..65536).filter(|p| port_sets[index as usize][p / 64] >> (p % 64) & 1 == 1).collect()
         };
         let expected = [&[5000, 5006][..], &[5000, 5006, 6000, 6001, 6006, 6007], &[5000, 5006]];

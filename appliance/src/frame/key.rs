@@ -15,6 +15,11 @@ use super::Address;
 pub struct Tags(pub u64);
 
 impl Tags {
+    /// Makes tags from VLAN ids, outermost first.
+    pub fn of_vlans(ids: impl Iterator<Item = u16>) -> Self {
+        Self(ids.take(MAX_TAGS).enumerate().map(|(i, id)| u64::from(id + 1) << (16 * i)).sum())
+    }
+
     pub fn vlans(self) -> impl Iterator<Item = u16> {
         (0..MAX_TAGS).map_while(move |i| ((self.0 >> (16 * i)) as u16).checked_sub(1))
     }

@@ -12,6 +12,7 @@ mod key;
 mod link;
 
 pub use address::{Address, Prefix, not_an_address};
+pub use checksum::internet_checksum;
 use fecwire_codec::Packet;
 pub use head::Head;
 pub use key::{FlowKey, Tags};
@@ -19,6 +20,13 @@ pub use link::Link;
 
 /// Seven transport stream packets, as IPTV sends them.
 pub const TS_PAYLOAD: usize = 7 * 188;
+
+/// When a port cannot keep up, parity is dropped before media.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Priority {
+    Media,
+    Parity,
+}
 
 /// What a frame carries.
 #[derive(Debug, Clone, Copy)]

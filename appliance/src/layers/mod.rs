@@ -4,8 +4,10 @@
 //! epochs are sent late, so that joining one is like asking for a repair.
 
 pub mod allocation;
+mod igmp;
 pub mod policy;
 mod programme;
+mod reporter;
 mod strategy;
 
 use std::str::FromStr;
@@ -14,6 +16,8 @@ pub use programme::{Programme, ProgrammeFlow};
 pub use strategy::{LayerSubscription, PolicyTable, Strategy};
 
 use crate::{Nanos, frame::Address};
+pub use igmp::Host;
+pub use reporter::Reporter;
 
 const MAX_LAYERS: usize = 32;
 

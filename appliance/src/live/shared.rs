@@ -2,9 +2,12 @@
 
 use std::{
     hash::BuildHasher,
-    sync::atomic::{
-        AtomicBool, AtomicU8, AtomicU64,
-        Ordering::{Relaxed, SeqCst},
+    sync::{
+        Arc, OnceLock,
+        atomic::{
+            AtomicBool, AtomicU8, AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
 };
 
@@ -13,10 +16,16 @@ use crossbeam_utils::CachePadded;
 use fecwire_xdp::{ALIVE_UNTIL, OPEN, Pass};
 use foldhash::fast::RandomState;
 
-use crate::{MILLISECOND, Nanos, frame::FlowKey, os::xdp::State, stats::Meters};
+use crate::{
+    MILLISECOND, Nanos,
+    flow::Route,
+    frame::{FlowKey, FrameContent},
+    os::xdp::State,
+    stats::Meters,
+};
 
 /// The program passes everything once the heartbeat is this old.
-const HEARTBEAT_LIFE: Nanos = 100 * MILLISECOND;
+pub const HEARTBEAT_LIFE: Nanos = 100 * MILLISECOND;
 
 const NO_OWNER: u8 = u8::MAX;
 pub const MAX_WORKERS: usize = NO_OWNER as usize;
@@ -24,15 +33,32 @@ pub const MAX_WORKERS: usize = NO_OWNER as usize;
 /// Frames that can be on their way to one worker.
 const INBOX: usize = 4096;
 
+/// A copy of a frame for the worker that owns its flow, with what the first worker found in it.
+pub struct HandedFrame {
+    pub bytes: Vec<u8>,
+    pub content: FrameContent,
+    pub route: Option<Route>,
+}
+
 pub struct Mailbox {
-    /// Copies of frames that came on another worker's queue, and buffers for more.
-    pub inbox: ArrayQueue<Vec<u8>>,
+    /// Frames that came on another worker's queue, and buffers for more.
+    pub inbox: ArrayQueue<HandedFrame>,
     pub spare: ArrayQueue<Vec<u8>>,
     /// When the worker last showed that it runs. Zero before it starts, and after it ends.
     pub beat: AtomicU64,
+    /// Set while the out port has a link but takes none of its frames.
+    pub cannot_send: AtomicBool,
 }
 
+/// Why zero-copy harms the traffic, once it does. Both directions of a box then close their
+/// sockets for good: while one is open, the NIC receives all of that queue's traffic into it.
+pub type DriverFault = Arc<OnceLock<String>>;
+
 pub struct Shared {
+    pub driver_fault: DriverFault,
+    /// After a hang of this long, what waited in the box is dropped.
+    pub max_age: AtomicU64,
+    pub nic_drops: AtomicU64,
     pub state: State,
     pub mailboxes: Vec<CachePadded<Mailbox>>,
     pub stop: AtomicBool,
@@ -47,16 +73,27 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(state: State, workers: usize, max_frame: usize) -> Self {
+    pub fn new(state: State, workers: usize, max_frame: usize, driver_fault: DriverFault) -> Self {
         let mailbox = |_| {
             let (inbox, spare) = (ArrayQueue::new(INBOX), ArrayQueue::new(INBOX));
             while workers > 1 && spare.push(Vec::with_capacity(max_frame)).is_ok() {}
-            CachePadded::new(Mailbox { inbox, spare, beat: AtomicU64::new(0) })
+            CachePadded::new(Mailbox { inbox, spare, beat: 0.into(), cannot_send: false.into() })
         };
         let mailboxes = (0..workers).map(mailbox).collect();
         let owners = (0..1 << 16).map(|_| AtomicU8::new(NO_OWNER)).collect();
-        let (stop, may_send, lapses, port_closures, hasher) = Default::default();
-        Self { state, mailboxes, stop, may_send, lapses, port_closures, owners, hasher }
+        Self {
+            driver_fault,
+            max_age: HEARTBEAT_LIFE.into(),
+            nic_drops: 0.into(),
+            state,
+            mailboxes,
+            stop: false.into(),
+            may_send: false.into(),
+            lapses: 0.into(),
+            port_closures: 0.into(),
+            owners,
+            hasher: RandomState::default(),
+        }
     }
 
     #[inline]
@@ -83,11 +120,13 @@ impl Shared {
     }
 
     /// Adds what the program and the main thread have counted.
-    pub fn add_counts(&self, Meters { passed, events, .. }: &mut Meters) {
+    pub fn add_counts(&self, Meters { passed, dropped, events, .. }: &mut Meters) {
         passed.other += self.state.passed(Pass::Other);
         passed.fragments += self.state.passed(Pass::Fragment);
         passed.too_large += self.state.passed(Pass::TooLarge);
         passed.bypassed += self.state.passed(Pass::Bypass);
+        passed.ring_full += self.state.passed(Pass::RingFull);
+        dropped.nic_overrun = self.nic_drops.load(Relaxed);
         events.port_closures = self.port_closures.load(Relaxed);
     }
 

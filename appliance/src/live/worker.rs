@@ -1,6 +1,7 @@
 //! A worker: one pinned thread that takes frames from its queues through a stage to the out port.
 
 use std::{
+    io,
     os::fd::{AsFd, OwnedFd},
     sync::{
         Arc,
@@ -9,24 +10,29 @@ use std::{
     time::Duration,
 };
 
+use arrayvec::ArrayVec;
 use core_affinity::CoreId;
+use fecwire_xdp::{Pass, steered, steering_limit};
 use nix::{
     poll::{PollFd, PollFlags},
     sys::prctl,
 };
 
-use super::shared::{Mailbox, Shared};
+use super::{
+    driver_checks::{CutFrames, SendStall},
+    shared::{HandedFrame, Mailbox, Shared},
+};
 use crate::{
     MICROSECOND, MILLISECOND, Nanos,
     driver::worker::{WorkerControl, WorkerSet},
     flow::{Descriptor, Port, Route},
-    frame::{Frame, Link},
+    frame::{Frame, Link, Priority},
     os::{
         self,
-        xsk::{BATCH, Sockets, Transmitter},
+        xsk::{BATCH, Layout, Sockets, Transmitter, XskDrops},
     },
-    stage::{Egress, Priority, Stage},
-    stats::{Meters, Snapshot},
+    stage::{Egress, Stage},
+    stats::{DropCounters, Meters, Snapshot},
 };
 
 const BEAT_INTERVAL: Nanos = 20 * MILLISECOND;
@@ -40,12 +46,17 @@ const YIELD: Nanos = 20 * MICROSECOND;
 /// How long frames that were steered before the end may take to arrive.
 const LINGER: Nanos = 20 * MILLISECOND;
 
-pub struct Worker {
+/// A busy worker raises the program's limits each time that it has taken this share of a ring.
+const LIMIT_STEP: usize = 16;
+
+/// What a worker is started with.
+pub struct Assignment {
     pub index: usize,
     pub core: usize,
+    /// The port that its frames come in on.
+    pub ingress: Port,
     pub sockets: Sockets,
-    /// Copies of the receiving sockets' descriptors and then the clerk's, to sleep on.
-    pub wakers: Vec<OwnedFd>,
+    pub layout: Layout,
     pub stage: Box<dyn Stage>,
     pub control: WorkerControl,
     pub workers: Arc<WorkerSet>,
@@ -54,17 +65,65 @@ pub struct Worker {
     pub shared: Arc<Shared>,
 }
 
-/// The output for a frame that was handed over: it is not in this worker's UMEM.
-struct Copying<'a>(&'a [u8], &'a mut Transmitter);
+struct Worker {
+    index: usize,
+    ingress: Port,
+    sockets: Sockets,
+    layout: Layout,
+    stage: Box<dyn Stage>,
+    control: WorkerControl,
+    workers: Arc<WorkerSet>,
+    consumes_parity: bool,
+    shared: Arc<Shared>,
+    cut_frames: CutFrames,
+    send_stall: SendStall,
+    /// Frames that have been taken since the program's limits were last raised.
+    taken: usize,
+    /// Frames that had found this worker's rings full by then.
+    overflows: u64,
+}
+
+/// Counts what a stage sends, and sends none of it.
+#[derive(Default)]
+struct Discarding(u64);
+
+impl Egress for Discarding {
+    fn forward(&mut self, _: &Descriptor) {
+        self.0 += 1;
+    }
+
+    fn send(&mut self, _: usize, _: Priority, _: &mut dyn FnMut(&mut [u8])) {
+        self.0 += 1;
+    }
+}
+
+impl Egress for Transmitter {
+    #[inline]
+    fn forward(&mut self, descriptor: &Descriptor) {
+        Transmitter::forward(self, descriptor.buffer);
+    }
+
+    #[inline]
+    fn send(&mut self, len: usize, priority: Priority, fill: &mut dyn FnMut(&mut [u8])) {
+        Transmitter::send(self, len, priority, fill);
+    }
+}
+
+/// The egress for frames that were handed over. They are not in this worker's UMEM.
+struct Copying<'a>(&'a mut Transmitter);
 
 impl Egress for Copying<'_> {
-    fn forward(&mut self, _: &Descriptor) {
-        self.1.send(self.0.len(), Priority::Media, &mut |frame| frame.copy_from_slice(self.0));
+    fn forward(&mut self, descriptor: &Descriptor) {
+        send_copy(descriptor.frame.bytes, self.0);
     }
 
     fn send(&mut self, len: usize, priority: Priority, fill: &mut dyn FnMut(&mut [u8])) {
-        self.1.send(len, priority, fill);
+        self.0.send(len, priority, fill);
     }
+}
+
+fn send_copy(bytes: &[u8], out: &mut Transmitter) {
+    out.send(bytes.len(), Priority::Media, &mut |frame| frame.copy_from_slice(bytes));
 }
 
 /// Makes the box a wire, at once, when a worker ends for any reason.
@@ -77,43 +136,92 @@ impl Drop for EndOfBeats<'_> {
     }
 }
 
+impl Assignment {
+    /// Gives the work of the worker's thread.
+    pub fn prepare(self) -> io::Result<impl FnOnce() -> Snapshot> {
+        let Self { index, core, ingress, sockets, layout, stage, control, workers, shared, .. } =
+            self;
+        // Copies of the descriptors, because the worker sleeps on them while it holds their owners.
+        let mut wakers: Vec<OwnedFd> =
+            sockets.fds().map(|fd| fd.try_clone_to_owned()).collect::<io::Result<_>>()?;
+        wakers.extend(control.wakers()?);
+        let worker = Worker {
+            index,
+            ingress,
+            sockets,
+            layout,
+            stage,
+            control,
+            workers,
+            consumes_parity: self.consumes_parity,
+            shared,
+            cut_frames: CutFrames::default(),
+            send_stall: SendStall::default(),
+            taken: 0,
+            overflows: 0,
+        };
+        Ok(move || {
+            core_affinity::set_for_current(CoreId { id: core });
+            prctl::set_timerslack(MICROSECOND as _).ok();
+            worker.run(wakers)
+        })
+    }
+}
+
+fn readable(wakers: &[OwnedFd]) -> Vec<PollFd<'_>> {
+    wakers.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect()
+}
+
 impl Worker {
-    pub fn run(mut self) -> Snapshot {
-        core_affinity::set_for_current(CoreId { id: self.core });
-        prctl::set_timerslack(MICROSECOND as _).ok();
+    fn run(mut self, mut wakers: Vec<OwnedFd>) -> Snapshot {
         let shared = self.shared.clone();
-        let end = EndOfBeats(&shared, self.index);
-        self.serve(&shared);
+        let _end = EndOfBeats(&shared, self.index);
+        self.serve(&shared, &wakers);
         // What is held leaves before the bridge takes over, so that it is not overtaken.
+        self.drop_if_stale(os::now());
+        self.sockets.out().set_expiry(Nanos::MAX);
         self.start_afresh();
-        drop(end);
+        shared.beat(self.index, 0);
         self.linger();
-        let mut snapshot = self.stage.snapshot();
-        add_counts(&self.sockets, &mut snapshot.meters);
-        debug_assert_eq!(snapshot.meters.events.leaked_frames, 0);
-        snapshot
+        let Self { sockets, mut stage, mut control, .. } = self;
+        add_counts(&sockets, stage.meters());
+        debug_assert_eq!(stage.meters().events.leaked_frames, 0);
+        wakers.drain(..sockets.queues().count());
+        drop(sockets);
+        // After a driver's fault the box is a wire, but it still answers for its status.
+        while !shared.stop.load(SeqCst) {
+            control.handle_input(os::now(), &mut *stage, &mut Discarding::default());
+            control.handle_output(&mut *stage, |_| {});
+            control.sleep(&mut readable(&wakers), BEAT_INTERVAL, || !shared.stop.load(SeqCst));
+        }
+        stage.snapshot()
     }
 
-    fn serve(&mut self, shared: &Shared) {
-        let (mailbox, wakers) = (&shared.mailboxes[self.index], std::mem::take(&mut self.wakers));
-        let mut fds: Vec<PollFd> =
-            wakers.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect();
+    fn serve(&mut self, shared: &Shared, wakers: &[OwnedFd]) {
+        let mailbox = &shared.mailboxes[self.index];
+        let mut fds = readable(wakers);
         // Until now, frames have gone round the box.
-        self.stage.finish(os::now(), &mut self.sockets.out);
+        self.stage.finish(os::now(), self.sockets.out());
         let (mut next_beat, mut lapses, mut last_work, mut spins) = (0, 0, 0, false);
         while !shared.stop.load(Relaxed) {
             let now = os::now();
             if now >= next_beat {
-                shared.beat(self.index, now);
+                if !self.beat(now) {
+                    return;
+                }
                 next_beat = now + BEAT_INTERVAL;
             }
-
             if std::mem::replace(&mut lapses, shared.lapses.load(Relaxed)) != lapses {
                 self.stage.meters().events.resumptions += 1;
                 self.start_afresh();
                 continue;
             }
-            if self.turn(now) > 0 {
+            let taken = self.turn(now);
+            self.taken += taken;
+            if self.taken >= self.layout.ring / LIMIT_STEP {
+                self.raise_limits(now, taken < BATCH);
+            }
+            if taken > 0 {
                 (spins, last_work) = (now - last_work < SPIN, now);
             } else if !spins || now - last_work >= SPIN {
                 let retry = self.sockets.is_sending().then_some(now + MILLISECOND / 4);
@@ -127,58 +235,158 @@ impl Worker {
         }
     }
 
+    /// Keeps the program steering. False if the sockets must be closed.
+    fn beat(&mut self, now: Nanos) -> bool {
+        if self.cut_frames.blames_driver(now) && self.layout.zero_copy {
+            self.shared.driver_fault.get_or_init(|| "frames arrive cut short".into());
+        }
+        if self.shared.driver_fault.get().is_some() {
+            return false;
+        }
+        // This comes first: once steering goes on, old frames cannot be told from new ones.
+        self.drop_if_stale(now);
+        let cannot_send = self.send_stall.is_stalled(now, self.sockets.out().progress());
+        self.shared.mailboxes[self.index].cannot_send.store(cannot_send, Relaxed);
+        // A worker that cannot send lets the heartbeat lapse, as if it hung.
+        if !cannot_send {
+            self.sockets.out().set_expiry(now + self.shared.max_age.load(Relaxed));
+            self.raise_limits(now, false);
+            self.shared.beat(self.index, now);
+        }
+        true
+    }
+
+    /// After a long hang, drops what waits in the rings and what the stage holds. The bridge has
+    /// carried the stream meanwhile, and these frames would land in the middle of later ones.
+    fn drop_if_stale(&mut self, now: Nanos) {
+        if now <= self.sockets.out().expiry() {
+            return;
+        }
+        let mut stale = Discarding::default();
+        while self.sockets.receive(|frames, _| stale.0 += frames.len() as u64) > 0 {}
+        let Mailbox { inbox, spare, .. } = &*self.shared.mailboxes[self.index];
+        while let Some(HandedFrame { bytes, .. }) = inbox.pop() {
+            stale.0 += 1;
+            spare.push(bytes).ok();
+        }
+        self.stage.finish(now, &mut stale);
+        self.stage.meters().dropped.stale += stale.0;
+        self.sockets.flush();
+    }
+
+    /// Lets the program steer as many frames as the rings have room for. Once it has reached a
+    /// limit, frames take the bridge until the rings are `empty`: if only some of a flow's frames
+    /// went round the box, they would all arrive out of order.
+    fn raise_limits(&mut self, now: Nanos, empty: bool) {
+        let state = &self.shared.state;
+        let overflows = |queue| state.word(Pass::RingFull.counter(queue)).load(Relaxed);
+        let overflows = self.sockets.queues().map(overflows).sum();
+        if overflows != self.overflows {
+            if !empty {
+                // So that each turn asks again.
+                self.taken = self.layout.ring;
+                return;
+            }
+            self.overflows = overflows;
+            self.stage.meters().events.resumptions += 1;
+            self.stage.finish(now, self.sockets.out());
+            self.sockets.flush();
+        }
+        self.taken = 0;
+        for queue in self.sockets.queues_mut() {
+            // The count is read first, so a frame that comes in between lowers the limit.
+            let count = state.word(steered(queue.number())).load(SeqCst);
+            state.word(steering_limit(queue.number())).store(count + queue.room() as u64, SeqCst);
+        }
+    }
+
     /// Takes a batch through the stage, and does what is due. Gives a measure of the frames taken.
     #[inline]
     fn turn(&mut self, now: Nanos) -> usize {
-        let Self { index, sockets, stage, shared, control, workers, consumes_parity, .. } = self;
-        let alone = shared.mailboxes.len() == 1;
-        sockets.out.open = shared.may_send.load(Relaxed);
-        let received = sockets.receive(|bytes, out| {
-            let frame = Frame::receive(Link::Ethernet, bytes);
-            let route = stage.selection().route(&frame);
-            let batch = [Descriptor { frame, route, arrived: now, ingress: Port::In, buffer: 0 }];
-            let Some(Route { key, is_parity }) = route.filter(|_| !alone || out.overloaded) else {
-                return stage.handle(&batch, out);
-            };
-            let (owner, may_shed) = (shared.owner(&key, *index), is_parity && *consumes_parity);
-            if may_shed && out.overloaded {
-                out.dropped.shed_parity += 1;
-            } else if owner == *index {
-                stage.handle(&batch, out);
-            } else if hand_over(frame.bytes, &shared.mailboxes[owner]) {
-                workers.wake(owner);
-                stage.meters().events.handovers += 1;
-            } else if may_shed {
-                out.dropped.shed_parity += 1;
-            } else {
-                stage.meters().passed.handover_full += 1;
-                out.forward();
-            }
-        });
-        // The inbox is mostly parity, which is no use before the media that waits in the rings.
-        let Mailbox { inbox, spare, .. } = &*shared.mailboxes[*index];
-        let mut handed = 0;
-        if !alone && (received < BATCH || inbox.len() > inbox.capacity() / 2) {
-            for bytes in std::iter::from_fn(|| inbox.pop()).take(BATCH) {
-                let frame = Frame::parse(Link::Ethernet, &bytes);
-                let route = stage.selection().route(&frame);
-                let batch =
-                    [Descriptor { frame, route, arrived: now, ingress: Port::In, buffer: 0 }];
-                stage.handle(&batch, &mut Copying(&bytes, &mut sockets.out));
-                spare.push(bytes).ok();
-                handed += 1;
-            }
-        }
+        self.sockets.out().set_open(self.shared.may_send.load(Relaxed));
+        let received = self.receive(now);
+        let handed = self.receive_handed_over(now, received == BATCH);
+        let Self { sockets, stage, control, .. } = self;
         // Media goes first: it does not wait for the block that it has filled to be coded.
         sockets.flush();
         if received + handed > 0 {
             stage.meters().departed(os::now() - now);
         }
-        control.handle_input(now, &mut **stage, &mut sockets.out);
-        stage.poll(now, &mut sockets.out);
+        control.handle_input(now, &mut **stage, sockets.out());
+        stage.poll(now, sockets.out());
         sockets.flush();
         control.handle_output(&mut **stage, |meters| add_counts(sockets, meters));
         received.max(handed)
+    }
+
+    /// Takes frames from the rings. Those of this worker's flows go to the stage, and the others to
+    /// their owners.
+    #[inline]
+    fn receive(&mut self, now: Nanos) -> usize {
+        let Self { index, ingress, consumes_parity, .. } = *self;
+        let Self { sockets, stage, shared, workers, cut_frames, .. } = self;
+        let alone = shared.mailboxes.len() == 1;
+        sockets.receive(|frames, out| {
+            let mut batch = ArrayVec::<Descriptor, BATCH>::new();
+            for (buffer, bytes) in frames.iter_mut().enumerate() {
+                let frame = Frame::receive(Link::Ethernet, bytes);
+                let route = stage.selection().route(&frame);
+                cut_frames.note(frame.bytes.len(), route.is_some());
+                if let Some(Route { key, is_parity }) = &route {
+                    let owner = if alone { index } else { shared.owner(key, index) };
+                    let may_shed = *is_parity && consumes_parity;
+                    if may_shed && out.is_overloaded() {
+                        stage.meters().dropped.shed_parity += 1;
+                        continue;
+                    } else if owner == index {
+                        batch.push(Descriptor { frame, route, arrived: now, ingress, buffer });
+                        continue;
+                    } else if hand_over(&frame, route, &shared.mailboxes[owner]) {
+                        workers.wake(owner);
+                        stage.meters().events.handovers += 1;
+                        continue;
+                    } else if may_shed {
+                        stage.meters().dropped.shed_parity += 1;
+                        continue;
+                    }
+                    stage.meters().passed.handover_full += 1;
+                } else {
+                    // The program steers only UDP, so this is damaged. A cable would carry it on.
+                    stage.meters().passed.unreadable += 1;
+                }
+                // This frame goes past the stage, but must not overtake those that came before it.
+                stage.handle(&batch, out);
+                batch.clear();
+                out.forward(buffer);
+            }
+            stage.handle(&batch, out);
+        })
+    }
+
+    /// Takes a batch of the frames that other workers have handed over. Most are parity, which is
+    /// of no use before its media, so they wait while the rings have more and the inbox has room.
+    #[inline]
+    fn receive_handed_over(&mut self, now: Nanos, rings_have_more: bool) -> usize {
+        let Mailbox { inbox, spare, .. } = &*self.shared.mailboxes[self.index];
+        if self.shared.mailboxes.len() == 1
+            || inbox.is_empty()
+            || rings_have_more && inbox.len() <= inbox.capacity() / 2
+        {
+            return 0;
+        }
+        let frames: ArrayVec<_, BATCH> = std::iter::from_fn(|| inbox.pop()).take(BATCH).collect();
+        let mut batch = ArrayVec::<Descriptor, BATCH>::new();
+        for &HandedFrame { ref bytes, content, route } in &frames {
+            let frame = Frame { bytes, content };
+            batch.push(Descriptor { frame, route, arrived: now, ingress: self.ingress, buffer: 0 });
+        }
+        self.stage.handle(&batch, &mut Copying(self.sockets.out()));
+        drop(batch);
+        let count = frames.len();
+        for HandedFrame { bytes, .. } in frames {
+            spare.push(bytes).ok();
+        }
+        count
     }
 
     /// Takes in what is waiting and lets everything go. After frames have gone round the box, a
@@ -186,7 +394,7 @@ impl Worker {
     fn start_afresh(&mut self) {
         let limit = os::now() + 2 * BEAT_INTERVAL;
         while self.turn(os::now()) == BATCH && os::now() < limit {}
-        self.stage.finish(os::now(), &mut self.sockets.out);
+        self.stage.finish(os::now(), self.sockets.out());
         self.sockets.flush();
     }
 
@@ -197,15 +405,15 @@ impl Worker {
         let mut end = start + LINGER;
         while os::now() < end.min(start + 50 * LINGER) {
             let mut count = 0;
-            sockets.receive(|bytes, out| {
-                Frame::receive(Link::Ethernet, bytes);
-                out.forward();
-                count += 1;
+            sockets.receive(|frames, out| {
+                for (index, bytes) in frames.iter_mut().enumerate() {
+                    Frame::receive(Link::Ethernet, bytes);
+                    out.forward(index);
+                    count += 1;
+                }
             });
-            while let Some(bytes) = mailbox.inbox.pop() {
-                sockets
-                    .out
-                    .send(bytes.len(), Priority::Media, &mut |to| to.copy_from_slice(&bytes));
+            while let Some(frame) = mailbox.inbox.pop() {
+                send_copy(&frame.bytes, sockets.out());
                 count += 1;
             }
             sockets.flush();
@@ -224,16 +432,18 @@ impl Worker {
 }
 
 fn add_counts(sockets: &Sockets, meters: &mut Meters) {
-    meters.dropped += sockets.dropped();
+    let XskDrops { rx_overrun, tx_full, tx_refused, port_closed, shed_parity, stale } =
+        sockets.dropped();
+    let none = DropCounters::default();
+    meters.dropped +=
+        DropCounters { rx_overrun, tx_full, tx_refused, port_closed, shed_parity, stale, ..none };
     meters.events.leaked_frames = sockets.leaked();
 }
 
 /// False if the owner has no room.
-fn hand_over(frame: &[u8], owner: &Mailbox) -> bool {
-    let Some(mut copy) = owner.spare.pop() else { return false };
-    frame.clone_into(&mut copy);
-    // There are no more buffers than the inbox has places.
-    owner.inbox.push(copy).ok();
-
-    true
+fn hand_over(frame: &Frame, route: Option<Route>, owner: &Mailbox) -> bool {
+    let Some(mut bytes) = owner.spare.pop() else { return false };
+    frame.bytes.clone_into(&mut bytes);
+    // This cannot fail, since there are no more buffers than the inbox has places.
+    owner.inbox.push(HandedFrame { bytes, content: frame.content, route }).is_ok()
 }

@@ -12,7 +12,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use history::{History, RecentStats};
+use history::{FlowHealth, History, RecentStats};
 pub use history::{WINDOW, percent};
 pub use listeners::{Listeners, PREFIX, connect};
 
@@ -71,6 +71,8 @@ impl WatchedDirection {
         if adds_sample {
             self.history.sample(&snapshot);
         }
+        let trouble = self.workers.trouble();
+        let best = self.history.best_state(&snapshot, trouble.is_none());
         let mut seen: HashSet<&FlowSelector> = HashSet::new();
         let recent = |key: &FlowKey| {
             let channel = self.selection.channel(key);
@@ -78,7 +80,11 @@ impl WatchedDirection {
             // With layers, a clean link is meant to carry no parity.
             let needs_parity = self.mode != Mode::Impair
                 && channel.is_some_and(|channel| channel.profile.strategy.is_none());
-            (*key, self.history.recent(key, &snapshot, self.mode, needs_parity))
+            let mut recent = self.history.recent(key, &snapshot, self.mode, needs_parity);
+            if recent.state != FlowHealth::Silent {
+                recent.state = recent.state.min(best);
+            }
+            (*key, recent)
         };
         let mut flows: Vec<(FlowKey, RecentStats)> = snapshot.flows.keys().map(recent).collect();
         flows.sort_by(|a, b| {
@@ -90,7 +96,6 @@ impl WatchedDirection {
             .filter_map(|channel| Some((channel.name.clone()?, channel.selector.to_string())))
             .collect();
         let description = format!("{} from {}", self.mode, self.description);
-        let trouble = self.workers.trouble();
         DirectionStatus { mode: self.mode, description, trouble, snapshot, flows, unseen }
     }
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use fecwire_codec::{Decoder, Event, Packet, Parity, Pool};
 
-use super::{Egress, Priority};
+use super::Egress;
 use crate::{
     MILLISECOND, Nanos,
     flow::{Channel, Descriptor, FlowState, Job, Profile},
-    frame::{Datagram, FlowKey, Frame, Head, Link},
+    frame::{Datagram, FlowKey, Frame, Head, Link, Priority},
     layers::LayerSubscription,
     repair::{Outbox, RepairClient, Requester},
     stats::{FlowCounters, FlowDetail, LossMeter, Meters, TransportMonitor},
@@ -223,8 +223,9 @@ impl DecodedFlow {
         let decoder = &mut self.decoder;
         meter.update(now, &decoder.counters());
         let layered = self.profile.layers.as_ref().zip(self.profile.strategy.as_ref());
-        let mut choice = layered
-            .map(|(layers, strategy)| strategy.choose(layers, meter, decoder.is_plain(), outbox));
+        let mut choice = layered.map(|(layers, strategy)| {
+            strategy.choose(layers, key, meter, decoder.is_plain(), outbox)
+        });
         let mut is_short = false;
         decoder.shortfalls(now, &mut |shortfall| {
             is_short = true;

@@ -4,11 +4,11 @@ use std::{net::SocketAddr, sync::Arc};
 
 use fecwire_codec::{Encoder, ParityPacket, Pool, Scheme, Supplier};
 
-use super::{Egress, Priority, Stage, StageConfig, pass};
+use super::{Egress, Stage, StageConfig, pass};
 use crate::{
     Nanos,
     flow::{Channel, Descriptor, FlowState, FlowTable, Job, Profile, Route, Selection},
-    frame::{Datagram, FlowKey, Head, Link},
+    frame::{Datagram, FlowKey, Head, Link, Priority},
     repair::{
         CodeRateAdapter, Outbox, RepairBudget, RepairCommand, RepairRole, RepairServer, SsrcIndex,
     },

@@ -2,12 +2,13 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc};
 
-use super::{Egress, Priority, Stage, StageConfig, pass};
+use super::{Egress, Stage, StageConfig, pass};
 use crate::{
     Nanos, SECOND,
     flow::{
         Descriptor, FlowState, FlowTable, ImpairedPath, Impairment, PathOutcome, Route, Selection,
     },
+    frame::Priority,
     stats::{FlowCounters, Meters, Snapshot, WorkerReport},
 };
 

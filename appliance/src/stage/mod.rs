@@ -12,17 +12,10 @@ use std::{net::SocketAddr, sync::Arc};
 use crate::{
     Nanos,
     flow::{Channel, Descriptor, FlowSelector, Job, Profile, Selection},
-    frame::{FrameContent, Link},
+    frame::{FrameContent, Link, Priority},
     repair::{Outbox, RepairConfig, RepairRole},
     stats::{Meters, Mode, Snapshot, WorkerReport},
 };
-
-/// When a port cannot keep up, parity is dropped before media.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Priority {
-    Media,
-    Parity,
-}
 
 /// Where a stage's frames go, in order.
 pub trait Egress {

@@ -95,6 +95,11 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
             lines += &format!("dropped: {count} {}\n", printable(reason).replace('_', " "));
         }
     }
+    for reason in ["unreadable", "ring_full"] {
+        if let Some(count @ 1..) = direction["passed"][reason].as_u64() {
+            lines += &format!("passed unprotected: {count} {}\n", reason.replace('_', " "));
+        }
+    }
     lines
 }
 

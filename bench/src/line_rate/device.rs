@@ -2,6 +2,7 @@
 
 use std::{
     hint::spin_loop,
+    os::fd::AsFd,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -17,16 +18,17 @@ use fecwire::{
     frame::Link,
     live::{LiveBox, XdpOptions},
     os::{
+        interface::Hook,
         netlink::Netlink,
         netns::Namespace,
-        xdp::Program,
+        xdp::{Features, Maps},
         xsk::{Layout, Sockets},
     },
     stage::{Egress, Stage, StageConfig},
     stats::{DropCounters, Meters, Snapshot},
     tools::lab::traffic::{self, CHANNEL},
 };
-use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN};
+use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN, steering_limit};
 
 /// The same layout of rings and frames that a box uses.
 pub const LAYOUT: Layout =
@@ -57,22 +59,19 @@ impl DeviceSync {
     }
 }
 
-/// Steers all UDP on `port` into `sockets`, for as long as the result lives.
-pub fn steer_all(port: &str, sockets: &Sockets) -> Result<Program> {
-    let mut program = Program::load(
-        &StageConfig::new(Job::Impair(Impairment::default()), &[FlowSelector::any()])
-            .selection
-            .steering(false),
-    )?;
-    program.attach(Netlink::open()?.by_name(port)?.index, true)?;
-    program.set_socket(0, sockets.fds().next().context("no socket")?)?;
-    let state = program.state()?;
-    for (word, value) in
-        [(ALIVE_UNTIL, u64::MAX), (OPEN, 1), (MAX_FRAME, LAYOUT.max_frame() as u64)]
-    {
-        state.word(word).store(value, SeqCst);
+/// Steers all UDP on `port` into `sockets`, for as long as those are open.
+pub fn steer_all(port: &str, sockets: &Sockets) -> Result<()> {
+    let settings = StageConfig::new(Job::Impair(Impairment::default()), &[FlowSelector::any()]);
+    let mut maps = Maps::new(&settings.selection.steering(false))?;
+    maps.set_socket(0, sockets.fds().next().context("no socket")?)?;
+    let state = maps.state()?;
+    for word in [ALIVE_UNTIL, OPEN, steering_limit(0)] {
+        state.word(word).store(u64::MAX, SeqCst);
     }
-    Ok(program)
+    state.word(MAX_FRAME).store(LAYOUT.max_frame() as u64, SeqCst);
+    let netlink = Netlink::open()?;
+    let program = maps.program(Features::default())?;
+    Ok(netlink.attach(netlink.by_name(port)?.index, program.as_fd(), Hook::Native, true)?)
 }
 
 struct CountingStage {
@@ -132,15 +131,16 @@ impl Device {
             let Some(job) = job else {
                 let mut sockets = Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?;
                 let sync = sync.clone();
-                let program = steer_all("in", &sockets)?;
+                steer_all("in", &sockets)?;
                 return Ok(DeviceKind::Bare(Some(thread::spawn(move || {
                     core_affinity::set_for_current(core);
                     while !sync.stop.load(SeqCst) {
-                        let count = sockets.receive(|_, out| out.forward());
+                        let count = sockets.receive(|frames, out| {
+                            (0..frames.len()).for_each(|index| out.forward(index))
+                        });
                         sockets.flush();
                         sync.end_of_batch(count as u64);
                     }
-                    drop(program);
                 }))));
             };
             let options = XdpOptions {
@@ -183,6 +183,7 @@ impl Device {
         let meters = live.snapshot().meters;
         DropCounters::named(&meters.dropped).map(|(_, count)| count).sum::<u64>()
             + meters.passed.bypassed
+            + meters.passed.ring_full
     }
 }
 

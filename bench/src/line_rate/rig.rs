@@ -8,13 +8,13 @@ use fecwire::{
     MILLISECOND, Nanos, SECOND,
     driver::sim::Wire,
     flow::Job,
-    frame::Link,
+    frame::{Link, Priority},
     os::{
         netlink::{Cable, Netlink},
         now,
         xsk::Sockets,
     },
-    stage::{Egress, Priority, StageConfig},
+    stage::StageConfig,
     tools::lab::{
         testbed::Testbed,
         traffic::{self, CHANNEL, HEAD, Pattern},
@@ -91,7 +91,7 @@ impl<'a> Rig<'a> {
         for _ in 0..count {
             let frame = &self.frame_loop.frames[self.sent as usize % self.frame_loop.frames.len()];
             self.generator
-                .out
+                .out()
                 .send(frame.len(), Priority::Media, &mut |out| out.copy_from_slice(frame));
             self.sent += 1;
         }
@@ -186,9 +186,9 @@ impl<'a> Rig<'a> {
     ) -> Result<Vec<f64>> {
         let viewer = &self.testbed.viewer;
         viewer.connect("idle", viewer, "idle-peer", Cable::default())?;
-        let (_program, mut sink) = viewer.run(|| {
+        let mut sink = viewer.run(|| {
             let sink = Sockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
-            anyhow::Ok((steer_all("eth", &sink)?, sink))
+            steer_all("eth", &sink).map(|()| sink)
         })?;
         let pattern = Pattern::default();
         let mut departures = vec![0; CYCLE as usize];
@@ -211,11 +211,15 @@ impl<'a> Rig<'a> {
                         + (interval as f64 / self.frame_loop.density()) as Nanos;
                     self.send(1);
                 }
-                sink.receive(|frame, _| {
-                    let time = now();
-                    match pattern.verify(&frame[HEAD..]) {
-                        Some(number) => times.saturating_record(time - departures[number as usize]),
-                        None => wrong += u64::from(frame[HEAD + 1] == 33),
+                sink.receive(|frames, _| {
+                    for frame in frames {
+                        let time = now();
+                        match pattern.verify(&frame[HEAD..]) {
+                            Some(number) => {
+                                times.saturating_record(time - departures[number as usize])
+                            }
+                            None => wrong += u64::from(frame[HEAD + 1] == 33),
+                        }
                     }
                 });
                 sink.flush();

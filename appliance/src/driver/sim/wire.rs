@@ -3,8 +3,8 @@
 use crate::{
     Nanos,
     flow::{Descriptor, Port, Route},
-    frame::{Frame, Link},
-    stage::{Egress, Priority, Stage, StageConfig},
+    frame::{Frame, Link, Priority},
+    stage::{Egress, Stage, StageConfig},
     stats::Snapshot,
 };
 

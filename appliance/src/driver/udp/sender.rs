@@ -20,9 +20,9 @@ use socket2::{Domain, Socket, Type};
 use super::{BATCH, sockets::RelaySockets};
 use crate::{
     flow::Descriptor,
-    frame::{Frame, Link},
+    frame::{Frame, Link, Priority},
     os::sockets,
-    stage::{Egress, Priority},
+    stage::Egress,
     stats::DropCounters,
 };
 
