@@ -7,13 +7,15 @@ use std::{
 
 use fecwire::{
     Nanos,
-    driver::worker::LiveDriver,
+    driver::{
+        worker::LiveDriver,
+        xdp::{LiveBox, XdpOptions},
+    },
     flow::{Descriptor, Job, Selection},
     frame::{Link, Priority},
-    live::{LiveBox, XdpOptions},
     os::{
         netlink::Cable,
-        xsk::{Layout, Sockets},
+        xsk::{Layout, XskSockets},
     },
     stage::{Egress, Stage, StageConfig},
     stats::{Meters, Snapshot},
@@ -289,7 +291,7 @@ fn troubled(rig: &Rig, trouble: fn()) -> LiveBox {
     let stage = |settings: &StageConfig| {
         Box::new(Troubled(settings.stage(Link::Ethernet), trouble)) as Box<dyn Stage>
     };
-    rig.boxes[0].run(|| LiveBox::start_ways(&[settings], &options, stage)).unwrap().remove(0)
+    rig.boxes[0].run(|| LiveBox::start_directions(&[settings], &options, stage)).unwrap().remove(0)
 }
 
 #[test]
@@ -334,8 +336,9 @@ fn a_full_tx_ring_sheds_parity_first_and_leaks_no_frame() {
         huge_pages: false,
         busy_poll: false,
     };
-    let mut sockets = rig.boxes[0].run(|| Sockets::bind(("in", &[0]), ("out", 0), layout)).unwrap();
-    let send = |sockets: &mut Sockets, count, priority| {
+    let mut sockets =
+        rig.boxes[0].run(|| XskSockets::bind(("in", &[0]), ("out", 0), layout)).unwrap();
+    let send = |sockets: &mut XskSockets, count, priority| {
         (0..count).for_each(|_| sockets.out().send(100, priority, &mut |frame| frame.fill(2)));
         sockets.flush();
         assert_eq!(sockets.leaked(), 0);

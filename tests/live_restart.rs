@@ -11,7 +11,7 @@ use fecwire::{
         ethtool,
         interface::{Hook, Interface},
         netlink::{Cable, Netlink},
-        xdp::{Features, Maps, Steering},
+        xdp::{Steering, XdpFeatures, XdpMaps},
     },
     tools::lab::traffic::CHANNEL,
 };
@@ -121,8 +121,8 @@ fn a_program_that_is_not_ours_is_never_replaced_or_removed() {
     let Some(rig) = Rig::new(1, Cable::default()) else { return };
     rig.fecwire(0, &format!("encode {FLOW}")).stop();
     // It even has our code and our name, and takes the place of ours.
-    let maps = Maps::new(&Steering::default()).unwrap();
-    let other = maps.program(Features::default()).unwrap();
+    let maps = XdpMaps::new(&Steering::default()).unwrap();
+    let other = maps.program(XdpFeatures::default()).unwrap();
     let index = port(&rig, "in").index;
     rig.boxes[0].run(|| Netlink::open()?.attach(index, other.as_fd(), Hook::Native, true)).unwrap();
     for flags in ["", "--xdp-mode generic"] {

@@ -30,4 +30,5 @@ mod relay;
 mod requests;
 mod rtp_senders;
 mod st2022;
+mod structure;
 mod watching;

@@ -9,12 +9,10 @@
 pub mod cli;
 pub mod config;
 pub mod daemon;
-pub mod doctor;
 pub mod driver;
 pub mod flow;
 pub mod frame;
 pub mod layers;
-pub mod live;
 pub mod monitor;
 pub mod os;
 pub mod repair;

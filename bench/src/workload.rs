@@ -81,12 +81,12 @@ struct TimedStage {
 
 impl TimedStage {
     fn new(job: Job) -> Self {
-        let settings = StageConfig {
+        let config = StageConfig {
             memory: 4 << 30,
             ..StageConfig::new(job, &["multicast".parse().expect("it is a flow")])
         };
         Self {
-            stage: settings.stage(Link::Ethernet),
+            stage: config.stage(Link::Ethernet),
             port: RecordingEgress::default(),
             busy: Duration::ZERO,
             heap: 0,

@@ -3,9 +3,9 @@
 
 use fecwire::{
     config::values,
+    driver::xdp::parse_cores,
     flow::{FlowSelector, Impairment, Job, ParityPort},
     layers::LayerSizes,
-    live::parse_cores,
     stage::StageConfig,
 };
 

@@ -14,11 +14,12 @@ use stages::{ImpairArgs, InlineArgs, RelayCommand, box_flags};
 
 use crate::{
     config::{self, BoxConfig, FileReader, KeyGroup},
-    daemon, doctor, live,
+    daemon,
+    driver::xdp,
     os::files::print,
     stats::Mode,
     tools::{
-        inspect,
+        detach, doctor, inspect,
         lab::{demo, study, table2},
         plan, status,
     },
@@ -60,7 +61,7 @@ enum Command {
     /// Check that this machine and two ports are ready, and say what to fix
     Doctor(doctor::DoctorArgs),
     /// Take fecwire's XDP program off these ports, where a box leaves it when it ends
-    Detach(live::DetachArgs),
+    Detach(detach::DetachArgs),
     /// List the flows in a capture or on a port, with their loss and FEC
     Inspect(inspect::InspectArgs),
     /// Be a lossy path, for testing
@@ -127,8 +128,8 @@ pub fn main() -> ExitCode {
         Command::Plan(args) => args.check().map_err(anyhow::Error::msg).map(|()| plan::run(args)),
         Command::Status(args) => Ok(status::run(args)),
         Command::Doctor(args) => Ok(doctor::run(args)),
-        Command::Detach(args) => Ok(live::detach(args)),
-        Command::FollowLinks { from, to } => Ok(live::follow_links(from, to)),
+        Command::Detach(args) => Ok(detach::run(args)),
+        Command::FollowLinks { from, to } => Ok(xdp::follow_links(from, to)),
         Command::Inspect(args) => Ok(inspect::run(args)),
         Command::Demo(args) => Ok(demo::run(args)),
         Command::Table2(args) => Ok(table2::run(args)),

@@ -10,9 +10,11 @@ use std::{
 
 use super::{ConfigError, Settings};
 use crate::{
-    driver::udp::{RelayOptions, RelayRoute},
+    driver::{
+        udp::{RelayOptions, RelayRoute},
+        xdp::XdpOptions,
+    },
     flow::{Channel, FlowSelector, Job},
-    live::XdpOptions,
     repair::RepairConfig,
     stage::StageConfig,
 };

@@ -12,10 +12,10 @@ use fecwire_codec::{Output, Scheme};
 use super::values::{self, OutputName, SchemeName, whole};
 use crate::{
     Nanos,
+    driver::xdp::{XdpMode, parse_cores},
     flow::{ParityPort, Profile},
     frame::Prefix,
     layers::LayerSizes,
-    live::{XdpMode, parse_cores},
     stage::StageConfig,
 };
 

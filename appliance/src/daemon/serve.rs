@@ -9,9 +9,12 @@ use sd_notify::NotifyState;
 use super::reload::Reloader;
 use crate::{
     config::{BoxConfig, PortConfig},
-    driver::{udp::Relay, worker::LiveDriver},
+    driver::{
+        udp::Relay,
+        worker::LiveDriver,
+        xdp::{LinkLossHelper, LiveBox},
+    },
     frame::Link,
-    live::{LinkLossHelper, LiveBox},
     monitor::{Listeners, StatusCache},
     os::files::StopSignal,
     stats::{Mode, Snapshot},
@@ -26,7 +29,7 @@ impl RunningBox {
     fn start(BoxConfig { directions, ports, .. }: &BoxConfig) -> Result<Self> {
         Ok(match ports {
             PortConfig::Inline(options) => {
-                Self::Inline(LiveBox::start_ways(directions, options, |direction| {
+                Self::Inline(LiveBox::start_directions(directions, options, |direction| {
                     direction.stage(Link::Ethernet)
                 })?)
             }

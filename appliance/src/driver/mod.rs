@@ -5,3 +5,4 @@ pub mod capture;
 pub mod sim;
 pub mod udp;
 pub mod worker;
+pub mod xdp;

@@ -17,7 +17,7 @@ const ICMPV6: u8 = 58;
 
 /// From the oldest to the newest.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Version {
+pub enum IgmpVersion {
     Igmp1,
     /// IGMPv2 or MLDv1: one group in a message, and no sources.
     Groups,
@@ -27,17 +27,17 @@ pub enum Version {
 
 /// A VLAN, and one version of IP in it. Each has its own querier.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Network {
+pub struct QuerierDomain {
     pub vlans: Tags,
     pub is_ipv6: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Query {
-    pub network: Network,
+    pub network: QuerierDomain,
     /// The EtherType of its outermost tag.
     pub outer_tag: Option<u16>,
-    pub version: Version,
+    pub version: IgmpVersion,
     /// `None` asks for all groups.
     pub group: Option<IpAddr>,
     pub max_delay: Nanos,
@@ -75,7 +75,7 @@ impl Query {
             _ => return None,
         };
         Some(Self {
-            network: Network {
+            network: QuerierDomain {
                 vlans: Tags::of_vlans(vlans.iter().copied()),
                 is_ipv6: group.is_ipv6(),
             },
@@ -87,20 +87,20 @@ impl Query {
     }
 }
 
-fn igmp_query(packet: &[u8]) -> Option<(Version, IpAddr, Nanos)> {
+fn igmp_query(packet: &[u8]) -> Option<(IgmpVersion, IpAddr, Nanos)> {
     let message = packet.get(4 * usize::from(packet.first()? & 15)..number(packet, 2)?.into())?;
     let &[0x11, code, _, _, a, b, c, d] = message.first_chunk()? else { return None };
     let (version, tenths) = match message.len() {
         _ if packet.get(9) != Some(&IGMP) || internet_checksum(message) != [0; 2] => return None,
-        8 if code == 0 => (Version::Igmp1, 100),
-        8 => (Version::Groups, code.into()),
-        12.. => (Version::Sources, delay_code(code.into(), 4)),
+        8 if code == 0 => (IgmpVersion::Igmp1, 100),
+        8 => (IgmpVersion::Groups, code.into()),
+        12.. => (IgmpVersion::Sources, delay_code(code.into(), 4)),
         _ => return None,
     };
     Some((version, [a, b, c, d].into(), tenths * 100 * MILLISECOND))
 }
 
-fn mld_query(packet: &[u8]) -> Option<(Version, IpAddr, Nanos)> {
+fn mld_query(packet: &[u8]) -> Option<(IgmpVersion, IpAddr, Nanos)> {
     // Hop-by-hop options come first, with the router alert.
     let &[ICMPV6, words] = packet.get(40..)?.first_chunk().filter(|_| packet[6] == 0)? else {
         return None;
@@ -110,8 +110,8 @@ fn mld_query(packet: &[u8]) -> Option<(Version, IpAddr, Nanos)> {
     let code = number(message, 4)?;
     let (version, milliseconds) = match message.len() {
         _ if message[0] != 130 || internet_checksum(&summed) != [0; 2] => return None,
-        24 => (Version::Groups, code.into()),
-        28.. => (Version::Sources, delay_code(code, 12)),
+        24 => (IgmpVersion::Groups, code.into()),
+        28.. => (IgmpVersion::Sources, delay_code(code, 12)),
         _ => return None,
     };
     Some((version, (*message[8..].first_chunk::<16>()?).into(), milliseconds * MILLISECOND))
@@ -119,15 +119,15 @@ fn mld_query(packet: &[u8]) -> Option<(Version, IpAddr, Nanos)> {
 
 /// What a report says of a group.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Statement {
+pub enum GroupStatus {
     Joined,
     StillJoined,
     Left,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Record {
-    pub statement: Statement,
+pub struct GroupRecord {
+    pub status: GroupStatus,
     pub group: IpAddr,
     pub source: Option<IpAddr>,
 }
@@ -139,29 +139,29 @@ fn octets(address: IpAddr) -> Vec<u8> {
     }
 }
 
-impl Record {
+impl GroupRecord {
     /// As the newer versions write it.
     fn bytes(&self) -> Vec<u8> {
-        let kind = match (self.statement, self.source) {
-            (Statement::StillJoined, Some(_)) => 1, // MODE_IS_INCLUDE
-            (Statement::StillJoined, None) => 2,    // MODE_IS_EXCLUDE
-            (Statement::Left, None) => 3,           // CHANGE_TO_INCLUDE_MODE
-            (Statement::Joined, None) => 4,         // CHANGE_TO_EXCLUDE_MODE
-            (Statement::Joined, Some(_)) => 5,      // ALLOW_NEW_SOURCES
-            (Statement::Left, Some(_)) => 6,        // BLOCK_OLD_SOURCES
+        let kind = match (self.status, self.source) {
+            (GroupStatus::StillJoined, Some(_)) => 1, // MODE_IS_INCLUDE
+            (GroupStatus::StillJoined, None) => 2,    // MODE_IS_EXCLUDE
+            (GroupStatus::Left, None) => 3,           // CHANGE_TO_INCLUDE_MODE
+            (GroupStatus::Joined, None) => 4,         // CHANGE_TO_EXCLUDE_MODE
+            (GroupStatus::Joined, Some(_)) => 5,      // ALLOW_NEW_SOURCES
+            (GroupStatus::Left, Some(_)) => 6,        // BLOCK_OLD_SOURCES
         };
         let addresses = [self.group].into_iter().chain(self.source).flat_map(octets);
         [kind, 0, 0, self.source.is_some().into()].into_iter().chain(addresses).collect()
     }
 
     /// Its destination and its message in an older version. IGMPv1 has no way to leave.
-    fn alone(&self, version: Version) -> Option<(IpAddr, Vec<u8>)> {
-        let has_left = self.statement == Statement::Left;
+    fn alone(&self, version: IgmpVersion) -> Option<(IpAddr, Vec<u8>)> {
+        let has_left = self.status == GroupStatus::Left;
         let (to, head): (IpAddr, &[u8]) = match (self.group, version, has_left) {
             (IpAddr::V6(_), _, false) => (self.group, &[131, 0, 0, 0, 0, 0, 0, 0]),
             (IpAddr::V6(_), _, true) => (link_local_group(2), &[132, 0, 0, 0, 0, 0, 0, 0]),
-            (_, Version::Igmp1, false) => (self.group, &[0x12, 0, 0, 0]),
-            (_, Version::Igmp1, true) => return None,
+            (_, IgmpVersion::Igmp1, false) => (self.group, &[0x12, 0, 0, 0]),
+            (_, IgmpVersion::Igmp1, true) => return None,
             (_, _, false) => (self.group, &[0x16, 0, 0, 0]),
             (_, _, true) => ([224, 0, 0, 2].into(), &[0x17, 0, 0, 0]),
         };
@@ -175,13 +175,13 @@ fn link_local_group(number: u16) -> IpAddr {
 
 /// The addresses that reports come from.
 #[derive(Debug, Clone, Copy)]
-pub struct Host {
+pub struct HostAddresses {
     pub mac: [u8; 6],
     /// For untagged IGMP. Other reports come from 0.0.0.0, which RFC 3376 has routers accept.
     pub ipv4: Option<Ipv4Addr>,
 }
 
-impl Host {
+impl HostAddresses {
     /// Switches may ignore MLD from `::`, so it comes from the address that RFC 4291 derives.
     fn link_local(&self) -> Ipv6Addr {
         let [a, b, c, d, e, f] = self.mac;
@@ -191,24 +191,24 @@ impl Host {
     /// Writes the frames that carry these records.
     pub fn report(
         &self,
-        network: Network,
+        network: QuerierDomain,
         outer_tag: Option<u16>,
-        version: Version,
-        records: &[Record],
+        version: IgmpVersion,
+        records: &[GroupRecord],
         send: &mut dyn FnMut(&[u8]),
     ) {
         /// So many records with a source each fit IPv6's least MTU.
         const RECORDS: usize = 32;
-        let together = |records: &[Record]| {
+        let together = |records: &[GroupRecord]| {
             let (to, kind) = match network.is_ipv6 {
                 true => (link_local_group(0x16), 143),
                 false => ([224, 0, 0, 22].into(), 0x22),
             };
             let head = [kind, 0, 0, 0, 0, 0, 0, records.len() as u8];
-            (to, head.into_iter().chain(records.iter().flat_map(Record::bytes)).collect())
+            (to, head.into_iter().chain(records.iter().flat_map(GroupRecord::bytes)).collect())
         };
         let messages: Vec<(IpAddr, Vec<u8>)> = match version {
-            Version::Sources => records.chunks(RECORDS).map(together).collect(),
+            IgmpVersion::Sources => records.chunks(RECORDS).map(together).collect(),
             _ => records.iter().filter_map(|record| record.alone(version)).collect(),
         };
         for (to, message) in messages {

@@ -16,8 +16,8 @@ pub use programme::{Programme, ProgrammeFlow};
 pub use strategy::{LayerSubscription, PolicyTable, Strategy};
 
 use crate::{Nanos, frame::Address};
-pub use igmp::Host;
-pub use reporter::Reporter;
+pub use igmp::HostAddresses;
+pub use reporter::MembershipReporter;
 
 const MAX_LAYERS: usize = 32;
 

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, net::IpAddr};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
-    Host,
-    igmp::{Network, Query, Record, Statement, Version},
+    HostAddresses,
+    igmp::{GroupRecord, GroupStatus, IgmpVersion, QuerierDomain, Query},
 };
 use crate::{MILLISECOND, Nanos, SECOND, repair::Membership};
 
@@ -24,7 +24,7 @@ const OLDER_QUERIER_TIMEOUT: Nanos = 260 * SECOND;
 const MAX_QUERIERS: usize = 2 * 4096;
 
 #[derive(Debug, Default)]
-struct Group {
+struct GroupState {
     /// How many want it. Two workers' changes can cross, so this may be below zero for a moment.
     users: i32,
     /// How many more times its join or leave is to be sent.
@@ -33,7 +33,7 @@ struct Group {
     reported: Option<Nanos>,
 }
 
-impl Group {
+impl GroupState {
     fn report_by(&mut self, time: Nanos) {
         self.due = Some(self.due.map_or(time, |due| due.min(time)));
     }
@@ -44,39 +44,39 @@ impl Group {
     }
 
     /// What to say of it now, if anything.
-    fn take_due(&mut self, now: Nanos) -> Option<Statement> {
+    fn take_due(&mut self, now: Nanos) -> Option<GroupStatus> {
         self.due.take_if(|due| *due <= now)?;
         self.reported = Some(now);
-        let statement = match (self.users > 0, self.repeats > 0) {
-            (true, true) => Statement::Joined,
-            (true, false) => Statement::StillJoined,
-            (false, _) => Statement::Left,
+        let status = match (self.users > 0, self.repeats > 0) {
+            (true, true) => GroupStatus::Joined,
+            (true, false) => GroupStatus::StillJoined,
+            (false, _) => GroupStatus::Left,
         };
         self.repeats = self.repeats.saturating_sub(1);
         self.due = (self.repeats > 0).then_some(now + REPEAT_INTERVAL);
-        Some(statement)
+        Some(status)
     }
 }
 
 #[derive(Debug, Clone, Copy)]
 struct Querier {
-    version: Version,
+    version: IgmpVersion,
     outer_tag: Option<u16>,
     expires: Nanos,
 }
 
 /// Each group and source that is joined, or still to be left.
-type Groups = BTreeMap<(IpAddr, Option<IpAddr>), Group>;
+type GroupTable = BTreeMap<(IpAddr, Option<IpAddr>), GroupState>;
 
-pub struct Reporter {
-    host: Host,
-    networks: BTreeMap<Network, Groups>,
-    queriers: BTreeMap<Network, Querier>,
+pub struct MembershipReporter {
+    host: HostAddresses,
+    networks: BTreeMap<QuerierDomain, GroupTable>,
+    queriers: BTreeMap<QuerierDomain, Querier>,
     random: Xoshiro256PlusPlus,
 }
 
-impl Reporter {
-    pub fn new(host: Host, seed: u64) -> Self {
+impl MembershipReporter {
+    pub fn new(host: HostAddresses, seed: u64) -> Self {
         let random = Xoshiro256PlusPlus::seed_from_u64(seed);
         Self { host, networks: BTreeMap::new(), queriers: BTreeMap::new(), random }
     }
@@ -87,7 +87,8 @@ impl Reporter {
 
     pub fn change(&mut self, now: Nanos, membership: Membership, joined: bool) {
         let Membership { group, source, vlans } = membership;
-        let groups = self.networks.entry(Network { vlans, is_ipv6: group.is_ipv6() }).or_default();
+        let groups =
+            self.networks.entry(QuerierDomain { vlans, is_ipv6: group.is_ipv6() }).or_default();
         let group = groups.entry((group, source)).or_default();
         let was_member = group.users > 0;
         group.users += if joined { 1 } else { -1 };
@@ -96,8 +97,8 @@ impl Reporter {
         }
     }
 
-    fn members(&mut self) -> impl Iterator<Item = &mut Group> {
-        self.networks.values_mut().flat_map(Groups::values_mut).filter(|group| group.users > 0)
+    fn members(&mut self) -> impl Iterator<Item = &mut GroupState> {
+        self.networks.values_mut().flat_map(GroupTable::values_mut).filter(|group| group.users > 0)
     }
 
     /// Joins all groups again.
@@ -113,7 +114,7 @@ impl Reporter {
     }
 
     /// Takes any frame, and acts on it if it is a query.
-    pub fn hear(&mut self, now: Nanos, frame: &[u8]) {
+    pub fn handle_frame(&mut self, now: Nanos, frame: &[u8]) {
         let Some(query) = Query::parse(frame) else { return };
         self.note_querier(now, &query);
         let Some(groups) = self.networks.get_mut(&query.network) else { return };
@@ -141,12 +142,12 @@ impl Reporter {
         self.networks.retain(|&network, groups| {
             let mut records = Vec::new();
             groups.retain(|&(address, source), group| {
-                let record = |statement| Record { statement, group: address, source };
+                let record = |status| GroupRecord { status, group: address, source };
                 records.extend(group.take_due(now).map(record));
                 group.users != 0 || group.due.is_some()
             });
             let querier = self.queriers.get(&network).filter(|querier| querier.expires > now);
-            let version = querier.map_or(Version::Sources, |querier| querier.version);
+            let version = querier.map_or(IgmpVersion::Sources, |querier| querier.version);
             let outer_tag = querier.and_then(|querier| querier.outer_tag);
             self.host.report(network, outer_tag, version, &records, send);
             !groups.is_empty()

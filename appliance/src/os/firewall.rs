@@ -15,13 +15,13 @@ pub struct ClosedChain {
     /// Whether it sees IPv4, and IPv6.
     pub versions: [bool; 2],
     /// The command that would add a rule to it.
-    pub tool: Tool,
+    pub tool: FirewallTool,
     /// All rules of its table, as the kernel gave them.
     rules: Vec<u8>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Tool {
+pub enum FirewallTool {
     Nft,
     Iptables(&'static str),
 }
@@ -48,7 +48,8 @@ fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
 
 fn each_attribute(attributes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     NlasIterator::new(attributes).map_while(Result::ok).map(|each| {
-        let (kind, end) = (each.kind(), usize::from(each.length()));
+        let kind = each.kind();
+        let end = usize::from(each.length());
         (kind, &each.into_inner()[4..end])
     })
 }
@@ -130,7 +131,7 @@ fn nftables() -> io::Result<Vec<ClosedChain>> {
         is_closed.then(|| ClosedChain {
             name: format!("{family_name} {table} {name}"),
             versions,
-            tool: iptables.map_or(Tool::Nft, Tool::Iptables),
+            tool: iptables.map_or(FirewallTool::Nft, FirewallTool::Iptables),
             rules: in_table.flat_map(|(_, rule)| rule).copied().collect(),
         })
     };
@@ -235,7 +236,7 @@ impl LegacyFamily {
         Ok((verdict() == Some(DROP_VERDICT)).then(|| ClosedChain {
             name: format!("FORWARD of {}", self.tool),
             versions: self.versions,
-            tool: Tool::Iptables(self.tool),
+            tool: FirewallTool::Iptables(self.tool),
             rules,
         }))
     }

@@ -80,7 +80,8 @@ pub struct Netlink(Socket);
 
 fn link(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
     let mut message = LinkMessage::default();
-    (message.header.index, message.attributes) = (index, attributes);
+    message.header.index = index;
+    message.attributes = attributes;
     message
 }
 
@@ -213,11 +214,10 @@ impl Netlink {
     /// Makes a veth pair, whose `peer` end is in another namespace.
     pub fn add_veth(&self, name: &str, peer: (BorrowedFd, &str), cable: Cable) -> io::Result<()> {
         let end = |name: &str, more: LinkAttribute| {
-            let (name, mtu) = (LinkAttribute::IfName(name.into()), LinkAttribute::Mtu(cable.mtu));
-            let (rx, tx) = (
-                LinkAttribute::NumRxQueues(cable.queues),
-                LinkAttribute::NumTxQueues(cable.queues),
-            );
+            let name = LinkAttribute::IfName(name.into());
+            let mtu = LinkAttribute::Mtu(cable.mtu);
+            let rx = LinkAttribute::NumRxQueues(cable.queues);
+            let tx = LinkAttribute::NumTxQueues(cable.queues);
             link(0, vec![name, mtu, rx, tx, more])
         };
         let peer = InfoVeth::Peer(end(peer.1, LinkAttribute::NetNsFd(peer.0.as_raw_fd())));
@@ -239,7 +239,8 @@ impl Netlink {
     pub fn add_address(&self, index: u32, address: Ipv4Addr, prefix_len: u8) -> io::Result<()> {
         let mut message = AddressMessage::default();
         message.header.family = netlink_packet_route::AddressFamily::Inet;
-        (message.header.index, message.header.prefix_len) = (index, prefix_len);
+        message.header.index = index;
+        message.header.prefix_len = prefix_len;
         message.attributes.push(AddressAttribute::Local(IpAddr::V4(address)));
         self.create(Message::NewAddress(message))
     }

@@ -51,19 +51,20 @@ impl MembershipSocket {
     pub fn receive(&self) -> io::Result<Vec<u8>> {
         /// The one control message that this socket asks for.
         #[repr(C)]
-        struct Control(libc::cmsghdr, libc::tpacket_auxdata);
+        struct ControlMessage(libc::cmsghdr, libc::tpacket_auxdata);
         let mut frame = vec![0u8; 2048];
         let mut part = libc::iovec { iov_base: frame.as_mut_ptr().cast(), iov_len: frame.len() };
         // SAFETY: both are made of integers and pointers, for which zero is a valid value.
-        let (mut message, mut control): (libc::msghdr, Control) = unsafe { std::mem::zeroed() };
+        let (mut message, mut control): (libc::msghdr, ControlMessage) =
+            unsafe { std::mem::zeroed() };
         message.msg_iov = &mut part;
         message.msg_iovlen = 1;
         message.msg_control = (&raw mut control).cast();
-        message.msg_controllen = size_of::<Control>() as _;
+        message.msg_controllen = size_of::<ControlMessage>() as _;
         // SAFETY: the buffers that the message points to outlive the call, and are as long as it says.
         let len = Errno::result(unsafe { libc::recvmsg(self.0.as_raw_fd(), &mut message, 0) })?;
         frame.truncate(len as usize);
-        let Control(_, outside) = control;
+        let ControlMessage(_, outside) = control;
         if outside.tp_status & libc::TP_STATUS_VLAN_VALID != 0 && frame.len() >= 12 {
             let tag = [outside.tp_vlan_tpid, outside.tp_vlan_tci].map(u16::to_be_bytes);
             frame.splice(12..12, tag.into_iter().flatten());

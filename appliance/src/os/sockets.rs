@@ -19,7 +19,8 @@ pub(super) fn set_option<T>(
     name: c_int,
     value: &T,
 ) -> io::Result<()> {
-    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
+    let fd = socket.as_fd().as_raw_fd();
+    let len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the value is this long, and outlives the call.
     Errno::result(unsafe { libc::setsockopt(fd, level, name, ptr::from_ref(value).cast(), len) })?;
     Ok(())
@@ -40,17 +41,17 @@ pub fn set_member(
 ) -> io::Result<()> {
     /// `group_source_req`, of which `group_req` is the start.
     #[repr(C)]
-    struct Request<const N: usize>(u32, [sockaddr_storage; N]);
+    struct GroupRequest<const N: usize>(u32, [sockaddr_storage; N]);
     let level = if group.is_ipv4() { libc::IPPROTO_IP } else { libc::IPPROTO_IPV6 };
     match source {
         None => {
             let name = if joined { libc::MCAST_JOIN_GROUP } else { libc::MCAST_LEAVE_GROUP };
-            set_option(socket, level, name, &Request(interface, [storage(group)]))
+            set_option(socket, level, name, &GroupRequest(interface, [storage(group)]))
         }
         Some(source) => {
             let name =
                 if joined { libc::MCAST_JOIN_SOURCE_GROUP } else { libc::MCAST_LEAVE_SOURCE_GROUP };
-            set_option(socket, level, name, &Request(interface, [group, source].map(storage)))
+            set_option(socket, level, name, &GroupRequest(interface, [group, source].map(storage)))
         }
     }
 }
@@ -73,7 +74,8 @@ pub fn enlarge(socket: &Socket, bytes: usize) -> io::Result<usize> {
 /// Datagrams that found the socket's buffer full.
 pub fn drops(socket: impl AsFd) -> u64 {
     let mut words = [0u32; 9];
-    let (fd, mut len) = (socket.as_fd().as_raw_fd(), size_of_val(&words) as libc::socklen_t);
+    let fd = socket.as_fd().as_raw_fd();
+    let mut len = size_of_val(&words) as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes.
     unsafe {
         libc::getsockopt(
@@ -98,7 +100,8 @@ pub(super) fn bind_to_port(socket: &Socket, interface: u32) -> io::Result<()> {
         sll_halen: 0,
         sll_addr: [0; 8],
     };
-    let (start, len) = (ptr::from_ref(&address).cast(), size_of_val(&address) as libc::socklen_t);
+    let start = ptr::from_ref(&address).cast();
+    let len = size_of_val(&address) as libc::socklen_t;
     // SAFETY: the address is this long, and outlives the call.
     Errno::result(unsafe { libc::bind(socket.as_raw_fd(), start, len) })?;
     Ok(())

@@ -32,16 +32,16 @@ pub struct Steering {
 
 /// The `STATE` map, in this process's memory: no system call is needed to use it.
 #[derive(Debug)]
-pub struct State(NonNull<[AtomicU64; WORDS]>);
+pub struct XdpState(NonNull<[AtomicU64; WORDS]>);
 
 const WORDS: usize = size_of::<fecwire_xdp::State>() / 8;
 
 // SAFETY: it is only atomics, in a mapping that lasts as long as this value.
-unsafe impl Send for State {}
+unsafe impl Send for XdpState {}
 // SAFETY: as above.
-unsafe impl Sync for State {}
+unsafe impl Sync for XdpState {}
 
-impl State {
+impl XdpState {
     #[inline]
     pub fn word(&self, index: usize) -> &AtomicU64 {
         // SAFETY: the mapping is this large, aligned to a page, and lasts as long as `self`.
@@ -54,7 +54,7 @@ impl State {
     }
 }
 
-impl Drop for State {
+impl Drop for XdpState {
     fn drop(&mut self) {
         // SAFETY: this is the mapping that `Maps::state` made, and nothing borrows from it.
         unsafe { munmap(self.0.cast(), 8 * WORDS).ok() };
@@ -63,14 +63,14 @@ impl Drop for State {
 
 /// What a port's driver says that it can do.
 #[derive(Debug, Clone, Copy)]
-pub struct Support {
+pub struct XdpSupport {
     /// `None` on kernels before 6.3, which do not say.
     pub zero_copy: Option<bool>,
     /// Whether the driver can redirect frames. Without that, only generic XDP works.
     pub native: bool,
 }
 
-impl Support {
+impl XdpSupport {
     /// Needs no privileges.
     pub fn of(port: u32) -> Result<Self> {
         const REDIRECT: u64 = 1 << 1;
@@ -87,7 +87,7 @@ impl Support {
 
 /// Which of the kernel's newer features a program uses.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Features {
+pub struct XdpFeatures {
     /// It is marked as able to take a frame in several buffers (Linux 5.18). Drivers refuse any
     /// other program on a port with a jumbo MTU.
     pub multi_buffer: bool,
@@ -96,31 +96,31 @@ pub struct Features {
 }
 
 /// The program's code in the kernel, ready to be put on a port.
-pub struct Program {
+pub struct XdpProgram {
     fd: OwnedFd,
     id: u32,
-    features: Features,
+    features: XdpFeatures,
 }
 
-impl Program {
+impl XdpProgram {
     /// The number by which the kernel and `ip link` name it.
     pub fn id(&self) -> u32 {
         self.id
     }
 
-    pub fn features(&self) -> Features {
+    pub fn features(&self) -> XdpFeatures {
         self.features
     }
 }
 
-impl AsFd for Program {
+impl AsFd for XdpProgram {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.fd.as_fd()
     }
 }
 
-/// The maps of one port's program. It steers nothing until their [`State`] says so.
-pub struct Maps {
+/// The maps of one port's program. It steers nothing until their [`XdpState`] says so.
+pub struct XdpMaps {
     ebpf: Ebpf,
     /// The port sets are in two banks of this size. One is in use, and the other starts here.
     bank: u32,
@@ -140,7 +140,7 @@ fn owned(result: RawFd) -> io::Result<OwnedFd> {
     Ok(unsafe { OwnedFd::from_raw_fd(result) })
 }
 
-impl Maps {
+impl XdpMaps {
     pub fn new(steering: &Steering) -> Result<Self> {
         libbpf_rs::set_print(None);
         // The ELF parser wants its input aligned, which a heap copy is.
@@ -203,7 +203,7 @@ impl Maps {
 
     /// Loads the code over these maps. aya can neither bind a program to a port nor call a kernel
     /// function, so libbpf does this step.
-    pub fn program(&self, features: Features) -> Result<Program> {
+    pub fn program(&self, features: XdpFeatures) -> Result<XdpProgram> {
         let mut object = aya_obj::Object::parse(&Vec::from(fecwire_xdp::OBJECT))?;
         let maps = std::mem::take(&mut object.maps);
         let fd = |name: &str| anyhow::Ok(self.map(name)?.fd().as_fd().as_raw_fd());
@@ -234,7 +234,7 @@ impl Maps {
                 &mut options,
             )
         })?;
-        Ok(Program { id: program_id(fd.as_fd())?, fd, features })
+        Ok(XdpProgram { id: program_id(fd.as_fd())?, fd, features })
     }
 
     /// Sends a queue's steered frames to this socket.
@@ -243,15 +243,13 @@ impl Maps {
         Ok(sockets.set(queue as u32, socket, 0)?)
     }
 
-    pub fn state(&self) -> Result<State> {
-        let (len, access) = (
-            const { NonZeroUsize::new(8 * WORDS).unwrap() },
-            ProtFlags::PROT_READ | ProtFlags::PROT_WRITE,
-        );
+    pub fn state(&self) -> Result<XdpState> {
+        let len = const { NonZeroUsize::new(8 * WORDS).unwrap() };
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: a new mapping, at an address of the kernel's choice, disturbs no other.
         let start =
             unsafe { mmap(None, len, access, MapFlags::MAP_SHARED, self.map("STATE")?.fd(), 0) }?;
-        Ok(State(start.cast()))
+        Ok(XdpState(start.cast()))
     }
 }
 
@@ -260,7 +258,7 @@ fn map_mut<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Map> {
 }
 
 /// Points the calls that not every kernel has at their functions, or replaces them by a constant.
-fn resolve_calls(code: &mut [bpf_insn], features: Features) -> Result<()> {
+fn resolve_calls(code: &mut [bpf_insn], features: XdpFeatures) -> Result<()> {
     const CALL: u8 = 0x85;
     const SET_RESULT: u8 = 0xb7;
     const FRAME_LENGTH_CALL: i32 = sys::BPF_FUNC_xdp_get_buff_len as i32;

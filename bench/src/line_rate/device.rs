@@ -14,15 +14,15 @@ use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use fecwire::{
     Nanos,
+    driver::xdp::{LiveBox, XdpOptions},
     flow::{Descriptor, FlowSelector, Impairment, Job, Selection},
     frame::Link,
-    live::{LiveBox, XdpOptions},
     os::{
         interface::Hook,
         netlink::Netlink,
         netns::Namespace,
-        xdp::{Features, Maps},
-        xsk::{Layout, Sockets},
+        xdp::{XdpFeatures, XdpMaps},
+        xsk::{Layout, XskSockets},
     },
     stage::{Egress, Stage, StageConfig},
     stats::{DropCounters, Meters, Snapshot},
@@ -60,9 +60,9 @@ impl DeviceSync {
 }
 
 /// Steers all UDP on `port` into `sockets`, for as long as those are open.
-pub fn steer_all(port: &str, sockets: &Sockets) -> Result<()> {
-    let settings = StageConfig::new(Job::Impair(Impairment::default()), &[FlowSelector::any()]);
-    let mut maps = Maps::new(&settings.selection.steering(false))?;
+pub fn steer_all(port: &str, sockets: &XskSockets) -> Result<()> {
+    let config = StageConfig::new(Job::Impair(Impairment::default()), &[FlowSelector::any()]);
+    let mut maps = XdpMaps::new(&config.selection.steering(false))?;
     maps.set_socket(0, sockets.fds().next().context("no socket")?)?;
     let state = maps.state()?;
     for word in [ALIVE_UNTIL, OPEN, steering_limit(0)] {
@@ -70,7 +70,7 @@ pub fn steer_all(port: &str, sockets: &Sockets) -> Result<()> {
     }
     state.word(MAX_FRAME).store(LAYOUT.max_frame() as u64, SeqCst);
     let netlink = Netlink::open()?;
-    let program = maps.program(Features::default())?;
+    let program = maps.program(XdpFeatures::default())?;
     Ok(netlink.attach(netlink.by_name(port)?.index, program.as_fd(), Hook::Native, true)?)
 }
 
@@ -129,7 +129,7 @@ impl Device {
         let sync = Arc::<DeviceSync>::default();
         let kind = namespace.run(|| -> Result<DeviceKind> {
             let Some(job) = job else {
-                let mut sockets = Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?;
+                let mut sockets = XskSockets::bind(("in", &[0]), ("out", 0), LAYOUT)?;
                 let sync = sync.clone();
                 steer_all("in", &sockets)?;
                 return Ok(DeviceKind::Bare(Some(thread::spawn(move || {
@@ -149,16 +149,16 @@ impl Device {
                 cores: vec![core.id],
                 ..XdpOptions::default()
             };
-            let counted = |settings: &StageConfig| -> Box<dyn Stage> {
+            let counted = |config: &StageConfig| -> Box<dyn Stage> {
                 Box::new(CountingStage {
-                    stage: settings.stage(Link::Ethernet),
+                    stage: config.stage(Link::Ethernet),
                     count: 0,
                     sync: sync.clone(),
                 })
             };
-            let settings = StageConfig::new(job, &[traffic::selector(CHANNEL)]);
+            let config = StageConfig::new(job, &[traffic::selector(CHANNEL)]);
             Ok(DeviceKind::Fecwire(Box::new(
-                LiveBox::start_ways(&[settings], &options, counted)?.remove(0),
+                LiveBox::start_directions(&[config], &options, counted)?.remove(0),
             )))
         })?;
         Ok(Self { kind, sync })

@@ -12,7 +12,7 @@ use fecwire::{
     os::{
         netlink::{Cable, Netlink},
         now,
-        xsk::Sockets,
+        xsk::XskSockets,
     },
     stage::StageConfig,
     tools::lab::{
@@ -66,7 +66,7 @@ impl FrameLoop {
 
 pub struct Rig<'a> {
     device: Device,
-    generator: Sockets,
+    generator: XskSockets,
     sink: Netlink,
     sink_index: u32,
     frame_loop: &'a FrameLoop,
@@ -80,7 +80,7 @@ impl<'a> Rig<'a> {
         // The generator only sends, but sockets come in pairs.
         testbed.headend.connect("idle", &testbed.headend, "idle-peer", Cable::default())?;
         let generator =
-            testbed.headend.run(|| Sockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
+            testbed.headend.run(|| XskSockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
         let device = Device::start(&testbed.boxes[0], job, core)?;
         let sink = testbed.viewer.run(Netlink::open)?;
         let sink_index = testbed.viewer.run(|| sink.by_name("eth"))?.index;
@@ -187,7 +187,7 @@ impl<'a> Rig<'a> {
         let viewer = &self.testbed.viewer;
         viewer.connect("idle", viewer, "idle-peer", Cable::default())?;
         let mut sink = viewer.run(|| {
-            let sink = Sockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
+            let sink = XskSockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
             steer_all("eth", &sink).map(|()| sink)
         })?;
         let pattern = Pattern::default();

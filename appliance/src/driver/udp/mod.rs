@@ -5,6 +5,7 @@
 //! have the address that it came to. Both then see the port that the media has on the path between
 //! them, which is the one that parity names.
 
+mod groups;
 mod sender;
 mod sockets;
 mod worker;
@@ -22,10 +23,11 @@ use std::{
 
 use anyhow::{Context, Result};
 use crossbeam_queue::ArrayQueue;
+use groups::GroupSockets;
 use sockets::RelaySockets;
 use worker::RelayWorker;
 
-use super::worker::{Change, Groups, LiveDriver, RepairSockets, WorkerControl, WorkerSet};
+use super::worker::{LiveDriver, MembershipChange, RepairSockets, WorkerControl, WorkerSet};
 use crate::{flow::FlowSelector, frame::Link, stage::StageConfig, stats::Snapshot};
 
 /// The most datagrams that one system call receives or sends.
@@ -61,7 +63,7 @@ pub struct Relay {
     listening: Arc<RelaySockets>,
     prepared: Option<RelaySockets>,
     interface: u32,
-    groups: Sender<Change>,
+    groups: Sender<MembershipChange>,
     description: String,
 }
 
@@ -81,7 +83,7 @@ impl Relay {
         let interface = options.interface.as_deref().map_or(Ok(0), interface_index)?;
         let none = RelaySockets::default();
         let listening = Arc::new(RelaySockets::new(config, &options.routes, interface, &none)?);
-        let mut groups = Groups::new(interface);
+        let mut groups = GroupSockets::new(interface);
         for &membership in listening.memberships() {
             let advice =
                 || format!("cannot join {}: name the interface with --interface", membership.group);

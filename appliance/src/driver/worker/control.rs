@@ -8,7 +8,7 @@ use std::{
 
 use nix::poll::PollFd;
 
-use super::{Change, RepairSockets, WorkerSet, reports::ReportWriter};
+use super::{MembershipChange, RepairSockets, WorkerSet, reports::ReportWriter};
 use crate::{
     Nanos,
     repair::{OutboxItem, RepairRole},
@@ -21,7 +21,7 @@ pub struct WorkerControl {
     index: usize,
     report: ReportWriter,
     sockets: RepairSockets,
-    groups: Sender<Change>,
+    groups: Sender<MembershipChange>,
 }
 
 impl WorkerControl {
@@ -29,7 +29,7 @@ impl WorkerControl {
         workers: &Arc<WorkerSet>,
         index: usize,
         sockets: RepairSockets,
-        groups: Sender<Change>,
+        groups: Sender<MembershipChange>,
     ) -> Self {
         Self { workers: workers.clone(), index, report: ReportWriter::default(), sockets, groups }
     }

@@ -10,11 +10,9 @@
 //! | `reload` | taking up a new selection of flows |
 //! | `reports` | giving measurements to the thread that shows them |
 //! | `repair_sockets` | sending and receiving the datagrams of the repair protocol |
-//! | `groups` | joining and leaving multicast groups |
+//! | `control` | calling those in turn, and carrying out the stage's outbox |
 
 mod control;
-#[path = "../../host/groups.rs"]
-mod groups;
 mod reload;
 mod repair_sockets;
 mod reports;
@@ -25,7 +23,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 pub use control::WorkerControl;
-pub use groups::{Change, Groups};
 use reload::ReloadSlot;
 use repair_sockets::DatagramInbox;
 pub use repair_sockets::RepairSockets;
@@ -33,7 +30,10 @@ use reports::ReportSlot;
 pub use set::WorkerSet;
 use wakeup::Wakeup;
 
-use crate::stats::Snapshot;
+use crate::{repair::Membership, stats::Snapshot};
+
+/// A membership, and whether it begins or ends. Each driver has a thread that makes these changes.
+pub type MembershipChange = (Membership, bool);
 
 /// A running stage, as the thread that started it sees it.
 pub trait LiveDriver {

@@ -34,7 +34,7 @@ pub struct WorkerSet {
     readers: Mutex<Vec<ReportReader>>,
     extra_counters: ExtraCounters,
     /// Why no frames can pass, if none can.
-    obstacle: Mutex<Option<String>>,
+    fault: Mutex<Option<String>>,
     stalled: AtomicBool,
 }
 
@@ -53,7 +53,7 @@ impl WorkerSet {
             mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
             readers: Mutex::new((0..workers).map(|_| ReportReader::new()).collect()),
             extra_counters,
-            obstacle: Mutex::default(),
+            fault: Mutex::default(),
             stalled: false.into(),
         }))
     }
@@ -115,8 +115,8 @@ impl WorkerSet {
         });
     }
 
-    pub fn set_obstacle(&self, obstacle: Option<String>) {
-        *lock(&self.obstacle) = obstacle;
+    pub fn set_fault(&self, fault: Option<String>) {
+        *lock(&self.fault) = fault;
     }
 
     /// Whether a worker missed the last snapshot.
@@ -126,7 +126,7 @@ impl WorkerSet {
 
     /// Why the stage is not at work, if it is not.
     pub fn trouble(&self) -> Option<String> {
-        lock(&self.obstacle)
+        lock(&self.fault)
             .clone()
             .or_else(|| self.is_stalled().then(|| "a worker does not answer".into()))
     }

@@ -2,7 +2,7 @@
 //!
 //! Each frame of the UMEM is in exactly one place: `free`, lent to a queue's fill and RX rings,
 //! being handled, `pending`, or in the TX and completion rings. That is what makes it sound to
-//! read or write one, and [`Sockets::leaked`] checks it.
+//! read or write one, and [`XskSockets::leaked`] checks it.
 
 mod layout;
 mod socket;
@@ -13,8 +13,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use anyhow::{Context, Result};
 pub use layout::Layout;
 use nix::sys::socket::{MsgFlags, recv};
-use socket::Sender;
-pub use socket::{Receiver, is_bound};
+use socket::XskSender;
+pub use socket::{XskReceiver, is_bound};
 pub use transmit::Transmitter;
 use xsk_rs::{FrameDesc, Umem};
 
@@ -34,27 +34,27 @@ pub struct XskDrops {
     pub stale: u64,
 }
 
-pub struct Sockets {
-    queues: Vec<Receiver>,
+pub struct XskSockets {
+    queues: Vec<XskReceiver>,
     out: Transmitter,
     frames: usize,
 }
 
 /// The sockets on one port's queues, with the frames that they have not been lent.
 struct BoundPort {
-    receivers: Vec<Receiver>,
-    senders: Vec<Sender>,
+    receivers: Vec<XskReceiver>,
+    senders: Vec<XskSender>,
     free: Vec<FrameDesc>,
 }
 
 /// How many frames one port's queues get.
-struct Share {
+struct FrameShare {
     reserve: usize,
     per_queue: usize,
     total: usize,
 }
 
-impl Share {
+impl FrameShare {
     /// In zero-copy, a port that only sends still receives its other traffic into the UMEM.
     fn new((port, queues): (&str, &[usize]), steers: bool, layout: Layout) -> Self {
         let reserve = layout.reserve(ethtool::receive_ring(port).unwrap_or(layout.ring));
@@ -66,7 +66,7 @@ impl Share {
         Self { reserve, per_queue, total: per_queue * queues.len() + for_sending }
     }
 
-    /// A queue in zero-copy is deaf from its binding until it has frames, so each gets them at once.
+    /// In zero-copy, a bound queue receives nothing until it has frames, so each gets them at once.
     fn bind(
         &self,
         (port, queues): (&str, &[usize]),
@@ -90,20 +90,23 @@ impl Share {
     }
 }
 
-impl Sockets {
+impl XskSockets {
     /// Binds to some queues of the in port, and to one of the out port.
     pub fn bind(from: (&str, &[usize]), to: (&str, usize), layout: Layout) -> Result<Self> {
-        Ok(Self::bind_ways([from, (to.0, &[to.1])], 1, layout)?.remove(0))
+        Ok(Self::bind_directions([from, (to.0, &[to.1])], 1, layout)?.remove(0))
     }
 
     /// Sockets from the first port to the second and, with two `ways`, back. Each sends on the
     /// first of the other port's queues. A queue can have only one UMEM, so they divide its frames.
-    pub fn bind_ways(
+    pub fn bind_directions(
         ports: [(&str, &[usize]); 2],
-        ways: usize,
+        directions: usize,
         layout: Layout,
     ) -> Result<Vec<Self>> {
-        let shares = [Share::new(ports[0], true, layout), Share::new(ports[1], ways == 2, layout)];
+        let shares = [
+            FrameShare::new(ports[0], true, layout),
+            FrameShare::new(ports[1], directions == 2, layout),
+        ];
         let (umem, mut free) = socket::new_umem(layout, shares[0].total + shares[1].total)?;
         let mut bind = |side: usize| {
             let frames = free.drain(..shares[side].total).collect();
@@ -112,12 +115,13 @@ impl Sockets {
         let mut first = bind(0)?;
         let mut second = bind(1)?;
         let senders = [second.senders.remove(0), first.senders.remove(0)];
-        let direction = |(BoundPort { receivers, free, .. }, sender): (BoundPort, Sender)| Self {
-            frames: free.len() + receivers.iter().map(|queue| queue.lent).sum::<usize>(),
-            queues: receivers,
-            out: Transmitter::new(umem.clone(), layout, sender, free),
-        };
-        Ok([first, second].into_iter().zip(senders).take(ways).map(direction).collect())
+        let direction =
+            |(BoundPort { receivers, free, .. }, sender): (BoundPort, XskSender)| Self {
+                frames: free.len() + receivers.iter().map(|queue| queue.lent).sum::<usize>(),
+                queues: receivers,
+                out: Transmitter::new(umem.clone(), layout, sender, free),
+            };
+        Ok([first, second].into_iter().zip(senders).take(directions).map(direction).collect())
     }
 
     /// The numbers of the queues that it receives from.
@@ -125,13 +129,13 @@ impl Sockets {
         self.queues.iter().map(|receiver| receiver.queue)
     }
 
-    pub fn queues_mut(&mut self) -> &mut [Receiver] {
+    pub fn queues_mut(&mut self) -> &mut [XskReceiver] {
         &mut self.queues
     }
 
     /// The receiving sockets, in the order of their queues.
     pub fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.queues.iter().map(Receiver::fd)
+        self.queues.iter().map(XskReceiver::fd)
     }
 
     #[inline]
@@ -155,7 +159,8 @@ impl Sockets {
             {
                 recv(queue.fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT).ok();
             }
-            (queue.lent, most) = (queue.lent - count, most.max(count));
+            queue.lent -= count;
+            most = most.max(count);
             out.overloaded |= count == BATCH
                 && queue.rx.nb_avail_exact() as usize > (out.layout.ring - queue.reserve) / 4 * 3;
             if count > 0 {

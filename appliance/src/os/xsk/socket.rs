@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// The half of a socket that receives.
-pub struct Receiver {
+pub struct XskReceiver {
     pub(super) rx: RxQueue,
     pub(super) fill: FillQueue,
     pub(super) queue: usize,
@@ -36,8 +36,9 @@ pub struct Receiver {
     pub(super) reserve: usize,
 }
 
-/// The half that sends. When a box works both ways, it is another worker's than the receiver.
-pub(super) struct Sender {
+/// The half of a socket that sends. When a box works in both directions, the two halves belong to
+/// different workers.
+pub(super) struct XskSender {
     pub tx: TxQueue,
     pub completion: CompQueue,
     /// Frames that the kernel has, to send.
@@ -56,7 +57,12 @@ pub(super) fn new_umem(layout: Layout, frames: usize) -> Result<(Umem, Vec<Frame
     Ok(Umem::new(config, count, layout.huge_pages)?)
 }
 
-fn bind_once(umem: &Umem, port: &str, queue: usize, layout: Layout) -> Result<(Receiver, Sender)> {
+fn bind_once(
+    umem: &Umem,
+    port: &str,
+    queue: usize,
+    layout: Layout,
+) -> Result<(XskReceiver, XskSender)> {
     let mode = if layout.zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
     let config = SocketConfig::builder()
         .rx_queue_size((layout.ring as u32).try_into()?)
@@ -67,7 +73,10 @@ fn bind_once(umem: &Umem, port: &str, queue: usize, layout: Layout) -> Result<(R
     // SAFETY: libxdp is told to load no program, which is what sharing a UMEM requires.
     let (tx, rx, rest) = unsafe { Socket::new(config, umem, &port.parse()?, queue as u32) }?;
     let (fill, completion) = rest.context("the queue has a socket")?;
-    Ok((Receiver { rx, fill, queue, lent: 0, reserve: 0 }, Sender { tx, completion, lent: 0 }))
+    Ok((
+        XskReceiver { rx, fill, queue, lent: 0, reserve: 0 },
+        XskSender { tx, completion, lent: 0 },
+    ))
 }
 
 /// The kernel frees a queue some time after its last socket has closed, so this waits for it.
@@ -76,7 +85,7 @@ pub(super) fn bind(
     port: &str,
     queue: usize,
     layout: Layout,
-) -> Result<(Receiver, Sender)> {
+) -> Result<(XskReceiver, XskSender)> {
     let deadline = now() + 3 * SECOND;
     loop {
         match bind_once(umem, port, queue, layout) {
@@ -108,7 +117,7 @@ pub(super) fn wake_driver(socket: &Fd) {
     poll(&mut [PollFd::new(socket, PollFlags::POLLIN)], 0u16).ok();
 }
 
-impl Receiver {
+impl XskReceiver {
     /// Its queue's number.
     pub fn number(&self) -> usize {
         self.queue

@@ -1,4 +1,4 @@
-//! Sending, and what gives way when the out port cannot keep up.
+//! Sending, and which frames are dropped when the out port cannot keep up.
 
 use std::os::fd::AsRawFd;
 
@@ -11,7 +11,7 @@ use xsk_rs::{FrameDesc, Umem};
 
 use super::{
     BATCH, Layout, XskDrops,
-    socket::{Sender, wake_driver},
+    socket::{XskSender, wake_driver},
 };
 use crate::{MILLISECOND, Nanos, frame::Priority, os::now};
 
@@ -19,7 +19,7 @@ use crate::{MILLISECOND, Nanos, frame::Priority, os::now};
 pub struct Transmitter {
     umem: Umem,
     pub(super) layout: Layout,
-    rings: Sender,
+    rings: XskSender,
     pub(super) free: Vec<FrameDesc>,
     pending: Vec<FrameDesc>,
     /// The frames of the batch being handled, each until it is forwarded.
@@ -38,13 +38,13 @@ pub struct Transmitter {
     waiting: usize,
     /// Whether the port took nothing when it was last tried.
     stuck: bool,
-    /// Whether it has taken nothing since it was waited for in vain.
+    /// Whether a wait for the port has timed out, and the port has taken nothing since.
     given_up: bool,
     pub(super) dropped: XskDrops,
 }
 
 impl Transmitter {
-    pub(super) fn new(umem: Umem, layout: Layout, rings: Sender, free: Vec<FrameDesc>) -> Self {
+    pub(super) fn new(umem: Umem, layout: Layout, rings: XskSender, free: Vec<FrameDesc>) -> Self {
         Self {
             umem,
             layout,
@@ -132,7 +132,8 @@ impl Transmitter {
         }
     }
 
-    /// Goes on for as long as the port takes frames: in copy mode, one call sends 32 at most.
+    /// Sends pending frames for as long as the port takes them. That needs a loop, since in copy
+    /// mode one system call sends at most 32.
     pub(super) fn flush(&mut self) {
         self.drop_if_stale();
         while self.backlog() > 0 {
@@ -170,7 +171,8 @@ impl Transmitter {
     }
 
     fn reclaim(&mut self) -> usize {
-        let (mut batch, before) = ([FrameDesc::default(); BATCH], self.rings.lent);
+        let mut batch = [FrameDesc::default(); BATCH];
+        let before = self.rings.lent;
         while self.rings.lent > 0 {
             // SAFETY: the descriptors that the kernel gives back are of this UMEM.
             let count = unsafe { self.rings.completion.consume(&mut batch) };
@@ -212,11 +214,11 @@ impl Transmitter {
     /// A port that has taken nothing for that long is not waited for again until it moves.
     #[cold]
     fn wait_for_room(&mut self, limit: usize, priority: Priority) {
-        const PATIENCE: Nanos = MILLISECOND;
+        const TIMEOUT: Nanos = MILLISECOND;
         let start = now();
         while priority == Priority::Media && !self.given_up && self.backlog() >= limit {
             self.flush();
-            self.given_up = self.stuck && now() > start + PATIENCE;
+            self.given_up = self.stuck && now() > start + TIMEOUT;
         }
     }
 

@@ -15,7 +15,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::traffic::HEADEND;
 use crate::{
-    live::{LiveBox, XdpOptions},
+    driver::xdp::{LiveBox, XdpOptions},
     os::{netlink::Cable, netns::Namespace},
     stage::StageConfig,
 };

@@ -10,15 +10,12 @@ use std::{
 use log::warn;
 use socket2::{Domain, Socket, Type};
 
-use crate::{os::sockets, repair::Membership};
-
-/// A membership, and whether it begins or ends.
-pub type Change = (Membership, bool);
+use crate::{driver::worker::MembershipChange, os::sockets, repair::Membership};
 
 /// Linux's default limits are 20 groups for a socket, and 10 sources.
 const PER_SOCKET: usize = 10;
 
-pub struct Groups {
+pub struct GroupSockets {
     interface: u32,
     /// Each socket, whether it is for IPv4, and its groups.
     sockets: Vec<(Socket, bool, usize)>,
@@ -27,20 +24,21 @@ pub struct Groups {
     members: HashMap<Membership, (Option<usize>, i32)>,
 }
 
-impl Groups {
+impl GroupSockets {
     /// With an interface of 0, the routes choose one.
     pub fn new(interface: u32) -> Self {
         Self { interface, sockets: Vec::new(), members: HashMap::new() }
     }
 
-    pub fn change(&mut self, (membership, joined): Change) -> io::Result<()> {
+    pub fn change(&mut self, (membership, joined): MembershipChange) -> io::Result<()> {
         let (mut place, before) = self.members.remove(&membership).unwrap_or_default();
-        let (count, name) =
-            (before + if joined { 1 } else { -1 }, (membership.group, membership.source));
+        let count = before + if joined { 1 } else { -1 };
+        let name = (membership.group, membership.source);
         let result = match place {
             None if count > 0 => self.join(membership).map(|index| place = Some(index)),
             Some(index) if count <= 0 => {
-                (self.sockets[index].2, place) = (self.sockets[index].2 - 1, None);
+                self.sockets[index].2 -= 1;
+                place = None;
                 sockets::set_member(&self.sockets[index].0, self.interface, name, false)
             }
             _ => Ok(()),
@@ -65,8 +63,8 @@ impl Groups {
     }
 
     /// Makes the changes on a thread of its own: a join can wait for a lock in the kernel.
-    pub fn spawn(mut self) -> io::Result<Sender<Change>> {
-        let (sender, changes) = channel::<Change>();
+    pub fn spawn(mut self) -> io::Result<Sender<MembershipChange>> {
+        let (sender, changes) = channel::<MembershipChange>();
         thread::Builder::new().name("groups".into()).spawn(move || {
             let mut has_warned = false;
             for change in changes {

@@ -14,10 +14,10 @@ use std::{
 
 use log::warn;
 
-use super::shared::Shared;
+use super::shared::XdpShared;
 use crate::{
-    driver::worker::Change,
-    layers::{Host, Reporter},
+    driver::worker::MembershipChange,
+    layers::{HostAddresses, MembershipReporter},
     os::{self, interface::Interface, packet::MembershipSocket},
 };
 
@@ -31,7 +31,7 @@ const READ_BATCH: usize = 256;
 pub struct Joins {
     /// A box with no layers has no use for it, so the error waits for the first join.
     socket: io::Result<MembershipSocket>,
-    reporter: Reporter,
+    reporter: MembershipReporter,
 }
 
 fn ipv4_address(interface: &Interface) -> Option<Ipv4Addr> {
@@ -48,12 +48,15 @@ impl Joins {
         } else {
             Err(io::ErrorKind::Unsupported.into())
         };
-        let host = Host { mac: port.mac, ipv4: ipv4_address(bridge) };
-        Self { socket, reporter: Reporter::new(host, os::now()) }
+        let host = HostAddresses { mac: port.mac, ipv4: ipv4_address(bridge) };
+        Self { socket, reporter: MembershipReporter::new(host, os::now()) }
     }
 
     /// The thread leaves all groups, and ends, when the last sender has gone.
-    pub fn spawn(self, shared: Arc<Shared>) -> io::Result<(Sender<Change>, JoinHandle<()>)> {
+    pub fn spawn(
+        self,
+        shared: Arc<XdpShared>,
+    ) -> io::Result<(Sender<MembershipChange>, JoinHandle<()>)> {
         let (sender, changes) = channel();
         let run = move || match self.socket {
             Ok(socket) => serve(&socket, self.reporter, &changes, &shared),
@@ -69,9 +72,9 @@ impl Joins {
 
 fn serve(
     socket: &MembershipSocket,
-    mut reporter: Reporter,
-    changes: &Receiver<Change>,
-    shared: &Shared,
+    mut reporter: MembershipReporter,
+    changes: &Receiver<MembershipChange>,
+    shared: &XdpShared,
 ) {
     // A report that is lost here is like one that is lost on the wire: the next query asks again.
     let mut send = |frame: &[u8]| drop(socket.send(frame));
@@ -80,7 +83,7 @@ fn serve(
         let first = changes.recv_timeout(if reporter.is_empty() { IDLE } else { BUSY });
         let now = os::now();
         for frame in std::iter::from_fn(|| socket.receive().ok()).take(READ_BATCH) {
-            reporter.hear(now, &frame);
+            reporter.handle_frame(now, &frame);
         }
         for (membership, joined) in first.into_iter().chain(changes.try_iter()) {
             reporter.change(now, membership, joined);

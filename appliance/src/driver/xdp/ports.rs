@@ -9,16 +9,16 @@ use crate::os::{
     privileges,
 };
 
-pub struct Ports {
+pub struct PortPair {
     pub from: Interface,
     pub to: Interface,
     netlink: Netlink,
     watch: LinkWatch,
 }
 
-pub struct Obstacle {
+pub struct PortFault {
     pub cause: String,
-    /// If not, what the box holds may still leave.
+    /// Whether the fault is at the out port. If it is not, what the box holds may still leave.
     pub at_out: bool,
 }
 
@@ -38,11 +38,13 @@ pub fn find(netlink: &Netlink, name: &str) -> Result<Interface> {
     Ok(port)
 }
 
-impl Ports {
+impl PortPair {
     /// Finds the ports. It changes nothing yet.
     pub fn find(from: &str, to: &str) -> Result<Self> {
-        let (netlink, watch) = (Netlink::open()?, LinkWatch::open()?);
-        let (from, to) = (find(&netlink, from)?, find(&netlink, to)?);
+        let netlink = Netlink::open()?;
+        let watch = LinkWatch::open()?;
+        let from = find(&netlink, from)?;
+        let to = find(&netlink, to)?;
         ensure!(from.index != to.index, "--in and --out are one interface: name two");
         privileges::check()?;
         Ok(Self { from, to, netlink, watch })
@@ -63,7 +65,7 @@ impl Ports {
     }
 }
 
-impl Obstacle {
+impl PortFault {
     /// Why the bridge would not carry a frame from one port to the other, if it would not.
     pub fn between([from, to]: &[Interface; 2]) -> Option<Self> {
         let cause = |port: &Interface| match port {

@@ -22,23 +22,22 @@ use std::{
 use anyhow::{Context, Result, bail};
 use attach::Attachment;
 pub use attach::XdpMode;
-use claim::Claim;
+use claim::PortClaim;
 pub use cores::parse_list as parse_cores;
 use fecwire_xdp::{MAX_FRAME, TAKES_MULTI_BUFFER};
-use hook::Occupant;
-pub use hook::{DetachArgs, detach};
+use hook::PortProgram;
 use joins::Joins;
 pub use link_loss::{LinkLossHelper, follow_links};
 use log::{error, info, warn};
 use nic_drops::NicDrops;
 pub use ports::find as find_port;
-use ports::{Obstacle, Ports};
-use shared::{DriverFault, HEARTBEAT_LIFE, MAX_WORKERS, Shared};
-use worker::Assignment;
+use ports::{PortFault, PortPair};
+use shared::{DriverFault, HEARTBEAT_LIFE, MAX_WORKERS, XdpShared};
+use worker::WorkerConfig;
 
+use super::worker::{LiveDriver, RepairSockets, WorkerControl, WorkerSet};
 use crate::{
     Nanos, SECOND,
-    driver::worker::{LiveDriver, RepairSockets, WorkerControl, WorkerSet},
     flow::Port,
     frame::Link,
     os::{self, interface::Interface, netlink::Netlink, privileges, xdp::Steering, xsk::Layout},
@@ -50,16 +49,16 @@ use crate::{
 pub struct XdpOptions {
     pub from: String,
     pub to: String,
-    /// `None` takes the out port's.
+    /// With `None`, the out port's MTU is used.
     pub mtu: Option<usize>,
-    /// Empty takes any.
+    /// If this is empty, the workers may run on any core.
     pub cores: Vec<usize>,
-    /// `None` takes the fastest.
+    /// With `None`, the fastest mode that works is used.
     pub mode: Option<XdpMode>,
     pub busy_poll: bool,
     pub huge_pages: bool,
     pub numa_local: bool,
-    /// For whoever starts the box: it needs a [`LinkLossHelper`].
+    /// Whether the caller is to start a [`LinkLossHelper`]. The box itself does not read this.
     pub propagate_link_loss: bool,
     /// This changes the whole process's user, so it is only for a process that is one box.
     pub drop_privileges: bool,
@@ -67,8 +66,8 @@ pub struct XdpOptions {
 
 /// One direction of a box.
 pub struct LiveBox {
-    ports: Ports,
-    shared: Arc<Shared>,
+    ports: PortPair,
+    shared: Arc<XdpShared>,
     workers: Arc<WorkerSet>,
     threads: Vec<JoinHandle<Snapshot>>,
     cores: Vec<usize>,
@@ -82,113 +81,113 @@ pub struct LiveBox {
     /// Whether `br_netfilter` was loaded when the ports were last read.
     has_bridge_netfilter: bool,
     /// The box's hold on both ports, which ends after its sockets do.
-    _claims: Arc<[Claim; 2]>,
+    _claims: Arc<[PortClaim; 2]>,
 }
 
-/// An encoder has no use for parity, so that takes the bridge.
-fn steering(settings: &StageConfig) -> Steering {
-    settings.selection.steering(settings.mode() != Mode::Encode)
+/// An encoder has no use for incoming parity, so it leaves that to the bridge.
+fn steering(config: &StageConfig) -> Steering {
+    config.selection.steering(config.mode() != Mode::Encode)
 }
 
 /// The shortest latency of any flow. While the heartbeat lasts, nothing overtakes what waits in
 /// the box, so that is worth sending however short the latency is.
-fn max_age(settings: &StageConfig) -> Nanos {
-    let latencies = settings.selection.channels().iter().map(|channel| channel.profile.latency);
+fn max_age(config: &StageConfig) -> Nanos {
+    let latencies = config.selection.channels().iter().map(|channel| channel.profile.latency);
     latencies.min().unwrap_or(0).max(HEARTBEAT_LIFE)
 }
 
 /// Refuses ports that another box or program has, before anything about them is changed.
-fn claim_ports(ports: &Ports, ways: usize) -> Result<[Claim; 2]> {
+fn claim_ports(ports: &PortPair, directions: usize) -> Result<[PortClaim; 2]> {
     claim::ensure_unserved(&ports.from)?;
     claim::ensure_unserved(&ports.to)?;
     // Version 0.1.0 attaches by a link, which the kernel removes a moment after the process ends.
     let deadline = os::now() + SECOND;
-    let foreign = |port: &Interface| match Occupant::of(port) {
-        Occupant::Foreign(id, _) => Some(hook::foreign(port, id)),
+    let foreign = |port: &Interface| match PortProgram::of(port) {
+        PortProgram::Foreign(id, _) => Some(hook::foreign(port, id)),
         _ => None,
     };
-    while let Some(message) = ports.read()?.iter().take(ways).find_map(foreign) {
+    while let Some(message) = ports.read()?.iter().take(directions).find_map(foreign) {
         if os::now() > deadline {
             bail!(message);
         }
         ports.wait(20);
     }
-    Ok([Claim::new(&ports.from)?, Claim::new(&ports.to)?])
+    Ok([PortClaim::new(&ports.from)?, PortClaim::new(&ports.to)?])
 }
 
 impl LiveBox {
     /// Sets up in the calling thread's network namespace, and returns once frames are forwarded.
-    pub fn start(settings: &StageConfig, options: &XdpOptions) -> Result<Self> {
-        let stage = |settings: &StageConfig| settings.stage(Link::Ethernet);
-        Ok(Self::start_ways(std::slice::from_ref(settings), options, stage)?.remove(0))
+    pub fn start(config: &StageConfig, options: &XdpOptions) -> Result<Self> {
+        let stage = |config: &StageConfig| config.stage(Link::Ethernet);
+        Ok(Self::start_directions(std::slice::from_ref(config), options, stage)?.remove(0))
     }
 
     /// The same for the way from in to out and perhaps the way back, with each worker's stage made
     /// by `stage`.
-    pub fn start_ways(
-        ways: &[StageConfig],
+    pub fn start_directions(
+        directions: &[StageConfig],
         options: &XdpOptions,
         stage: impl Fn(&StageConfig) -> Box<dyn Stage>,
     ) -> Result<Vec<Self>> {
         let names = [(&options.from, &options.to), (&options.to, &options.from)];
-        let ports: Vec<Ports> = names
+        let ports: Vec<PortPair> = names
             .iter()
-            .take(ways.len())
-            .map(|(from, to)| Ports::find(from, to))
+            .take(directions.len())
+            .map(|(from, to)| PortPair::find(from, to))
             .collect::<Result<_>>()?;
         let cores = cores::choose(options)?;
-        let claims = Arc::new(claim_ports(&ports[0], ways.len())?);
+        let claims = Arc::new(claim_ports(&ports[0], directions.len())?);
         let [from, to] = &ports[0].read()?;
         let bridge = bridge::set_up(&Netlink::open()?, [from, to])?;
-        let steerings: Vec<Steering> = ways.iter().map(steering).collect();
+        let steerings: Vec<Steering> = directions.iter().map(steering).collect();
         let attachments = attach::attach([from, to], &steerings, &cores, options)?;
         let driver_fault = DriverFault::default();
         let mut parts = Vec::new();
         let mut joins = Vec::new();
-        for ((ports, attachment), settings) in ports.into_iter().zip(attachments).zip(ways) {
-            let sockets = RepairSockets::open(&settings.repair, attachment.workers.len())?;
-            joins.push(Joins::open(&ports.from, &bridge, settings.mode() == Mode::Decode));
+        for ((ports, attachment), config) in ports.into_iter().zip(attachments).zip(directions) {
+            let sockets = RepairSockets::open(&config.repair, attachment.workers.len())?;
+            joins.push(Joins::open(&ports.from, &bridge, config.mode() == Mode::Decode));
             let mut live = Self::new(ports, attachment, &driver_fault, &claims)?;
-            live.nic_drops.truncate(2 / ways.len());
+            live.nic_drops.truncate(2 / directions.len());
             parts.push((live, sockets));
         }
         if options.drop_privileges {
             privileges::drop_all()?;
         }
-        let directions = parts.iter_mut().zip(ways).zip(joins).zip([Port::In, Port::Out]);
-        for ((((live, sockets), settings), joins), ingress) in directions {
+        let directions = parts.iter_mut().zip(directions).zip(joins).zip([Port::In, Port::Out]);
+        for ((((live, sockets), config), joins), ingress) in directions {
             let (groups, thread) = joins.spawn(live.shared.clone())?;
             live.joins = Some(thread);
-            live.shared.max_age.store(max_age(settings), SeqCst);
+            live.shared.max_age.store(max_age(config), SeqCst);
             let mtu = options.mtu.unwrap_or(usize::MAX).min(live.ports.to.mtu);
-            let settings = StageConfig {
+            let config = StageConfig {
                 mtu: mtu.min(live.attachment.layout.max_frame() - 18),
-                ..settings.clone()
+                ..config.clone()
             };
             for (index, socket) in sockets.drain(..).enumerate() {
                 let control = WorkerControl::new(&live.workers, index, socket, groups.clone());
-                let stage = stage(&settings.for_worker(index, live.cores.len()));
-                live.spawn(index, ingress, control, stage, settings.mode())?;
+                let stage = stage(&config.for_worker(index, live.cores.len()));
+                live.spawn(index, ingress, control, stage, config.mode())?;
             }
         }
         parts.into_iter().map(|(mut live, _)| live.wait_until_forwarding().map(|()| live)).collect()
     }
 
     fn new(
-        ports: Ports,
+        ports: PortPair,
         attachment: Attachment,
         driver_fault: &DriverFault,
-        claims: &Arc<[Claim; 2]>,
+        claims: &Arc<[PortClaim; 2]>,
     ) -> Result<Self> {
         let cores: Vec<usize> = attachment.workers.iter().map(|(core, _)| *core).collect();
         let max_frame = attachment.layout.max_frame();
-        let shared = Arc::new(Shared::new(
+        let shared = Arc::new(XdpShared::new(
             attachment.maps.state()?,
             cores.len(),
             max_frame,
             driver_fault.clone(),
         ));
-        // Less four bytes, for a tag that is put back.
+        // Four bytes are left free, for a VLAN tag that the program may put back.
         shared.state.word(MAX_FRAME).store(max_frame as u64 - 4, SeqCst);
         // Before Linux 6.6 a socket drops a frame that lies in several buffers.
         let takes_multi_buffer = !attachment.layout.zero_copy && os::kernel()?.1 >= [6, 6];
@@ -221,7 +220,7 @@ impl LiveBox {
         mode: Mode,
     ) -> Result<()> {
         let (core, sockets) = self.attachment.workers.remove(0);
-        let assignment = Assignment {
+        let config = WorkerConfig {
             index,
             core,
             ingress,
@@ -234,33 +233,33 @@ impl LiveBox {
             shared: self.shared.clone(),
         };
         let thread = thread::Builder::new().name(format!("worker-{index}"));
-        self.threads.push(thread.spawn(assignment.prepare()?)?);
+        self.threads.push(thread.spawn(config.prepare()?)?);
         Ok(())
     }
 
     /// Checks that the program can take another selection. Nothing changes yet.
-    pub fn prepare(&mut self, settings: &StageConfig) -> Result<()> {
-        self.attachment.maps.prepare(&steering(settings))
+    pub fn prepare(&mut self, config: &StageConfig) -> Result<()> {
+        self.attachment.maps.prepare(&steering(config))
     }
 
-    /// Workers come first: they then know each flow that is steered to them, and have let go of
-    /// each that the bridge takes over.
-    pub fn commit(&mut self, settings: &StageConfig) -> Result<()> {
-        self.workers.reconfigure(&settings.selection);
-        self.shared.max_age.store(max_age(settings), SeqCst);
-        self.attachment.maps.commit(&steering(settings))
+    /// Takes up the prepared selection. The workers change before the program does. They then know
+    /// each flow that is steered to them, and have released each that the bridge takes over.
+    pub fn commit(&mut self, config: &StageConfig) -> Result<()> {
+        self.workers.reconfigure(&config.selection);
+        self.shared.max_age.store(max_age(config), SeqCst);
+        self.attachment.maps.commit(&steering(config))
     }
 
     /// A port that has just come up takes a moment to forward. One with no cable never does, and
     /// the box then waits for it as it would later.
     fn wait_until_forwarding(&mut self) -> Result<()> {
         let deadline = os::now() + 2 * SECOND;
-        while (!self.shared.is_steering() || Obstacle::between(&self.ports.read()?).is_some())
+        while (!self.shared.is_steering() || PortFault::between(&self.ports.read()?).is_some())
             && os::now() < deadline
         {
             self.ports.wait(2);
         }
-        // As if open, so that a port which is not is reported.
+        // Pretend that the ports were open, so that one which is closed is reported.
         self.follow_ports(true)?;
         self.shared.port_closures.store(0, SeqCst);
         Ok(())
@@ -272,22 +271,22 @@ impl LiveBox {
         self.next_reading = os::now() + SECOND / 2;
         self.check_drivers(&ports);
         self.check_firewall();
-        let obstacle = Obstacle::between(&ports);
-        self.shared.may_send.store(obstacle.as_ref().is_none_or(|o| !o.at_out), SeqCst);
-        self.shared.set_open(obstacle.is_none());
-        let is_stalled = self.shared.mailboxes.iter().any(|each| each.cannot_send.load(SeqCst));
+        let fault = PortFault::between(&ports);
+        self.shared.may_send.store(fault.as_ref().is_none_or(|o| !o.at_out), SeqCst);
+        self.shared.set_open(fault.is_none());
+        let is_stalled = self.shared.handovers.iter().any(|each| each.cannot_send.load(SeqCst));
         let stall = is_stalled.then(|| {
             format!(
                 "the driver of {} takes no frames, so the box leaves them to the bridge",
                 ports[1].name
             )
         });
-        let cause = obstacle.as_ref().map(|obstacle| obstacle.cause.clone());
-        self.workers.set_obstacle(cause.or_else(|| self.driver_fault()).or(stall));
-        match (obstacle, was_open) {
-            (Some(obstacle), true) => {
+        let cause = fault.as_ref().map(|fault| fault.cause.clone());
+        self.workers.set_fault(cause.or_else(|| self.driver_fault()).or(stall));
+        match (fault, was_open) {
+            (Some(fault), true) => {
                 self.shared.port_closures.fetch_add(1, SeqCst);
-                warn!("{}: waiting for it", obstacle.cause);
+                warn!("{}: waiting for it", fault.cause);
             }
             (None, false) => info!("both ports forward again"),
             _ => {}
@@ -340,7 +339,7 @@ impl LiveBox {
         self.shared.stop.store(true, SeqCst);
         (0..self.cores.len()).for_each(|worker| self.workers.wake(worker));
         let snapshots = self.threads.drain(..).map(|thread| thread.join().ok()).collect();
-        // With the workers gone, it leaves its groups and ends.
+        // The workers held the senders, so the joins' thread now leaves its groups and ends.
         self.joins.take().map(JoinHandle::join);
         snapshots
     }
@@ -352,7 +351,8 @@ impl LiveDriver for LiveBox {
     }
 
     fn describe(&self) -> String {
-        let (Ports { from, to, .. }, mode) = (&self.ports, self.attachment.mode);
+        let PortPair { from, to, .. } = &self.ports;
+        let mode = self.attachment.mode;
         let cores = self.cores.iter().map(usize::to_string).collect::<Vec<String>>().join(",");
         match self.cores.len() {
             1 => format!("{} to {}, {mode}, 1 worker on core {cores}", from.name, to.name),

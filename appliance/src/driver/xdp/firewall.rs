@@ -6,10 +6,10 @@
 
 use std::fs;
 
-use super::bridge::Hindrance;
+use super::bridge::BridgeProblem;
 use crate::{
     os::{
-        firewall::{ClosedChain, Tool, closed_forward_chains},
+        firewall::{ClosedChain, FirewallTool, closed_forward_chains},
         interface::BridgeOptions,
     },
     stats::word,
@@ -26,7 +26,7 @@ pub fn sees_bridges() -> Option<[bool; 2]> {
 
 /// A table that names the bridge or iptables' `physdev` was written with bridged
 /// traffic in mind, and is taken to let through what its owner wants.
-pub fn hindrance(bridge: &str, options: BridgeOptions) -> Option<Hindrance> {
+pub fn problem(bridge: &str, options: BridgeOptions) -> Option<BridgeProblem> {
     let by_default = sees_bridges()?;
     let is_seen = [0, 1].map(|version| by_default[version] || options.calls_firewall[version]);
     let seen_version =
@@ -43,8 +43,10 @@ pub fn hindrance(bridge: &str, options: BridgeOptions) -> Option<Hindrance> {
     let rule = |chain: &ClosedChain| {
         let bridge = word(bridge);
         match chain.tool {
-            Tool::Iptables(tool) => format!("{tool} -I FORWARD -i {bridge} -o {bridge} -j ACCEPT"),
-            Tool::Nft => {
+            FirewallTool::Iptables(tool) => {
+                format!("{tool} -I FORWARD -i {bridge} -o {bridge} -j ACCEPT")
+            }
+            FirewallTool::Nft => {
                 let place: Vec<String> = chain.name.splitn(3, ' ').map(word).collect();
                 format!(
                     "nft insert rule {} iifname {bridge} oifname {bridge} accept",
@@ -53,7 +55,7 @@ pub fn hindrance(bridge: &str, options: BridgeOptions) -> Option<Hindrance> {
             }
         }
     };
-    Some(Hindrance {
+    Some(BridgeProblem {
         cause: format!(
             "the host's firewall would drop what {bridge} forwards: br_netfilter \
              (net.bridge.{setting}) hands that to the chain {}",

@@ -32,7 +32,7 @@ pub fn choose(options: &XdpOptions) -> Result<Vec<usize>> {
     let allowed = core_affinity::get_core_ids().context("cannot list the cores")?;
     let mut cores: Vec<usize> = allowed.into_iter().map(|core| core.id).collect();
     if !options.cores.is_empty() {
-        // A core that `isolcpus` keeps from this process may still be asked for: so try each.
+        // A core that `isolcpus` leaves out of the allowed set can still be used, so each is tried.
         let usable = |id| {
             std::thread::spawn(move || core_affinity::set_for_current(core_affinity::CoreId { id }))
                 .join()

@@ -20,7 +20,7 @@ use nix::{
 
 use super::{
     driver_checks::{CutFrames, SendStall},
-    shared::{HandedFrame, Mailbox, Shared},
+    shared::{HandedFrame, HandoverQueue, XdpShared},
 };
 use crate::{
     MICROSECOND, MILLISECOND, Nanos,
@@ -29,7 +29,7 @@ use crate::{
     frame::{Frame, Link, Priority},
     os::{
         self,
-        xsk::{BATCH, Layout, Sockets, Transmitter, XskDrops},
+        xsk::{BATCH, Layout, Transmitter, XskDrops, XskSockets},
     },
     stage::{Egress, Stage},
     stats::{DropCounters, Meters, Snapshot},
@@ -50,31 +50,32 @@ const LINGER: Nanos = 20 * MILLISECOND;
 const LIMIT_STEP: usize = 16;
 
 /// What a worker is started with.
-pub struct Assignment {
+pub struct WorkerConfig {
     pub index: usize,
     pub core: usize,
     /// The port that its frames come in on.
     pub ingress: Port,
-    pub sockets: Sockets,
+    pub sockets: XskSockets,
     pub layout: Layout,
     pub stage: Box<dyn Stage>,
     pub control: WorkerControl,
     pub workers: Arc<WorkerSet>,
-    /// Whether parity that comes in is dropped under overload: it is, where it would end anyway.
+    /// Whether incoming parity may be dropped under overload. That is so at a decoder, where it
+    /// would go no further anyway.
     pub consumes_parity: bool,
-    pub shared: Arc<Shared>,
+    pub shared: Arc<XdpShared>,
 }
 
-struct Worker {
+struct XdpWorker {
     index: usize,
     ingress: Port,
-    sockets: Sockets,
+    sockets: XskSockets,
     layout: Layout,
     stage: Box<dyn Stage>,
     control: WorkerControl,
     workers: Arc<WorkerSet>,
     consumes_parity: bool,
-    shared: Arc<Shared>,
+    shared: Arc<XdpShared>,
     cut_frames: CutFrames,
     send_stall: SendStall,
     /// Frames that have been taken since the program's limits were last raised.
@@ -85,9 +86,9 @@ struct Worker {
 
 /// Counts what a stage sends, and sends none of it.
 #[derive(Default)]
-struct Discarding(u64);
+struct DiscardingEgress(u64);
 
-impl Egress for Discarding {
+impl Egress for DiscardingEgress {
     fn forward(&mut self, _: &Descriptor) {
         self.0 += 1;
     }
@@ -110,9 +111,9 @@ impl Egress for Transmitter {
 }
 
 /// The egress for frames that were handed over. They are not in this worker's UMEM.
-struct Copying<'a>(&'a mut Transmitter);
+struct CopyingEgress<'a>(&'a mut Transmitter);
 
-impl Egress for Copying<'_> {
+impl Egress for CopyingEgress<'_> {
     fn forward(&mut self, descriptor: &Descriptor) {
         send_copy(descriptor.frame.bytes, self.0);
     }
@@ -127,25 +128,26 @@ fn send_copy(bytes: &[u8], out: &mut Transmitter) {
 }
 
 /// Makes the box a wire, at once, when a worker ends for any reason.
-struct EndOfBeats<'a>(&'a Shared, usize);
+struct HeartbeatGuard<'a>(&'a XdpShared, usize);
 
-impl Drop for EndOfBeats<'_> {
+impl Drop for HeartbeatGuard<'_> {
     fn drop(&mut self) {
         self.0.stop.store(true, SeqCst);
         self.0.beat(self.1, 0);
     }
 }
 
-impl Assignment {
-    /// Gives the work of the worker's thread.
+impl WorkerConfig {
+    /// Gives the function for the worker's thread to run.
     pub fn prepare(self) -> io::Result<impl FnOnce() -> Snapshot> {
         let Self { index, core, ingress, sockets, layout, stage, control, workers, shared, .. } =
             self;
-        // Copies of the descriptors, because the worker sleeps on them while it holds their owners.
+        // The worker sleeps on copies of the file descriptors, since it must use the sockets that
+        // own them while the list exists.
         let mut wakers: Vec<OwnedFd> =
             sockets.fds().map(|fd| fd.try_clone_to_owned()).collect::<io::Result<_>>()?;
         wakers.extend(control.wakers()?);
-        let worker = Worker {
+        let worker = XdpWorker {
             index,
             ingress,
             sockets,
@@ -172,15 +174,15 @@ fn readable(wakers: &[OwnedFd]) -> Vec<PollFd<'_>> {
     wakers.iter().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN)).collect()
 }
 
-impl Worker {
+impl XdpWorker {
     fn run(mut self, mut wakers: Vec<OwnedFd>) -> Snapshot {
         let shared = self.shared.clone();
-        let _end = EndOfBeats(&shared, self.index);
+        let _end = HeartbeatGuard(&shared, self.index);
         self.serve(&shared, &wakers);
         // What is held leaves before the bridge takes over, so that it is not overtaken.
         self.drop_if_stale(os::now());
         self.sockets.out().set_expiry(Nanos::MAX);
-        self.start_afresh();
+        self.restart_flows();
         shared.beat(self.index, 0);
         self.linger();
         let Self { sockets, mut stage, mut control, .. } = self;
@@ -190,19 +192,22 @@ impl Worker {
         drop(sockets);
         // After a driver's fault the box is a wire, but it still answers for its status.
         while !shared.stop.load(SeqCst) {
-            control.handle_input(os::now(), &mut *stage, &mut Discarding::default());
+            control.handle_input(os::now(), &mut *stage, &mut DiscardingEgress::default());
             control.handle_output(&mut *stage, |_| {});
             control.sleep(&mut readable(&wakers), BEAT_INTERVAL, || !shared.stop.load(SeqCst));
         }
         stage.snapshot()
     }
 
-    fn serve(&mut self, shared: &Shared, wakers: &[OwnedFd]) {
-        let mailbox = &shared.mailboxes[self.index];
+    fn serve(&mut self, shared: &XdpShared, wakers: &[OwnedFd]) {
+        let handover = &shared.handovers[self.index];
         let mut fds = readable(wakers);
-        // Until now, frames have gone round the box.
+        // Until now, frames have bypassed the stage.
         self.stage.finish(os::now(), self.sockets.out());
-        let (mut next_beat, mut lapses, mut last_work, mut spins) = (0, 0, 0, false);
+        let mut next_beat = 0;
+        let mut lapses = 0;
+        let mut last_work = 0;
+        let mut spins = false;
         while !shared.stop.load(Relaxed) {
             let now = os::now();
             if now >= next_beat {
@@ -213,21 +218,22 @@ impl Worker {
             }
             if std::mem::replace(&mut lapses, shared.lapses.load(Relaxed)) != lapses {
                 self.stage.meters().events.resumptions += 1;
-                self.start_afresh();
+                self.restart_flows();
                 continue;
             }
-            let taken = self.turn(now);
+            let taken = self.run_once(now);
             self.taken += taken;
             if self.taken >= self.layout.ring / LIMIT_STEP {
                 self.raise_limits(now, taken < BATCH);
             }
             if taken > 0 {
-                (spins, last_work) = (now - last_work < SPIN, now);
+                spins = now - last_work < SPIN;
+                last_work = now;
             } else if !spins || now - last_work >= SPIN {
                 let retry = self.sockets.is_sending().then_some(now + MILLISECOND / 4);
                 let wake =
                     self.stage.deadline().into_iter().chain(retry).fold(next_beat, Nanos::min);
-                let is_idle = || mailbox.inbox.is_empty() && !shared.stop.load(Relaxed);
+                let is_idle = || handover.inbox.is_empty() && !shared.stop.load(Relaxed);
                 self.control.sleep(&mut fds, wake.saturating_sub(os::now()), is_idle);
             } else if now - last_work >= YIELD {
                 std::thread::yield_now();
@@ -237,7 +243,7 @@ impl Worker {
 
     /// Keeps the program steering. False if the sockets must be closed.
     fn beat(&mut self, now: Nanos) -> bool {
-        if self.cut_frames.blames_driver(now) && self.layout.zero_copy {
+        if self.cut_frames.driver_is_at_fault(now) && self.layout.zero_copy {
             self.shared.driver_fault.get_or_init(|| "frames arrive cut short".into());
         }
         if self.shared.driver_fault.get().is_some() {
@@ -246,7 +252,7 @@ impl Worker {
         // This comes first: once steering goes on, old frames cannot be told from new ones.
         self.drop_if_stale(now);
         let cannot_send = self.send_stall.is_stalled(now, self.sockets.out().progress());
-        self.shared.mailboxes[self.index].cannot_send.store(cannot_send, Relaxed);
+        self.shared.handovers[self.index].cannot_send.store(cannot_send, Relaxed);
         // A worker that cannot send lets the heartbeat lapse, as if it hung.
         if !cannot_send {
             self.sockets.out().set_expiry(now + self.shared.max_age.load(Relaxed));
@@ -262,9 +268,9 @@ impl Worker {
         if now <= self.sockets.out().expiry() {
             return;
         }
-        let mut stale = Discarding::default();
+        let mut stale = DiscardingEgress::default();
         while self.sockets.receive(|frames, _| stale.0 += frames.len() as u64) > 0 {}
-        let Mailbox { inbox, spare, .. } = &*self.shared.mailboxes[self.index];
+        let HandoverQueue { inbox, spare, .. } = &*self.shared.handovers[self.index];
         while let Some(HandedFrame { bytes, .. }) = inbox.pop() {
             stale.0 += 1;
             spare.push(bytes).ok();
@@ -283,7 +289,7 @@ impl Worker {
         let overflows = self.sockets.queues().map(overflows).sum();
         if overflows != self.overflows {
             if !empty {
-                // So that each turn asks again.
+                // This makes the main loop call again after every batch.
                 self.taken = self.layout.ring;
                 return;
             }
@@ -300,9 +306,10 @@ impl Worker {
         }
     }
 
-    /// Takes a batch through the stage, and does what is due. Gives a measure of the frames taken.
+    /// Takes a batch through the stage, and does the work that is due. Gives the size of the
+    /// largest batch, so that a full one shows that more frames are waiting.
     #[inline]
-    fn turn(&mut self, now: Nanos) -> usize {
+    fn run_once(&mut self, now: Nanos) -> usize {
         self.sockets.out().set_open(self.shared.may_send.load(Relaxed));
         let received = self.receive(now);
         let handed = self.receive_handed_over(now, received == BATCH);
@@ -325,7 +332,7 @@ impl Worker {
     fn receive(&mut self, now: Nanos) -> usize {
         let Self { index, ingress, consumes_parity, .. } = *self;
         let Self { sockets, stage, shared, workers, cut_frames, .. } = self;
-        let alone = shared.mailboxes.len() == 1;
+        let alone = shared.handovers.len() == 1;
         sockets.receive(|frames, out| {
             let mut batch = ArrayVec::<Descriptor, BATCH>::new();
             for (buffer, bytes) in frames.iter_mut().enumerate() {
@@ -341,7 +348,7 @@ impl Worker {
                     } else if owner == index {
                         batch.push(Descriptor { frame, route, arrived: now, ingress, buffer });
                         continue;
-                    } else if hand_over(&frame, route, &shared.mailboxes[owner]) {
+                    } else if hand_over(&frame, route, &shared.handovers[owner]) {
                         workers.wake(owner);
                         stage.meters().events.handovers += 1;
                         continue;
@@ -367,8 +374,8 @@ impl Worker {
     /// of no use before its media, so they wait while the rings have more and the inbox has room.
     #[inline]
     fn receive_handed_over(&mut self, now: Nanos, rings_have_more: bool) -> usize {
-        let Mailbox { inbox, spare, .. } = &*self.shared.mailboxes[self.index];
-        if self.shared.mailboxes.len() == 1
+        let HandoverQueue { inbox, spare, .. } = &*self.shared.handovers[self.index];
+        if self.shared.handovers.len() == 1
             || inbox.is_empty()
             || rings_have_more && inbox.len() <= inbox.capacity() / 2
         {
@@ -380,7 +387,7 @@ impl Worker {
             let frame = Frame { bytes, content };
             batch.push(Descriptor { frame, route, arrived: now, ingress: self.ingress, buffer: 0 });
         }
-        self.stage.handle(&batch, &mut Copying(self.sockets.out()));
+        self.stage.handle(&batch, &mut CopyingEgress(self.sockets.out()));
         drop(batch);
         let count = frames.len();
         for HandedFrame { bytes, .. } in frames {
@@ -389,11 +396,11 @@ impl Worker {
         count
     }
 
-    /// Takes in what is waiting and lets everything go. After frames have gone round the box, a
-    /// stage that carried on would take them for lost.
-    fn start_afresh(&mut self) {
+    /// Handles the frames that are waiting, and makes the stage send all that it holds and forget
+    /// its sequence numbers. Otherwise it would take frames that bypassed it for lost.
+    fn restart_flows(&mut self) {
         let limit = os::now() + 2 * BEAT_INTERVAL;
-        while self.turn(os::now()) == BATCH && os::now() < limit {}
+        while self.run_once(os::now()) == BATCH && os::now() < limit {}
         self.stage.finish(os::now(), self.sockets.out());
         self.sockets.flush();
     }
@@ -401,7 +408,8 @@ impl Worker {
     /// Forwards the last frames as the bridge now does, until all workers have stopped.
     fn linger(&mut self) {
         let Self { index, sockets, stage, shared, .. } = self;
-        let (start, mailbox) = (os::now(), &shared.mailboxes[*index]);
+        let start = os::now();
+        let handover = &shared.handovers[*index];
         let mut end = start + LINGER;
         while os::now() < end.min(start + 50 * LINGER) {
             let mut count = 0;
@@ -412,13 +420,13 @@ impl Worker {
                     count += 1;
                 }
             });
-            while let Some(frame) = mailbox.inbox.pop() {
+            while let Some(frame) = handover.inbox.pop() {
                 send_copy(&frame.bytes, sockets.out());
                 count += 1;
             }
             sockets.flush();
             stage.meters().passed.bypassed += count;
-            let others_run = shared.mailboxes.iter().any(|other| other.beat.load(SeqCst) != 0);
+            let others_run = shared.handovers.iter().any(|other| other.beat.load(SeqCst) != 0);
             // A worker that was slow to see the end may have renewed the heartbeat.
             shared.beat(*index, 0);
             if count > 0 || others_run || sockets.is_sending() {
@@ -431,7 +439,7 @@ impl Worker {
     }
 }
 
-fn add_counts(sockets: &Sockets, meters: &mut Meters) {
+fn add_counts(sockets: &XskSockets, meters: &mut Meters) {
     let XskDrops { rx_overrun, tx_full, tx_refused, port_closed, shed_parity, stale } =
         sockets.dropped();
     let none = DropCounters::default();
@@ -440,8 +448,8 @@ fn add_counts(sockets: &Sockets, meters: &mut Meters) {
     meters.events.leaked_frames = sockets.leaked();
 }
 
-/// False if the owner has no room.
-fn hand_over(frame: &Frame, route: Option<Route>, owner: &Mailbox) -> bool {
+/// Gives a copy of a frame to the worker that owns its flow. Gives false if that has no room.
+fn hand_over(frame: &Frame, route: Option<Route>, owner: &HandoverQueue) -> bool {
     let Some(mut bytes) = owner.spare.pop() else { return false };
     frame.bytes.clone_into(&mut bytes);
     // This cannot fail, since there are no more buffers than the inbox has places.

@@ -18,7 +18,7 @@ use log::{info, warn};
 use nix::sys::prctl;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::ports::Ports;
+use super::ports::PortPair;
 use crate::{
     Nanos, SECOND,
     os::{self, netlink::Netlink, privileges},
@@ -33,12 +33,12 @@ const NEGOTIATION: Nanos = 15 * SECOND;
 struct Propagation {
     held: Option<usize>,
     /// Until then, a port with no carrier may still be negotiating.
-    settles_at: Nanos,
+    negotiates_until: Nanos,
 }
 
 impl Propagation {
     fn new(now: Nanos) -> Self {
-        Self { held: None, settles_at: now + NEGOTIATION }
+        Self { held: None, negotiates_until: now + NEGOTIATION }
     }
 
     /// Gives a port to switch, and whether on or off.
@@ -49,10 +49,10 @@ impl Propagation {
                 Some((held, true))
             }
             (None, [true, true]) => {
-                self.settles_at = 0;
+                self.negotiates_until = 0;
                 None
             }
-            (None, _) if now >= self.settles_at => {
+            (None, _) if now >= self.negotiates_until => {
                 self.held = has_link.iter().position(|&has_link| has_link);
                 Some((self.held?, false))
             }
@@ -95,7 +95,7 @@ pub fn follow_links(from: &str, to: &str) -> Result<()> {
     if io::stdin().read_exact(&mut [0]).is_err() {
         return Ok(());
     }
-    let ports = Ports::find(from, to)?;
+    let ports = PortPair::find(from, to)?;
     let netlink = Netlink::open()?;
     privileges::drop_all_but_net_admin()?;
     let end_of_box = thread::spawn(|| io::copy(&mut io::stdin(), &mut io::sink()));

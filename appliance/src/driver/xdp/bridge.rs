@@ -20,7 +20,7 @@ use crate::{
 const PREFIX: &str = "fecwire";
 
 /// Something that keeps a bridge from being a wire.
-pub struct Hindrance {
+pub struct BridgeProblem {
     pub cause: String,
     /// Shell commands.
     pub fix: String,
@@ -56,23 +56,23 @@ impl Bridge {
     }
 
     /// The host's firewall, if it would drop what the bridge forwards.
-    pub fn firewall(&self) -> Option<Hindrance> {
+    pub fn firewall(&self) -> Option<BridgeProblem> {
         let options = match self {
             Self::New(_) => None,
             Self::Own(bridge) | Self::Users(bridge) => bridge.bridge,
         };
-        firewall::hindrance(self.name(), options.unwrap_or_default())
+        firewall::problem(self.name(), options.unwrap_or_default())
     }
 
     /// What a user's bridge keeps back.
-    pub fn hindrances(&self, ports: [&Interface; 2]) -> Vec<Hindrance> {
+    pub fn problems(&self, ports: [&Interface; 2]) -> Vec<BridgeProblem> {
         let Self::Users(bridge) = self else { return Vec::new() };
         let options = bridge.bridge.unwrap_or_default();
         let name = &bridge.name;
         let set = |option: &str| format!("ip link set dev {} type bridge {option}", word(name));
         let mut found = Vec::new();
         if options.snoops {
-            found.push(Hindrance {
+            found.push(BridgeProblem {
                 cause: format!(
                     "{name} snoops multicast, so it may keep groups back while no box runs"
                 ),
@@ -80,7 +80,7 @@ impl Bridge {
             });
         }
         if options.filters_vlans {
-            found.push(Hindrance {
+            found.push(BridgeProblem {
                 cause: format!(
                     "{name} filters VLANs, so it drops those that it has not been given"
                 ),
@@ -100,7 +100,7 @@ impl Bridge {
                     word(&port.name)
                 )
             };
-            found.push(Hindrance {
+            found.push(BridgeProblem {
                 cause: format!("the forwarding mask of {name} stops {}", stopped.join(", ")),
                 fix: ports.map(open).join("; "),
             });
@@ -118,10 +118,10 @@ pub fn set_up(netlink: &Netlink, ports: [&Interface; 2]) -> Result<Interface> {
              or free both with `ip link set PORT nomaster`"
         );
     };
-    if let Some(Hindrance { cause, fix }) = bridge.firewall() {
+    if let Some(BridgeProblem { cause, fix }) = bridge.firewall() {
         bail!("{cause}. Run: {fix}");
     }
-    for Hindrance { cause, fix } in bridge.hindrances(ports) {
+    for BridgeProblem { cause, fix } in bridge.problems(ports) {
         warn!("{cause}. Run: {fix}");
     }
     let bridge = match bridge {

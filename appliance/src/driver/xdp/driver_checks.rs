@@ -31,17 +31,17 @@ impl CutFrames {
     }
 
     /// To be called several times a second.
-    pub fn blames_driver(&mut self, now: Nanos) -> bool {
+    pub fn driver_is_at_fault(&mut self, now: Nanos) -> bool {
         if now < self.second_ends {
             return false;
         }
-        let blames = self.suspect >= LEAST_FRAMES.max(self.frames / LEAST_SHARE);
+        let is_at_fault = self.suspect >= LEAST_FRAMES.max(self.frames / LEAST_SHARE);
         *self = Self {
             longest_whole: self.longest_whole,
             second_ends: now + SECOND,
             ..Self::default()
         };
-        blames
+        is_at_fault
     }
 }
 
@@ -72,13 +72,13 @@ mod tests {
     use super::*;
 
     /// One second with so many frames of each length, whole or not.
-    fn blames_driver(frames: &[(u64, usize, bool)]) -> bool {
+    fn driver_is_at_fault(frames: &[(u64, usize, bool)]) -> bool {
         let mut judge = CutFrames::default();
-        judge.blames_driver(0);
+        judge.driver_is_at_fault(0);
         for &(count, len, is_whole) in frames {
             (0..count).for_each(|_| judge.note(len, is_whole));
         }
-        !judge.blames_driver(SECOND / 2) && judge.blames_driver(SECOND)
+        !judge.driver_is_at_fault(SECOND / 2) && judge.driver_is_at_fault(SECOND)
     }
 
     #[test]
@@ -95,10 +95,10 @@ mod tests {
 
     #[test]
     fn only_many_frames_cut_at_the_greatest_length_blame_the_driver() {
-        assert!(blames_driver(&[(300, 1024, false)]));
-        assert!(blames_driver(&[(200, 242, true), (100, 1024, false)]));
-        assert!(!blames_driver(&[(1, 1370, true), (300, 1024, false)]));
-        assert!(!blames_driver(&[(1000, 1370, true), (100, 1400, false)]));
-        assert!(!blames_driver(&[(31, 1024, false)]));
+        assert!(driver_is_at_fault(&[(300, 1024, false)]));
+        assert!(driver_is_at_fault(&[(200, 242, true), (100, 1024, false)]));
+        assert!(!driver_is_at_fault(&[(1, 1370, true), (300, 1024, false)]));
+        assert!(!driver_is_at_fault(&[(1000, 1370, true), (100, 1400, false)]));
+        assert!(!driver_is_at_fault(&[(31, 1024, false)]));
     }
 }

@@ -16,7 +16,7 @@ use nix::{
 
 use super::{
     XdpOptions,
-    hook::{Occupant, Placement},
+    hook::{PortProgram, ProgramPlacement},
 };
 use crate::{
     SECOND,
@@ -24,8 +24,8 @@ use crate::{
         self, ethtool,
         interface::{Hook, Interface},
         netlink::Netlink,
-        xdp::{Maps, Steering, Support},
-        xsk::{Layout, Sockets},
+        xdp::{Steering, XdpMaps, XdpSupport},
+        xsk::{Layout, XskSockets},
     },
 };
 
@@ -52,13 +52,13 @@ impl fmt::Display for XdpMode {
     }
 }
 
-/// What one direction has.
+/// The maps and the sockets of one direction.
 pub struct Attachment {
     pub mode: XdpMode,
-    pub maps: Maps,
+    pub maps: XdpMaps,
     pub layout: Layout,
     /// Each worker's core and sockets.
-    pub workers: Vec<(usize, Sockets)>,
+    pub workers: Vec<(usize, XskSockets)>,
 }
 
 /// `steerings` has one entry for the way from in to out, and may have one for the way back.
@@ -74,7 +74,7 @@ pub fn attach(
         fall_back(XdpMode::ZeroCopy, reason, options)?;
         zero_copy = false;
     }
-    let maps: Vec<Maps> = steerings.iter().map(Maps::new).collect::<Result<_>>()?;
+    let maps: Vec<XdpMaps> = steerings.iter().map(XdpMaps::new).collect::<Result<_>>()?;
     let mut placements = Vec::new();
     for (port, maps) in ports.into_iter().zip(&maps) {
         placements.push(place(&netlink, port, maps, options)?);
@@ -122,11 +122,11 @@ fn fall_back(mode: XdpMode, reason: anyhow::Error, options: &XdpOptions) -> Resu
     Ok(())
 }
 
-/// What can be known before anything is changed.
+/// Checks for what rules zero-copy out and can be seen before anything is changed.
 fn check_zero_copy(ports: [&Interface; 2]) -> Result<()> {
     for port in ports {
         let Interface { name, mtu, .. } = port;
-        let is_refused = port.is_veth || Support::of(port.index)?.zero_copy == Some(false);
+        let is_refused = port.is_veth || XdpSupport::of(port.index)?.zero_copy == Some(false);
         ensure!(!is_refused, "the driver of {name} does not support it");
         let limit = Layout::MAX_ZERO_COPY_MTU;
         ensure!(*mtu <= limit, "{name} has an MTU of {mtu}, and the limit is {limit}");
@@ -147,12 +147,12 @@ fn check_native(netlink: &Netlink, ports: [&Interface; 2]) -> Result<()> {
 fn place(
     netlink: &Netlink,
     port: &Interface,
-    maps: &Maps,
+    maps: &XdpMaps,
     options: &XdpOptions,
-) -> Result<Placement> {
+) -> Result<ProgramPlacement> {
     // This comes first, because mlx5 reopens its queues for it.
     let strips_tags = port.is_veth || !keep_tags(port);
-    let place = |hook| Placement::new(netlink, port.index, maps, hook, strips_tags);
+    let place = |hook| ProgramPlacement::new(netlink, port.index, maps, hook, strips_tags);
     let placement = match options.mode {
         Some(XdpMode::Generic) => place(Hook::Generic)?,
         _ => place(Hook::Native).or_else(|reason| {
@@ -169,12 +169,12 @@ fn place(
 
 /// Gives an out port a program that steers nothing, in any mode, so that a later change to
 /// zero-copy or to working both ways does not reset its link. A box can do without it.
-fn place_idle(netlink: &Netlink, port: &Interface) -> Option<Placement> {
-    if let Occupant::Foreign(..) = Occupant::of(port) {
+fn place_idle(netlink: &Netlink, port: &Interface) -> Option<ProgramPlacement> {
+    if let PortProgram::Foreign(..) = PortProgram::of(port) {
         return None;
     }
-    Maps::new(&Steering::default())
-        .and_then(|maps| Placement::new(netlink, port.index, &maps, Hook::Native, false))
+    XdpMaps::new(&Steering::default())
+        .and_then(|maps| ProgramPlacement::new(netlink, port.index, &maps, Hook::Native, false))
         .inspect_err(|error| debug!("{error:#}"))
         .ok()
 }
@@ -193,16 +193,16 @@ fn keep_tags(Interface { name, .. }: &Interface) -> bool {
 }
 
 /// For each direction, its workers' cores and sockets.
-type Workers = Vec<Vec<(usize, Sockets)>>;
+type BoundSockets = Vec<Vec<(usize, XskSockets)>>;
 
 /// Binds with the largest rings that the limit on locked memory allows.
 fn bind_in_mode(
     ports: [&Interface; 2],
-    ways: usize,
+    directions: usize,
     zero_copy: bool,
     cores: &[usize],
     options: &XdpOptions,
-) -> Result<(Layout, Workers)> {
+) -> Result<(Layout, BoundSockets)> {
     let frame_size = Layout::frame_size_for(ports[0].mtu.max(ports[1].mtu), zero_copy);
     let XdpOptions { huge_pages, busy_poll, .. } = *options;
     // A process that has just ended can keep its locked memory a little longer.
@@ -210,7 +210,7 @@ fn bind_in_mode(
     let mut size = 0;
     loop {
         let layout = Layout { frame_size, ring: RINGS[size], zero_copy, huge_pages, busy_poll };
-        match bind(ports, ways, layout, cores) {
+        match bind(ports, directions, layout, cores) {
             Ok(workers) => {
                 if size > 0 {
                     let ring = layout.ring;
@@ -246,23 +246,29 @@ fn explain(error: anyhow::Error, options: &XdpOptions) -> anyhow::Error {
 
 fn bind(
     [from, to]: [&Interface; 2],
-    ways: usize,
+    directions: usize,
     layout: Layout,
     cores: &[usize],
-) -> Result<Workers> {
+) -> Result<BoundSockets> {
     // These are read now, because a first program can change the number of queues.
     let [(in_rx, in_tx), (out_rx, out_tx)] = [from, to].map(|port| ethtool::queues(&port.name));
-    let most = if ways == 1 { in_rx.min(out_tx) } else { in_rx.min(in_tx).min(out_rx).min(out_tx) };
-    let count = most.min((cores.len() / ways).max(1)).min(MAX_QUEUES).min(super::MAX_WORKERS);
-    let mut workers: Workers = (0..ways).map(|_| Vec::new()).collect();
+    let most =
+        if directions == 1 { in_rx.min(out_tx) } else { in_rx.min(in_tx).min(out_rx).min(out_tx) };
+    let count = most.min((cores.len() / directions).max(1)).min(MAX_QUEUES).min(super::MAX_WORKERS);
+    let mut workers: BoundSockets = (0..directions).map(|_| Vec::new()).collect();
     for worker in 0..count {
         let share =
             |all: usize| -> Vec<usize> { (worker..all.min(MAX_QUEUES)).step_by(count).collect() };
-        let queues = [share(in_rx), if ways == 1 { vec![worker] } else { share(out_rx) }];
-        let bind =
-            || Sockets::bind_ways([(&from.name, &queues[0]), (&to.name, &queues[1])], ways, layout);
-        for (way, sockets) in on_core(cores[worker], bind)??.into_iter().enumerate() {
-            workers[way].push((cores[(way * count + worker) % cores.len()], sockets));
+        let queues = [share(in_rx), if directions == 1 { vec![worker] } else { share(out_rx) }];
+        let bind = || {
+            XskSockets::bind_directions(
+                [(&from.name, &queues[0]), (&to.name, &queues[1])],
+                directions,
+                layout,
+            )
+        };
+        for (direction, sockets) in on_core(cores[worker], bind)??.into_iter().enumerate() {
+            workers[direction].push((cores[(direction * count + worker) % cores.len()], sockets));
         }
     }
     Ok(workers)

@@ -1,4 +1,5 @@
-//! All that a box's threads share: the heartbeat, who owns which flow, and each worker's mailbox.
+//! All that a box's threads share: the heartbeat, which worker owns which flow, and the queues by
+//! which workers hand frames to each other.
 
 use std::{
     hash::BuildHasher,
@@ -20,7 +21,7 @@ use crate::{
     MILLISECOND, Nanos,
     flow::Route,
     frame::{FlowKey, FrameContent},
-    os::xdp::State,
+    os::xdp::XdpState,
     stats::Meters,
 };
 
@@ -40,7 +41,7 @@ pub struct HandedFrame {
     pub route: Option<Route>,
 }
 
-pub struct Mailbox {
+pub struct HandoverQueue {
     /// Frames that came on another worker's queue, and buffers for more.
     pub inbox: ArrayQueue<HandedFrame>,
     pub spare: ArrayQueue<Vec<u8>>,
@@ -54,39 +55,52 @@ pub struct Mailbox {
 /// sockets for good: while one is open, the NIC receives all of that queue's traffic into it.
 pub type DriverFault = Arc<OnceLock<String>>;
 
-pub struct Shared {
+pub struct XdpShared {
     pub driver_fault: DriverFault,
     /// After a hang of this long, what waited in the box is dropped.
     pub max_age: AtomicU64,
     pub nic_drops: AtomicU64,
-    pub state: State,
-    pub mailboxes: Vec<CachePadded<Mailbox>>,
+    pub state: XdpState,
+    pub handovers: Vec<CachePadded<HandoverQueue>>,
     pub stop: AtomicBool,
     /// False while the out port is down or blocked.
     pub may_send: AtomicBool,
-    /// How often frames have gone round the box. Each time, all workers start afresh.
+    /// How many times the heartbeat has lapsed, so that frames bypassed the workers. Each time, all
+    /// workers restart their flows.
     pub lapses: AtomicU64,
     pub port_closures: AtomicU64,
-    /// The worker for each hash of a flow: the first that saw one, which is where RSS sends it.
+    /// The owner of the flows with each hash. It is the first worker that saw one of them, and so
+    /// the one to which the NIC sends their media.
     owners: Vec<AtomicU8>,
     hasher: RandomState,
 }
 
-impl Shared {
-    pub fn new(state: State, workers: usize, max_frame: usize, driver_fault: DriverFault) -> Self {
-        let mailbox = |_| {
-            let (inbox, spare) = (ArrayQueue::new(INBOX), ArrayQueue::new(INBOX));
+impl XdpShared {
+    pub fn new(
+        state: XdpState,
+        workers: usize,
+        max_frame: usize,
+        driver_fault: DriverFault,
+    ) -> Self {
+        let handover = |_| {
+            let inbox = ArrayQueue::new(INBOX);
+            let spare = ArrayQueue::new(INBOX);
             while workers > 1 && spare.push(Vec::with_capacity(max_frame)).is_ok() {}
-            CachePadded::new(Mailbox { inbox, spare, beat: 0.into(), cannot_send: false.into() })
+            CachePadded::new(HandoverQueue {
+                inbox,
+                spare,
+                beat: 0.into(),
+                cannot_send: false.into(),
+            })
         };
-        let mailboxes = (0..workers).map(mailbox).collect();
+        let handovers = (0..workers).map(handover).collect();
         let owners = (0..1 << 16).map(|_| AtomicU8::new(NO_OWNER)).collect();
         Self {
             driver_fault,
             max_age: HEARTBEAT_LIFE.into(),
             nic_drops: 0.into(),
             state,
-            mailboxes,
+            handovers,
             stop: false.into(),
             may_send: false.into(),
             lapses: 0.into(),
@@ -109,9 +123,9 @@ impl Shared {
     /// Keeps the program steering for as long as *every* worker runs: a flow's frames can come on
     /// any queue. A `now` of zero stops it.
     pub fn beat(&self, worker: usize, now: Nanos) {
-        self.mailboxes[worker].beat.store(now, SeqCst);
+        self.handovers[worker].beat.store(now, SeqCst);
         let oldest =
-            self.mailboxes.iter().map(|mailbox| mailbox.beat.load(SeqCst)).min().unwrap_or(0);
+            self.handovers.iter().map(|handover| handover.beat.load(SeqCst)).min().unwrap_or(0);
         let until = if oldest == 0 { 0 } else { oldest + HEARTBEAT_LIFE };
         let before = self.state.word(ALIVE_UNTIL).swap(until, SeqCst);
         if (1..now).contains(&before) && now < until {

@@ -9,15 +9,14 @@
 
 use std::os::fd::AsFd;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use log::{info, warn};
 
-use super::{claim, ports};
+use super::claim;
 use crate::os::{
     interface::{Hook, Interface},
     netlink::Netlink,
-    privileges,
-    xdp::{Features, Maps, Program},
+    xdp::{XdpFeatures, XdpMaps, XdpProgram},
 };
 
 const LABEL_PREFIX: &str = "fecwire-xdp-";
@@ -28,13 +27,13 @@ fn label(program: u32) -> String {
 
 /// The program that a port has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Occupant {
+pub enum PortProgram {
     None,
     Ours(u32, Hook),
     Foreign(u32, Hook),
 }
 
-impl Occupant {
+impl PortProgram {
     pub fn of(port: &Interface) -> Self {
         match port.program {
             None => Self::None,
@@ -45,45 +44,45 @@ impl Occupant {
 }
 
 /// Loads the program with as many of the wanted features as this kernel has.
-fn load(maps: &Maps, wanted: Features) -> Result<Program> {
+fn load(maps: &XdpMaps, wanted: XdpFeatures) -> Result<XdpProgram> {
     maps.program(wanted)
-        .or_else(|_| maps.program(Features { tags_from: None, ..wanted }))
-        .or_else(|_| maps.program(Features::default()))
+        .or_else(|_| maps.program(XdpFeatures { tags_from: None, ..wanted }))
+        .or_else(|_| maps.program(XdpFeatures::default()))
         .context("the kernel refuses the XDP program: fecwire needs Linux 5.11 or later")
 }
 
 /// A program that is on its port, or will take the place of an earlier one of ours there.
-pub struct Placement {
+pub struct ProgramPlacement {
     port: u32,
-    program: Program,
+    program: XdpProgram,
     hook: Hook,
 }
 
-impl Placement {
+impl ProgramPlacement {
     /// Makes sure that a program of ours runs at `hook`. If one does, it stays until
     /// [`Self::take_over`]: until the queues are bound, it may be that of a box which is starting.
     pub fn new(
         netlink: &Netlink,
         port: u32,
-        maps: &Maps,
+        maps: &XdpMaps,
         hook: Hook,
         asks_for_tags: bool,
     ) -> Result<Self> {
         // Generic XDP has every frame in one buffer, with its tags.
         let is_native = hook == Hook::Native;
         let tags_from = (is_native && asks_for_tags).then_some(port);
-        let program = load(maps, Features { multi_buffer: is_native, tags_from })?;
+        let program = load(maps, XdpFeatures { multi_buffer: is_native, tags_from })?;
         let placement = Self { port, program, hook };
         let port = netlink.by_index(port)?;
-        match Occupant::of(&port) {
-            Occupant::Ours(_, present) if present == hook => return Ok(placement),
-            Occupant::Ours(_, present) => {
+        match PortProgram::of(&port) {
+            PortProgram::Ours(_, present) if present == hook => return Ok(placement),
+            PortProgram::Ours(_, present) => {
                 if present == Hook::Native {
                     warn!("{} leaves native XDP, which may reset its link", port.name);
                 }
                 netlink.detach(port.index, present)?;
             }
-            Occupant::None | Occupant::Foreign(..) => {}
+            PortProgram::None | PortProgram::Foreign(..) => {}
         }
         placement.take_over(netlink)?;
         if is_native && !port.is_veth {
@@ -95,11 +94,11 @@ impl Placement {
     /// Puts the program on the port, unless it is there.
     pub fn take_over(&self, netlink: &Netlink) -> Result<()> {
         let port = netlink.by_index(self.port)?;
-        let replaces = match Occupant::of(&port) {
-            Occupant::Ours(id, _) if id == self.program.id() => return Ok(()),
-            Occupant::Ours(..) => true,
-            Occupant::None => false,
-            Occupant::Foreign(id, _) => bail!(foreign(&port, id)),
+        let replaces = match PortProgram::of(&port) {
+            PortProgram::Ours(id, _) if id == self.program.id() => return Ok(()),
+            PortProgram::Ours(..) => true,
+            PortProgram::None => false,
+            PortProgram::Foreign(id, _) => bail!(foreign(&port, id)),
         };
         // The label comes first, so that the program is never there without it.
         netlink
@@ -135,49 +134,16 @@ fn remove_stale_labels(netlink: &Netlink, port: u32) -> Result<()> {
     Ok(())
 }
 
-#[derive(Debug, clap::Args)]
-pub struct DetachArgs {
-    /// The ports. Most drivers reset the link, for 1 to 10 s
-    #[arg(value_name = "IF", required_unless_present = "all")]
-    ports: Vec<String>,
-    /// Every port that has fecwire's program
-    #[arg(long, conflicts_with = "ports")]
-    all: bool,
-}
-
-/// `fecwire detach`. A port that it must leave alone does not keep it from the others.
-pub fn detach(args: &DetachArgs) -> Result<()> {
-    let netlink = Netlink::open()?;
-    let mut ports: Vec<Interface> =
-        args.ports.iter().map(|name| ports::find(&netlink, name)).collect::<Result<_>>()?;
-    if args.all {
-        let all = nix::net::if_::if_nameindex()?;
-        ports.extend(all.iter().filter_map(|each| netlink.by_index(each.index()).ok()));
-        ports.retain(|port| matches!(Occupant::of(port), Occupant::Ours(..)));
-        if ports.is_empty() {
-            info!("no port has fecwire's XDP program");
-            return Ok(());
-        }
-    }
-    privileges::check()?;
-    let failures: Vec<String> = ports
-        .iter()
-        .filter_map(|port| detach_one(&netlink, port.index).err())
-        .map(|error| format!("{error:#}"))
-        .collect();
-    ensure!(failures.is_empty(), failures.join("\n"));
-    Ok(())
-}
-
-fn detach_one(netlink: &Netlink, port: u32) -> Result<()> {
+/// Takes fecwire's program off a port, unless a running box uses it.
+pub fn detach(netlink: &Netlink, port: u32) -> Result<()> {
     claim::ensure_unserved(&netlink.by_index(port)?)?;
     let port = netlink.by_index(port)?;
-    match Occupant::of(&port) {
-        Occupant::None => info!("{} has no XDP program", port.name),
-        Occupant::Foreign(id, _) => {
+    match PortProgram::of(&port) {
+        PortProgram::None => info!("{} has no XDP program", port.name),
+        PortProgram::Foreign(id, _) => {
             bail!("{} has XDP program {id}, which is not fecwire's, so it stays", port.name)
         }
-        Occupant::Ours(_, hook) => {
+        PortProgram::Ours(_, hook) => {
             netlink
                 .detach(port.index, hook)
                 .with_context(|| format!("cannot take the program off {}", port.name))?;

@@ -25,11 +25,11 @@ fn prefix(port: &Interface) -> String {
 }
 
 /// Shows that this process serves a port, for as long as it is kept.
-pub struct Claim {
+pub struct PortClaim {
     _socket: UnixDatagram,
 }
 
-impl Claim {
+impl PortClaim {
     pub fn new(port: &Interface) -> io::Result<Self> {
         let name = format!("{}{}", prefix(port), std::process::id());
         Ok(Self { _socket: UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?)? })
