@@ -30,7 +30,7 @@ pub struct Allocation {
 }
 
 fn arrives(sources: &[SourceLayer], choices: &[Option<usize>], layer: usize) -> f64 {
-    choices[layer].map_or(0.0, |choice| 1.0 - sources[layer].policies[choice].residual)
+    choices[layer].map_or(0.0, |choice| 1.0 - sources[layer].policies[choice].residual())
 }
 
 fn assess(sources: &[SourceLayer], choices: Vec<Option<usize>>) -> Allocation {
@@ -43,7 +43,7 @@ fn assess(sources: &[SourceLayer], choices: Vec<Option<usize>>) -> Allocation {
             .chain([&layer])
             .map(|&l| arrives(sources, &choices, l))
             .product();
-        rate += choices[layer].map_or(0.0, |choice| source.rate * source.policies[choice].rate);
+        rate += choices[layer].map_or(0.0, |choice| source.rate * source.policies[choice].rate());
         distortion += source.worth * (1.0 - usable);
     }
     Allocation { choices, rate, distortion }
@@ -72,7 +72,7 @@ fn at_price(sources: &[SourceLayer], price: f64) -> Allocation {
                 let costs = source
                     .policies
                     .iter()
-                    .map(|p| stake * p.residual + price * source.rate * p.rate);
+                    .map(|p| stake * p.residual() + price * source.rate * p.rate());
                 let best = costs.enumerate().min_by(|a, b| a.1.total_cmp(&b.1));
                 choices[layer] = best.filter(|&(_, cost)| cost < stake).map(|(choice, _)| choice);
             }

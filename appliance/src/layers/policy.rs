@@ -25,18 +25,29 @@ pub struct Trellis {
 #[derive(Debug, Clone, Default)]
 pub struct Policy {
     /// How many layers of the first epoch to join.
-    pub first: usize,
+    first: usize,
     /// For each later epoch, a square table of how many layers to join. Its row is the media lost,
     /// its column is the parity still lacking, and `side` is its width.
     later: Vec<Vec<u8>>,
     side: usize,
     /// The share of the media that stays lost.
-    pub residual: f64,
+    residual: f64,
     /// Packets for each media packet, the media included.
-    pub rate: f64,
+    rate: f64,
 }
 
 impl Policy {
+    pub fn first(&self) -> usize {
+        self.first
+    }
+
+    pub fn residual(&self) -> f64 {
+        self.residual
+    }
+
+    pub fn rate(&self) -> f64 {
+        self.rate
+    }
     /// How many layers of an epoch, counted from 1, to join.
     pub fn later(&self, epoch: usize, lost: usize, lacks: usize) -> usize {
         let table = self.later.get(epoch.wrapping_sub(1)).filter(|_| lost < self.side);
@@ -124,7 +135,12 @@ impl Trellis {
             for _ in 0..9 {
                 let price = (low * high).sqrt();
                 let policy = self.best((low * high).sqrt());
-                if policy.residual <= target { (low, best) = (price, policy) } else { high = price }
+                if policy.residual <= target {
+                    low = price;
+                    best = policy;
+                } else {
+                    high = price;
+                }
             }
         }
         best

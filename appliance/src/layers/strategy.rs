@@ -88,12 +88,12 @@ impl Strategy {
                 // Until the loss is known, it is taken to be high.
                 let policy =
                     &targets.policies[row.unwrap_or(ROWS - 4)][column.min(LATE_COSTS.len() - 1)];
-                (Some(policy), if row.is_some() { policy.first } else { usize::MAX })
+                (Some(policy), if row.is_some() { policy.first() } else { usize::MAX })
             }
             Self::Programme(programme, member) => {
                 programme.follow_vlans(key.tags, outbox);
                 let policy = programme.policy(*member, row, outbox);
-                (policy, policy.map_or(0, |policy| policy.first))
+                (policy, policy.map_or(0, |policy| policy.first()))
             }
         };
         // Plain media's losses show only from the check values that parity lists. Even and odd

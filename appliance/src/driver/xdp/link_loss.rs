@@ -115,7 +115,7 @@ pub fn follow_links(from: &str, to: &str) -> Result<()> {
         ports.wait(100);
     }
     if let Some(held) = propagation.held {
-        netlink.set_up([&ports.from, &ports.to][held].index, true)?;
+        netlink.set_up([ports.from(), ports.to()][held].index, true)?;
     }
     Ok(())
 }

@@ -98,8 +98,8 @@ fn max_age(config: &StageConfig) -> Nanos {
 
 /// Refuses ports that another box or program has, before anything about them is changed.
 fn claim_ports(ports: &PortPair, directions: usize) -> Result<[PortClaim; 2]> {
-    claim::ensure_unserved(&ports.from)?;
-    claim::ensure_unserved(&ports.to)?;
+    claim::ensure_unserved(ports.from())?;
+    claim::ensure_unserved(ports.to())?;
     // Version 0.1.0 attaches by a link, which the kernel removes a moment after the process ends.
     let deadline = os::now() + SECOND;
     let foreign = |port: &Interface| match PortProgram::of(port) {
@@ -112,7 +112,7 @@ fn claim_ports(ports: &PortPair, directions: usize) -> Result<[PortClaim; 2]> {
         }
         ports.wait(20);
     }
-    Ok([PortClaim::new(&ports.from)?, PortClaim::new(&ports.to)?])
+    Ok([PortClaim::new(ports.from())?, PortClaim::new(ports.to())?])
 }
 
 impl LiveBox {
@@ -130,11 +130,8 @@ impl LiveBox {
         stage: impl Fn(&StageConfig) -> Box<dyn Stage>,
     ) -> Result<Vec<Self>> {
         let names = [(&options.from, &options.to), (&options.to, &options.from)];
-        let ports: Vec<PortPair> = names
-            .iter()
-            .take(directions.len())
-            .map(|(from, to)| PortPair::find(from, to))
-            .collect::<Result<_>>()?;
+        let found = names.iter().take(directions.len()).map(|(from, to)| PortPair::find(from, to));
+        let ports: Vec<PortPair> = found.collect::<Result<_>>()?;
         let cores = cores::choose(options)?;
         let claims = Arc::new(claim_ports(&ports[0], directions.len())?);
         let [from, to] = &ports[0].read()?;
@@ -146,7 +143,7 @@ impl LiveBox {
         let mut joins = Vec::new();
         for ((ports, attachment), config) in ports.into_iter().zip(attachments).zip(directions) {
             let sockets = RepairSockets::open(&config.repair, attachment.workers.len())?;
-            joins.push(Joins::open(&ports.from, &bridge, config.mode() == Mode::Decode));
+            joins.push(Joins::open(ports.from(), &bridge, config.mode() == Mode::Decode));
             let mut live = Self::new(ports, attachment, &driver_fault, &claims)?;
             live.nic_drops.truncate(2 / directions.len());
             parts.push((live, sockets));
@@ -159,11 +156,9 @@ impl LiveBox {
             let (groups, thread) = joins.spawn(live.shared.clone())?;
             live.joins = Some(thread);
             live.shared.max_age.store(max_age(config), SeqCst);
-            let mtu = options.mtu.unwrap_or(usize::MAX).min(live.ports.to.mtu);
-            let config = StageConfig {
-                mtu: mtu.min(live.attachment.layout.max_frame() - 18),
-                ..config.clone()
-            };
+            let mtu = options.mtu.unwrap_or(usize::MAX).min(live.ports.to().mtu);
+            let mtu = mtu.min(live.attachment.layout.max_frame() - 18);
+            let config = StageConfig { mtu, ..config.clone() };
             for (index, socket) in sockets.drain(..).enumerate() {
                 let control = WorkerControl::new(&live.workers, index, socket, groups.clone());
                 let stage = stage(&config.for_worker(index, live.cores.len()));
@@ -181,12 +176,8 @@ impl LiveBox {
     ) -> Result<Self> {
         let cores: Vec<usize> = attachment.workers.iter().map(|(core, _)| *core).collect();
         let max_frame = attachment.layout.max_frame();
-        let shared = Arc::new(XdpShared::new(
-            attachment.maps.state()?,
-            cores.len(),
-            max_frame,
-            driver_fault.clone(),
-        ));
+        let state = attachment.maps.state()?;
+        let shared = Arc::new(XdpShared::new(state, cores.len(), max_frame, driver_fault.clone()));
         // Four bytes are left free, for a VLAN tag that the program may put back.
         shared.state.word(MAX_FRAME).store(max_frame as u64 - 4, SeqCst);
         // Before Linux 6.6 a socket drops a frame that lies in several buffers.
@@ -276,10 +267,8 @@ impl LiveBox {
         self.shared.set_open(fault.is_none());
         let is_stalled = self.shared.handovers.iter().any(|each| each.cannot_send.load(SeqCst));
         let stall = is_stalled.then(|| {
-            format!(
-                "the driver of {} takes no frames, so the box leaves them to the bridge",
-                ports[1].name
-            )
+            let name = &ports[1].name;
+            format!("the driver of {name} takes no frames, so the box leaves them to the bridge")
         });
         let cause = fault.as_ref().map(|fault| fault.cause.clone());
         self.workers.set_fault(cause.or_else(|| self.driver_fault()).or(stall));
@@ -351,14 +340,12 @@ impl LiveDriver for LiveBox {
     }
 
     fn describe(&self) -> String {
-        let PortPair { from, to, .. } = &self.ports;
+        let [from, to] = [self.ports.from(), self.ports.to()].map(|port| &port.name);
         let mode = self.attachment.mode;
         let cores = self.cores.iter().map(usize::to_string).collect::<Vec<String>>().join(",");
         match self.cores.len() {
-            1 => format!("{} to {}, {mode}, 1 worker on core {cores}", from.name, to.name),
-            count => {
-                format!("{} to {}, {mode}, {count} workers on cores {cores}", from.name, to.name)
-            }
+            1 => format!("{from} to {to}, {mode}, 1 worker on core {cores}"),
+            count => format!("{from} to {to}, {mode}, {count} workers on cores {cores}"),
         }
     }
 

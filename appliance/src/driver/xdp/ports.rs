@@ -10,8 +10,8 @@ use crate::os::{
 };
 
 pub struct PortPair {
-    pub from: Interface,
-    pub to: Interface,
+    from: Interface,
+    to: Interface,
     netlink: Netlink,
     watch: LinkWatch,
 }
@@ -48,6 +48,16 @@ impl PortPair {
         ensure!(from.index != to.index, "--in and --out are one interface: name two");
         privileges::check()?;
         Ok(Self { from, to, netlink, watch })
+    }
+
+    /// The in port as it was when it was found.
+    pub fn from(&self) -> &Interface {
+        &self.from
+    }
+
+    /// The out port as it was when it was found.
+    pub fn to(&self) -> &Interface {
+        &self.to
     }
 
     /// The in port and the out port as they are now.
