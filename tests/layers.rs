@@ -10,13 +10,14 @@ use std::{
 
 use fecwire::{
     cli::stage_of,
-    lab::{
-        network::{Leg, Network},
+    driver::sim::{Leg, Network},
+    flow::Impairment,
+    os::{netlink::Cable, netns::Namespace},
+    stage::StageConfig,
+    tools::lab::{
         study::Trial,
         traffic::{self, CHANNEL, Pattern},
     },
-    os::{netlink::Cable, netns::Namespace},
-    stage::{Impairment, Settings},
 };
 
 use crate::support::{
@@ -93,7 +94,7 @@ fn each_decoder_reaches_its_target_with_only_the_layers_it_needs() {
 
 #[test]
 fn a_first_loss_on_a_clean_link_is_repaired_from_a_delayed_layer() {
-    let impulse = Some(fecwire::stage::Impulse { length: 3 * MS, period: 30 * SECOND });
+    let impulse = Some(fecwire::flow::Impulse { length: 3 * MS, period: 30 * SECOND });
     let leg = Leg::new(
         Impairment { impulse, ..lossy(0.0) },
         stage_of(&format!("decode {FLOW} {LAYERS} --leave-latency 0")).unwrap(),
@@ -102,13 +103,13 @@ fn a_first_loss_on_a_clean_link_is_repaired_from_a_delayed_layer() {
     trial.send(5000);
     assert_eq!(trial.measure(9000).unwrap()[0].overhead, 0.0);
     assert_eq!(
-        (trial.measure(2000).unwrap()[0].lost, trial.network.decoder(0).totals().repaired),
+        (trial.measure(2000).unwrap()[0].lost, trial.network().decoder(0).totals().repaired),
         (0, 3)
     );
 }
 
 /// Three flows of 2 Mbit/s, each of which needs the one before.
-fn programme(mode: &str, limit: &str) -> Settings {
+fn programme(mode: &str, limit: &str) -> StageConfig {
     let mut config = format!(
         "mode = '{mode}'\nin = 'a'\nout = 'b'\nk = 10\nlayers = '1,1,2,2,4'\nrate-limit = '{limit}'\n"
     );
@@ -120,8 +121,8 @@ fn programme(mode: &str, limit: &str) -> Settings {
     }
     fecwire::config::load(Path::new("config"), &|_| Ok(config.clone().into()))
         .unwrap()
-        .setup
-        .ways
+        .box_config
+        .directions
         .remove(0)
 }
 

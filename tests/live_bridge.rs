@@ -3,11 +3,11 @@
 use std::{thread::sleep, time::Duration};
 
 use fecwire::{
-    lab::traffic::CHANNEL,
     os::{
         netlink::{Cable, Netlink},
         netns::Namespace,
     },
+    tools::lab::traffic::CHANNEL,
 };
 use nix::sys::signal::SIGKILL;
 

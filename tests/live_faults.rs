@@ -7,16 +7,19 @@ use std::{
 
 use fecwire::{
     Nanos,
-    frame::{Frame, Link},
-    host::Engine,
-    lab::traffic::{self, CHANNEL},
-    live::{LiveBox, Options},
+    driver::{
+        worker::LiveDriver,
+        xdp::{LiveBox, XdpOptions},
+    },
+    flow::{Descriptor, Job, Selection},
+    frame::{Link, Priority},
     os::{
         netlink::Cable,
-        xsk::{Layout, Sockets},
+        xsk::{Layout, XskSockets},
     },
-    report::{Meters, Snapshot},
-    stage::{Job, Output, Priority, Settings, Stage},
+    stage::{Egress, Stage, StageConfig},
+    stats::{Meters, Snapshot},
+    tools::lab::traffic::{self, CHANNEL},
 };
 use nix::sys::signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP};
 
@@ -256,17 +259,22 @@ fn ports_that_cannot_be_used_are_explained() {
 struct Troubled(Box<dyn Stage>, fn());
 
 impl Stage for Troubled {
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
-        self.1();
-        self.0.handle(now, frame, out);
+    fn selection(&self) -> &Selection {
+        self.0.selection()
     }
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
+        for descriptor in batch {
+            self.1();
+            self.0.handle(std::slice::from_ref(descriptor), out);
+        }
+    }
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.0.poll(now, out);
     }
     fn deadline(&self) -> Option<Nanos> {
         self.0.deadline()
     }
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.0.finish(now, out);
     }
     fn meters(&mut self) -> &mut Meters {
@@ -278,12 +286,12 @@ impl Stage for Troubled {
 }
 
 fn troubled(rig: &Rig, trouble: fn()) -> LiveBox {
-    let settings = Settings::new(Job::Encode(code(10, 14)), &[traffic::selector(CHANNEL)]);
-    let options = Options { from: "in".into(), to: "out".into(), ..Options::default() };
-    let stage = |settings: &Settings| {
+    let settings = StageConfig::new(Job::Encode(code(10, 14)), &[traffic::selector(CHANNEL)]);
+    let options = XdpOptions { from: "in".into(), to: "out".into(), ..XdpOptions::default() };
+    let stage = |settings: &StageConfig| {
         Box::new(Troubled(settings.stage(Link::Ethernet), trouble)) as Box<dyn Stage>
     };
-    rig.boxes[0].run(|| LiveBox::start_ways(&[settings], &options, stage)).unwrap().remove(0)
+    rig.boxes[0].run(|| LiveBox::start_directions(&[settings], &options, stage)).unwrap().remove(0)
 }
 
 #[test]
@@ -328,9 +336,10 @@ fn a_full_tx_ring_sheds_parity_first_and_leaks_no_frame() {
         huge_pages: false,
         busy_poll: false,
     };
-    let mut sockets = rig.boxes[0].run(|| Sockets::bind(("in", &[0]), ("out", 0), layout)).unwrap();
-    let send = |sockets: &mut Sockets, count, priority| {
-        (0..count).for_each(|_| sockets.out.send(100, priority, &mut |frame| frame.fill(2)));
+    let mut sockets =
+        rig.boxes[0].run(|| XskSockets::bind(("in", &[0]), ("out", 0), layout)).unwrap();
+    let send = |sockets: &mut XskSockets, count, priority| {
+        (0..count).for_each(|_| sockets.out().send(100, priority, &mut |frame| frame.fill(2)));
         sockets.flush();
         assert_eq!(sockets.leaked(), 0);
         (sockets.dropped().shed_parity, sockets.dropped().tx_full)

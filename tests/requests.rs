@@ -9,16 +9,13 @@ use std::{
 
 use fecwire::{
     cli::stage_of,
+    driver::sim::{Leg, Network, Wire},
+    flow::Impairment,
     frame::Link,
-    lab::{
-        network::{Leg, Network},
-        study::Trial,
-        traffic::CHANNEL,
-    },
     os::netlink::Cable,
-    report::Control,
-    stage::{Impairment, Signal},
-    wire::Wire,
+    repair::{OutboxItem, RepairRole},
+    stats::ControlCounters,
+    tools::lab::{study::Trial, traffic::CHANNEL},
 };
 use hmac::{Hmac, KeyInit, Mac};
 
@@ -106,7 +103,7 @@ fn a_requester_gets_no_more_than_its_budget() {
     let mut trial = trial("-n 42", vec![leg(0.3, MS, 1)]);
     let measured = trial.measure(30_000).unwrap()[0];
     assert!((0.14..=0.1501).contains(&measured.overhead), "{measured:?}");
-    assert!(trial.network.encoder().meters.control.over_budget > 0);
+    assert!(trial.network().encoder().meters.control.over_budget > 0);
 }
 
 #[test]
@@ -114,21 +111,22 @@ fn a_dead_server_costs_only_the_repairs() {
     let alone = Leg::new(leg(0.1, MS, 1).path, stage_of(&format!("decode {FLOW}")).unwrap());
     let mut trial = trial("-n 46", vec![Leg { return_loss: 1.0, ..leg(0.1, MS, 1) }, alone]);
     let measured = trial.measure(60_000).unwrap();
-    let held = |leg| trial.network.decoder(leg).meters.time_in_box.0.value_at_quantile(0.9);
+    let held =
+        |leg| trial.network().decoder(leg).meters.time_in_box.histogram().value_at_quantile(0.9);
     assert!(
         measured[0].lost == measured[1].lost && held(0) < held(1) * 11 / 10,
         "{measured:?}: {} and {}",
         held(0),
         held(1)
     );
-    trial.network.set_return_loss(0, 0.0);
+    trial.set_return_loss(0, 0.0);
     trial.send(1000);
     assert_eq!(trial.measure(5000).unwrap()[0].lost, 0);
 }
 
 #[test]
 fn adapt_falls_slowly_rises_at_once_and_goes_to_the_most_in_silence() {
-    let n = |trial: &Trial| trial.network.encoder().details.values().next().unwrap().n.unwrap();
+    let n = |trial: &Trial| trial.network().encoder().details.values().next().unwrap().n.unwrap();
     // The second decoder is not heard from at first.
     let mut trial =
         trial("--adapt 41..60", vec![leg(0.0, MS, 1), Leg { return_loss: 1.0, ..leg(0.1, MS, 1) }]);
@@ -136,11 +134,11 @@ fn adapt_falls_slowly_rises_at_once_and_goes_to_the_most_in_silence() {
     assert!((45..60).contains(&n(&trial)));
     trial.send(4000);
     assert!(trial.measure(5000).unwrap()[0].overhead < 0.03);
-    trial.network.set_return_loss(1, 0.0);
+    trial.set_return_loss(1, 0.0);
     trial.send(600);
     assert!((52..60).contains(&n(&trial)), "{}", n(&trial));
     assert_eq!(trial.measure(20_000).unwrap()[1].lost, 0);
-    (0..2).for_each(|leg| trial.network.set_return_loss(leg, 1.0));
+    (0..2).for_each(|leg| trial.set_return_loss(leg, 1.0));
     trial.send(2100);
     assert_eq!(n(&trial), 60);
 }
@@ -173,14 +171,16 @@ impl Server {
     fn tell(&mut self, from: &str, datagram: &[u8]) -> (Vec<u8>, Vec<Vec<u8>>) {
         let (mut indexes, mut replies, from) =
             (Vec::new(), Vec::new(), from.parse::<SocketAddr>().unwrap());
-        self.wire.attend(
+        self.wire.with_stage(
             self.wire.now(),
             0,
             &mut |_, frame| indexes.push(frame[42 + 19]),
             |stage, now, out| {
-                stage.control(now, from, datagram, out);
+                stage.control(now, RepairRole::Server, from, datagram, out);
                 stage.outbox().unwrap().drain(|signal| {
-                    let Signal::Datagram(to, reply) = signal else { panic!() };
+                    let OutboxItem::Datagram(RepairRole::Server, to, reply) = signal else {
+                        panic!()
+                    };
                     assert_eq!(to, from);
                     replies.push(reply.to_vec());
                 });
@@ -209,7 +209,7 @@ impl Server {
         [&signed[..], &tag[..16]].concat()
     }
 
-    fn counters(&self) -> Control {
+    fn counters(&self) -> ControlCounters {
         self.wire.snapshot(0).meters.control
     }
 }
@@ -231,13 +231,13 @@ fn only_a_fresh_signed_call_from_a_proven_address_is_obeyed() {
         server.tell(elsewhere, &third).0.is_empty()
             && Server::new().tell(here, &third).0.is_empty()
     );
-    let expected = Control {
+    let expected = ControlCounters {
         accepted: 2,
         challenged: 2,
         replayed: 3,
         unauthenticated: 1,
         malformed: 2,
-        ..Control::default()
+        ..ControlCounters::default()
     };
     assert_eq!(server.counters(), expected);
 
@@ -301,8 +301,8 @@ fn a_nack_for_an_ssrc_that_two_channels_have_gets_no_answer_from_any_worker() {
     }
     let nack = [0x81, 205, 0, 3, 0, 0, 0, 1, 0x12, 0x34, 0x56, 0x78, 7, 0, 0, 0];
     for mut worker in workers {
-        worker.attend(0, 0, &mut |_, _| {}, |stage, now, out| {
-            stage.control(now, ([10, 0, 0, 9], 9).into(), &nack, out)
+        worker.with_stage(0, 0, &mut |_, _| {}, |stage, now, out| {
+            stage.control(now, RepairRole::Server, ([10, 0, 0, 9], 9).into(), &nack, out)
         });
         assert_eq!(
             (

@@ -4,20 +4,19 @@ use std::{thread, time::Duration};
 
 use anyhow::{Result, ensure};
 use fecwire::{
-    lab::traffic::{self, PACKET},
-    report::TransportMonitor,
+    stats::{TransportMonitor, titled_table},
+    tools::lab::traffic::{self, PACKET},
 };
 use fecwire_codec::{Output, Packet, Repair};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    Report,
+    BenchReport,
     codec::{
-        contenders::{Block, blank},
+        contenders::{SampleBlock, blank},
         isal::Dispatch,
     },
-    table,
     timing::{median, time_per_call},
     workload::{K, LOSS, N, Workload},
 };
@@ -28,7 +27,7 @@ const PACKETS: usize = 20_000;
 const MIB: f64 = (1 << 20) as f64;
 
 #[derive(Debug, Serialize)]
-struct Row {
+struct EngineRow {
     flows: usize,
     encode_ns: f64,
     decode_ns: f64,
@@ -65,16 +64,8 @@ fn gain_of_second_worker(flows: usize, rounds: usize) -> Result<[f64; 2]> {
 /// What `--ts-checks` takes for a packet that is in the cache, at one of its measuring points.
 fn ts_check_ns() -> f64 {
     let ts = |index: u8| {
-        [
-            &[
-                0x47,
-                1,
-                index % 7 / 6,
-                0x10 | (if index % 7 == 6 { index / 7 } else { index - index / 7 } % 16),
-            ][..],
-            &[0; 184],
-        ]
-        .concat()
+        let counter = if index % 7 == 6 { index / 7 } else { index - index / 7 };
+        [&[0x47, 1, index % 7 / 6, 0x10 | (counter % 16)][..], &[0; 184]].concat()
     };
     let packet = |number: u8| {
         traffic::rtp_header(number.into(), 0)
@@ -82,39 +73,43 @@ fn ts_check_ns() -> f64 {
             .chain((7 * number..7 * number + 7).flat_map(ts))
             .collect()
     };
-    let (packets, mut monitor): (Vec<Vec<u8>>, _) =
-        ((0..16).map(packet).collect(), TransportMonitor::default());
+    let packets: Vec<Vec<u8>> = (0..16).map(packet).collect();
+    let mut monitor = TransportMonitor::default();
     let mut observe = || packets.iter().for_each(|packet| monitor.observe(0, Packet::bare(packet)));
     median((0..11).map(|_| time_per_call(Duration::from_millis(3), &mut observe) / 16.0).collect())
 }
 
-pub fn run(effort: f64) -> Result<Report> {
-    let (rounds, scale) = ((21.0 * effort) as usize, if effort < 1.0 { 10 } else { 1 });
+pub fn run(effort: f64) -> Result<BenchReport> {
+    let rounds = (21.0 * effort) as usize;
+    let scale = if effort < 1.0 { 10 } else { 1 };
     let counts = [1, 100 / scale, 1000 / scale, 4000 / scale];
     let mut workloads =
         counts.iter().map(|&flows| warm(flows, Repair::default())).collect::<Result<Vec<_>>>()?;
-    let (block, mut parity) = (Block::new(K, N), blank(N - K));
+    let block = SampleBlock::new(K, N);
+    let mut parity = blank(N - K);
     let mut isal = block.isal_encode(Dispatch::Fastest, &mut parity);
-    let (mut isal_samples, mut samples) = (Vec::new(), vec![Vec::new(); counts.len()]);
+    let mut isal_samples = Vec::new();
+    let mut samples = vec![Vec::new(); counts.len()];
     for _ in 0..rounds {
         for (workload, samples) in workloads.iter_mut().zip(&mut samples) {
             isal_samples.push(time_per_call(Duration::from_millis(3), || isal(false)) / K as f64);
-            // The others have had the caches: first let this one take them back.
+            // The other workloads have just used the CPU's caches, so this one warms them first.
             workload.run(PACKETS);
             samples.push(workload.run(PACKETS));
         }
     }
-    let (isal_ns, ts_check_ns) = (median(isal_samples), ts_check_ns());
+    let isal_ns = median(isal_samples);
+    let ts_check_ns = ts_check_ns();
     let row = |((flows, workload), samples): ((usize, Workload), Vec<[f64; 2]>)| {
-        let ([encode_ns, decode_ns], mib) = (medians(&samples), |bytes: i64| bytes as f64 / MIB);
-        let (encode_mib, decode_mib) =
-            (mib(workload.encoder.peak_heap), mib(workload.decoder.peak_heap));
-        Row { flows, encode_ns, decode_ns, encode_mib, decode_mib }
+        let [encode_ns, decode_ns] = medians(&samples);
+        let mib = |bytes: i64| bytes as f64 / MIB;
+        let [encode_mib, decode_mib] = workload.peak_heaps().map(mib);
+        EngineRow { flows, encode_ns, decode_ns, encode_mib, decode_mib }
     };
-    let rows: Vec<Row> = counts.into_iter().zip(workloads).zip(samples).map(row).collect();
+    let rows: Vec<EngineRow> = counts.into_iter().zip(workloads).zip(samples).map(row).collect();
     let flows = counts[2];
     let paced_mib =
-        warm(flows, Repair::default().output(Output::Paced))?.decoder.peak_heap as f64 / MIB;
+        warm(flows, Repair::default().output(Output::Paced))?.peak_heaps()[1] as f64 / MIB;
     let two_cores = thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
     let gain = two_cores.then(|| gain_of_second_worker(flows, rounds)).transpose()?;
 
@@ -127,27 +122,17 @@ pub fn run(effort: f64) -> Result<Report> {
                 format!("{mib:.1}"),
             ]
         };
-        let ([a, b, c, d], [e, f, g, h]) =
-            (side(row.encode_ns, row.encode_mib), side(row.decode_ns, row.decode_mib));
+        let [a, b, c, d] = side(row.encode_ns, row.encode_mib);
+        let [e, f, g, h] = side(row.decode_ns, row.decode_mib);
         [row.flows.to_string(), a, b, c, d, e, f, g, h]
     });
-    let titles = [
-        "flows",
-        "encode ns",
-        "Gbit/s",
-        "of ISA-L",
-        "MiB",
-        "decode ns",
-        "Gbit/s",
-        "of ISA-L",
-        "MiB",
-    ];
+    let titles = "flows|encode ns|Gbit/s|of ISA-L|MiB|decode ns|Gbit/s|of ISA-L|MiB";
     let mut text = format!(
         "Time for a media packet on one core, and heap: ({K}, {N}), channels of 5 Mbit/s, 10% loss.\n\
          ISA-L's bare encode takes {isal_ns:.0} ns a packet.\n\n{}\n\
          With paced output, {flows} channels take {paced_mib:.0} MiB.\n\
          --ts-checks adds {ts_check_ns:.0} ns to encoding, and twice that to decoding.\n",
-        table(titles, cells)
+        titled_table(titles, cells)
     );
     if let Some([encode, decode]) = gain {
         text += &format!(
@@ -156,5 +141,5 @@ pub fn run(effort: f64) -> Result<Report> {
     }
     let second_worker = gain.map(|[encode, decode]| json!({ "encode": encode, "decode": decode }));
     let json = json!({ "k": K, "n": N, "isal_encode_ns": isal_ns, "rows": rows, "paced_mib": paced_mib, "ts_check_ns": ts_check_ns, "second_worker_gain": second_worker });
-    Ok(Report { text, json })
+    Ok(BenchReport { text, json })
 }

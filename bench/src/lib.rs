@@ -11,14 +11,7 @@ pub mod timing;
 pub mod workload;
 
 /// A benchmark's results, for people and for programs.
-pub struct Report {
+pub struct BenchReport {
     pub text: String,
     pub json: serde_json::Value,
-}
-
-/// Lines up rows under their titles.
-fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<Vec<String>> =
-        [titles.map(String::from)].into_iter().chain(rows).map(Vec::from).collect();
-    fecwire::report::table(&rows)
 }

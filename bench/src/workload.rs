@@ -8,11 +8,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use arrayvec::ArrayVec;
 use fecwire::{
     Nanos, SECOND,
-    frame::{Frame, Link},
-    lab::traffic::{self, HEAD, PACKET, Pattern},
-    stage::{Job, Output, Priority, Settings, Stage},
+    flow::{Descriptor, Job, Port},
+    frame::{Frame, Link, Priority, TS_PAYLOAD},
+    stage::{Egress, Stage, StageConfig},
+    tools::lab::traffic::{self, HEAD, PACKET, Pattern},
 };
 use fecwire_codec::{Protection, Repair};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -22,18 +24,18 @@ pub const N: usize = 54;
 pub const LOSS: f64 = 0.1;
 
 /// The time between the packets of one channel.
-pub const INTERVAL: Nanos = 8 * traffic::TS_PAYLOAD as Nanos * SECOND / 5_000_000;
+pub const INTERVAL: Nanos = 8 * TS_PAYLOAD as Nanos * SECOND / 5_000_000;
 
 const BATCH: usize = 64;
 
 /// Frames with their times. Like a UMEM, it keeps its buffers.
 #[derive(Default)]
-struct Frames {
+struct FrameBuffers {
     buffers: Vec<(Nanos, Vec<u8>)>,
     len: usize,
 }
 
-impl Frames {
+impl FrameBuffers {
     fn push(&mut self, time: Nanos) -> &mut Vec<u8> {
         if self.len == self.buffers.len() {
             self.buffers.push((time, Vec::with_capacity(2048)));
@@ -47,17 +49,17 @@ impl Frames {
 
 /// What a stage sends. A forwarded frame is not copied until the clock has stopped.
 #[derive(Default)]
-struct Port {
+struct RecordingEgress {
     now: Nanos,
-    current: usize,
-    sent: Frames,
-    /// Places in `sent`, and the input that belongs there.
+    sent: FrameBuffers,
+    /// For each forwarded frame, its index in `sent` and its index in the input.
     forwarded: Vec<(usize, usize)>,
 }
 
-impl Output for Port {
-    fn forward(&mut self) {
-        self.forwarded.push((self.sent.len, self.current));
+impl Egress for RecordingEgress {
+    fn forward(&mut self, descriptor: &Descriptor) {
+        self.now = descriptor.arrived;
+        self.forwarded.push((self.sent.len, descriptor.buffer));
         self.sent.push(self.now);
     }
 
@@ -68,44 +70,48 @@ impl Output for Port {
     }
 }
 
-pub struct Side {
+struct TimedStage {
     stage: Box<dyn Stage>,
-    port: Port,
-    pub busy: Duration,
+    port: RecordingEgress,
+    busy: Duration,
     /// Bytes of heap that the stage has, and the most that it has had.
     heap: i64,
-    pub peak_heap: i64,
+    peak_heap: i64,
 }
 
-impl Side {
+impl TimedStage {
     fn new(job: Job) -> Self {
-        let settings = Settings {
+        let config = StageConfig {
             memory: 4 << 30,
-            ..Settings::new(job, &["multicast".parse().expect("it is a flow")])
+            ..StageConfig::new(job, &["multicast".parse().expect("it is a flow")])
         };
         Self {
-            stage: settings.stage(Link::Ethernet),
-            port: Port::default(),
+            stage: config.stage(Link::Ethernet),
+            port: RecordingEgress::default(),
             busy: Duration::ZERO,
             heap: 0,
             peak_heap: 0,
         }
     }
 
-    fn run(&mut self, input: &mut Frames, mut arrives: impl FnMut() -> bool) {
+    fn run(&mut self, input: &mut FrameBuffers, mut arrives: impl FnMut() -> bool) {
         let Self { stage, port, busy, .. } = self;
         port.sent.len = 0;
-        let arrivals: Vec<usize> = (0..input.len).filter(|_| arrives()).collect();
+        let frames = input.buffers[..input.len].iter_mut().enumerate();
+        let mut arrivals: Vec<_> = frames.filter(|_| arrives()).collect();
         let heap = allocation_counter::measure(|| {
             let start = Instant::now();
-            // As a worker takes them.
-            for batch in arrivals.chunks(BATCH) {
-                stage.anticipate(&mut batch.iter().map(|&index| &input.buffers[index].1[..]));
-                for &index in batch {
-                    let (time, bytes) = &mut input.buffers[index];
-                    (port.now, port.current) = (*time, index);
-                    stage.handle(*time, &Frame::receive(Link::Ethernet, bytes), port);
+            // The stage gets batches of the size that a worker would give it.
+            for frames in arrivals.chunks_mut(BATCH) {
+                let selection = stage.selection();
+                let mut batch = ArrayVec::<Descriptor, BATCH>::new();
+                for &mut (buffer, &mut (arrived, ref mut bytes)) in frames {
+                    let frame = Frame::receive(Link::Ethernet, bytes);
+                    let route = selection.route(&frame);
+                    batch.push(Descriptor { frame, route, arrived, ingress: Port::In, buffer });
                 }
+                stage.handle(&batch, port);
+                port.now = batch[batch.len() - 1].arrived;
                 stage.poll(port.now, port);
             }
             *busy += start.elapsed();
@@ -119,26 +125,28 @@ impl Side {
 }
 
 pub struct Workload {
-    pub encoder: Side,
-    pub decoder: Side,
+    encoder: TimedStage,
+    decoder: TimedStage,
     flows: u64,
-    /// Turns that the channels have had, all counted.
-    turn: u64,
-    media: Frames,
+    /// How many packet slots have passed. The channels take them in rotation.
+    slot: u64,
+    media: FrameBuffers,
     pattern: Pattern,
     random: Xoshiro256PlusPlus,
-    pub sent: u64,
-    pub verified: u64,
+    sent: u64,
+    verified: u64,
 }
 
 impl Workload {
     pub fn new(flows: usize, repair: Repair) -> Self {
         Self {
-            encoder: Side::new(Job::Encode(Protection::new(K, N).expect("the shape is valid"))),
-            decoder: Side::new(Job::Decode(repair)),
+            encoder: TimedStage::new(Job::Encode(
+                Protection::new(K, N).expect("the shape is valid"),
+            )),
+            decoder: TimedStage::new(Job::Decode(repair)),
             flows: flows as u64,
-            turn: 0,
-            media: Frames::default(),
+            slot: 0,
+            media: FrameBuffers::default(),
             pattern: Pattern::default(),
             random: Xoshiro256PlusPlus::seed_from_u64(5),
             sent: 0,
@@ -162,18 +170,19 @@ impl Workload {
     fn batch(&mut self) {
         self.media.len = 0;
         while self.media.len < BATCH {
-            let (round, flow) = (self.turn / self.flows, self.turn % self.flows);
-            self.turn += 1;
+            let round = self.slot / self.flows;
+            let flow = self.slot % self.flows;
+            self.slot += 1;
             // Channels start at different times, so that their blocks do not close together.
             let Some(number) = round.checked_sub(flow * 7 % K as u64) else { continue };
             let group = SocketAddrV4::new(Ipv4Addr::from_bits(0xef01_0000 + flow as u32), 5000);
-            let frame = self.media.push(self.turn * INTERVAL / self.flows);
+            let frame = self.media.push(self.slot * INTERVAL / self.flows);
             traffic::frame(group, &self.pattern.packet(number as u32), frame);
             self.sent += 1;
         }
         self.encoder.run(&mut self.media, || true);
         self.decoder.run(&mut self.encoder.port.sent, || !self.random.random_bool(LOSS));
-        let Frames { buffers, len } = &self.decoder.port.sent;
+        let FrameBuffers { buffers, len } = &self.decoder.port.sent;
         for (_, frame) in &buffers[..*len] {
             assert!(
                 frame.len() == HEAD + PACKET && self.pattern.verify(&frame[HEAD..]).is_some(),
@@ -181,6 +190,11 @@ impl Workload {
             );
         }
         self.verified += *len as u64;
+    }
+
+    /// The most bytes of heap that the encoder and the decoder have each had.
+    pub fn peak_heaps(&self) -> [i64; 2] {
+        [self.encoder.peak_heap, self.decoder.peak_heap]
     }
 
     /// The share of the packets that the decoder has rebuilt.

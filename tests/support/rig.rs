@@ -11,15 +11,15 @@ use std::{
 };
 
 use fecwire::{
-    lab::{
-        testbed::Testbed,
-        traffic::{HEADEND, Pattern},
-    },
     os::{
         netlink::{Cable, Netlink},
         netns::Namespace,
         privileges,
         sockets::{enlarge, tap},
+    },
+    tools::lab::{
+        testbed::Testbed,
+        traffic::{HEADEND, Pattern},
     },
 };
 use nix::{ifaddrs::getifaddrs, sys::socket::bind};

@@ -1,29 +1,28 @@
-//! The command line. Its commands, flags, defaults and exit codes are released surface.
+//! The command line. Users depend on its commands, flags, defaults and exit codes, so those may be
+//! added to but not changed.
 
-pub mod box_flags;
-pub mod files;
-pub mod flow_flags;
+mod flags;
 mod manual;
-mod reload;
-mod run;
-mod serve;
-pub mod setup;
 mod stages;
-pub mod values;
 
 use std::{io::Write, path::PathBuf, process::ExitCode};
 
-use anyhow::Result;
-use clap::{Parser, Subcommand};
+use anyhow::{Result, bail};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use log::{Level, LevelFilter, error};
-use setup::{Files, Setup};
-use stages::{BoxArgs, Decode, Encode, ImpairArgs, Relay};
+use stages::{ImpairArgs, InlineArgs, RelayCommand, box_flags};
 
 use crate::{
-    config, doctor, inspect,
-    lab::{demo, study, table2},
-    live, plan,
-    watch::status,
+    config::{self, BoxConfig, FileReader, KeyGroup},
+    daemon,
+    driver::xdp,
+    os::files::print,
+    stats::Mode,
+    tools::{
+        detach, doctor, inspect,
+        lab::{demo, study, table2},
+        plan, status,
+    },
 };
 
 /// Repairs packet loss in IPTV streams, with one box at each end of a lossy path
@@ -37,12 +36,14 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Add parity beside the media, before the lossy path
-    Encode(BoxArgs<Encode>),
+    #[command(args = box_flags(Mode::Encode, KeyGroup::Inline))]
+    Encode(InlineArgs),
     /// Rebuild lost media and remove the parity, after the lossy path
-    Decode(BoxArgs<Decode>),
+    #[command(args = box_flags(Mode::Decode, KeyGroup::Inline))]
+    Decode(InlineArgs),
     /// Do either on ordinary UDP sockets, with no root and one NIC
     #[command(subcommand)]
-    Relay(Relay),
+    Relay(RelayCommand),
     /// Run a box from a config file. SIGHUP reloads it
     Run {
         /// The config file, in TOML
@@ -54,21 +55,22 @@ enum Command {
         file: PathBuf,
     },
     /// Show what a running box is doing
-    Status(status::Args),
+    Status(status::StatusArgs),
     /// Find the cheapest K, N and depth for a path
-    Plan(plan::Args),
+    Plan(plan::PlanArgs),
     /// Check that this machine and two ports are ready, and say what to fix
-    Doctor(doctor::Args),
+    Doctor(doctor::DoctorArgs),
     /// Take fecwire's XDP program off these ports, where a box leaves it when it ends
-    Detach(live::DetachArgs),
+    Detach(detach::DetachArgs),
     /// List the flows in a capture or on a port, with their loss and FEC
-    Inspect(inspect::Args),
+    Inspect(inspect::InspectArgs),
     /// Be a lossy path, for testing
+    #[command(args = box_flags(Mode::Impair, KeyGroup::Inline))]
     Impair(ImpairArgs),
     /// Repair real video over 10% loss, and save a picture of the difference
-    Demo(demo::Args),
+    Demo(demo::DemoArgs),
     /// Reproduce Table 2 of Lois and Sebestyén's paper
-    Table2(table2::Args),
+    Table2(table2::Table2Args),
     /// Compare ways of protecting a stream
     #[command(subcommand)]
     Study(study::Study),
@@ -86,53 +88,57 @@ enum Command {
 const BAD_USAGE: u8 = 2;
 
 impl Command {
-    /// `None` for the commands that start no box from flags.
-    fn setup(&self, files: Files) -> Option<Result<Setup, String>> {
-        Some(match self {
-            Self::Encode(args) => args.setup(files),
-            Self::Decode(args) => args.setup(files),
-            Self::Relay(Relay::Encode(args)) => args.setup(files),
-            Self::Relay(Relay::Decode(args)) => args.setup(files),
-            Self::Impair(args) => args.setup(),
-            _ => return None,
-        })
+    /// The box that the command starts. `matches` are what the command was parsed from.
+    fn box_config(&self, mut matches: &ArgMatches, files: FileReader) -> Result<BoxConfig> {
+        while let Some((_, inner)) = matches.subcommand() {
+            matches = inner;
+        }
+        match self {
+            Self::Encode(args) => args.config(Mode::Encode, matches, files),
+            Self::Decode(args) => args.config(Mode::Decode, matches, files),
+            Self::Relay(RelayCommand::Encode(args)) => args.config(Mode::Encode, matches, files),
+            Self::Relay(RelayCommand::Decode(args)) => args.config(Mode::Decode, matches, files),
+            Self::Impair(args) => args.config(matches),
+            _ => bail!("that is no stage"),
+        }
     }
 }
 
 /// The stage that a command such as `encode --flow multicast` runs. Every key file holds the same.
-pub fn stage_of(command: &str) -> Result<crate::stage::Settings> {
+pub fn stage_of(command: &str) -> Result<crate::stage::StageConfig> {
     let words = ["fecwire"]
         .into_iter()
         .chain(command.split_whitespace())
         .chain(["--in", "a", "--out", "b"]);
-    let setup = Cli::try_parse_from(words)?.command.setup(&|_| Ok(vec![1; 32]));
-    Ok(setup.unwrap_or(Err("that is no stage".into())).map_err(anyhow::Error::msg)?.ways.remove(0))
+    let matches = Cli::command().try_get_matches_from(words)?;
+    let command = Cli::from_arg_matches(&matches)?.command;
+    Ok(command.box_config(&matches, &|_| Ok(vec![1; 32]))?.directions.remove(0))
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let matches = Cli::command().get_matches();
+    let command = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let in_lab = matches!(command, Command::Demo(_) | Command::Table2(_));
     start_log(if in_lab { LevelFilter::Warn } else { LevelFilter::Info });
     let outcome = match &command {
-        Command::Run { file } => Ok(run::configured(file)),
+        Command::Run { file } => Ok(daemon::run_config_file(file)),
         Command::Check { file } => {
             Ok(config::check(file).map_err(anyhow::Error::msg).and_then(|summary| print(&summary)))
         }
-        Command::Plan(args) => args.check().map(|()| plan::run(args)),
+        Command::Plan(args) => args.check().map_err(anyhow::Error::msg).map(|()| plan::run(args)),
         Command::Status(args) => Ok(status::run(args)),
         Command::Doctor(args) => Ok(doctor::run(args)),
-        Command::Detach(args) => Ok(live::detach(args)),
-        Command::FollowLinks { from, to } => Ok(live::follow_links(from, to)),
+        Command::Detach(args) => Ok(detach::run(args)),
+        Command::FollowLinks { from, to } => Ok(xdp::follow_links(from, to)),
         Command::Inspect(args) => Ok(inspect::run(args)),
         Command::Demo(args) => Ok(demo::run(args)),
         Command::Table2(args) => Ok(table2::run(args)),
         Command::Study(study) => Ok(study.run()),
         Command::Manual { folder } => Ok(manual::write(folder)),
-        Command::ReadConfig { file } => Ok(reload::serve_files(file)),
-        Command::Encode(_) | Command::Decode(_) | Command::Relay(_) | Command::Impair(_) => command
-            .setup(&setup::read_file)
-            .expect("these start a box")
-            .map(|setup| run::run(setup, None)),
+        Command::ReadConfig { file } => Ok(daemon::serve_files(file)),
+        Command::Encode(_) | Command::Decode(_) | Command::Relay(_) | Command::Impair(_) => {
+            command.box_config(&matches, &config::read_file).map(|config| daemon::run(config, None))
+        }
     };
     outcome.map_or_else(
         |message| {
@@ -160,12 +166,4 @@ fn start_log(level: LevelFilter) {
             _ => writeln!(out, "{}", record.args()),
         })
         .init();
-}
-
-/// Writes to standard output. A reader that has gone, such as `head`, is no failure.
-pub fn print(text: &str) -> Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
 }

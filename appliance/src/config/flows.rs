@@ -1,43 +1,45 @@
 //! A config's flows: its `[[flow]]` tables and playlists, each with the keys that apply to it.
 
-use std::{collections::HashMap, path::Path, rc::Rc, sync::Arc};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    path::Path,
+    rc::Rc,
+    sync::Arc,
+};
 
 use super::{
-    Values,
-    keys::{KNOWN, Keys, Scope, Value},
-    playlist,
-    text::{self, Source},
+    ConfigError, FileReader, KeyTexts, Settings, check_channel,
+    keys::{KNOWN, KeyTable, Scope, WrittenValue},
+    playlist, profile, relay_route,
+    text::{self, SourceFile},
+    values,
 };
 use crate::{
-    cli::{
-        flow_flags::{Decoding, Encoding, Setting, Shared},
-        setup::{self, Files},
-        values,
-    },
-    flow::{Channel, Selector},
+    driver::udp::RelayRoute,
+    flow::{Channel, FlowSelector, Profile},
     frame::Address,
-    relay::Route,
-    report::{Mode, printable},
-    stage::Profile,
+    stats::{Mode, printable},
 };
 
 const MAX_FLOWS: usize = 1 << 16;
 const MAX_NAME: usize = 200;
+const KERNELS: [&str; 6] = ["gfni-avx512", "gfni-avx2", "avx2", "ssse3", "neon", "portable"];
 
-pub struct Entry {
+pub struct ConfiguredFlow {
     pub mode: Mode,
     pub channel: Channel,
-    pub route: Option<Route>,
-    /// Its own keys, over those of the box.
-    pub keys: Rc<Keys>,
+    pub route: Option<RelayRoute>,
+    /// Its own keys, and those that it inherits from the top of the file.
+    pub keys: Rc<KeyTable>,
+    pub settings: Rc<Settings>,
     /// The file that names it, and where.
-    source: Rc<Source>,
+    source: Rc<SourceFile>,
     offset: usize,
 }
 
-impl Entry {
-    pub fn fault(&self, message: &str) -> String {
-        self.source.fault(self.offset, message)
+impl ConfiguredFlow {
+    pub fn error(&self, message: &str) -> String {
+        self.source.error_at(self.offset, message)
     }
 
     fn title(&self) -> String {
@@ -50,11 +52,8 @@ impl Entry {
             || self.channel.selector.to_string(),
             |route| format!("{} to {}", route.flow, route.to),
         );
-        vec![
-            self.channel.name.as_deref().map_or("-".into(), printable),
-            flow,
-            self.mode.to_string(),
-        ]
+        let name = self.channel.name.as_deref().map_or("-".into(), printable);
+        vec![name, flow, self.mode.to_string()]
     }
 }
 
@@ -65,30 +64,35 @@ pub fn mode(text: &str) -> Result<Mode, String> {
     found.ok_or_else(|| "choose from encode, decode".into())
 }
 
-pub struct Reader<'a> {
-    source: Rc<Source>,
-    top: &'a Keys,
-    setting: Setting,
-    files: (&'a Path, Files<'a>),
+pub struct FlowReader<'a> {
+    source: Rc<SourceFile>,
+    top: &'a KeyTable,
+    /// The settings of the box, with the defaults for those of a flow.
+    settings: &'a Settings,
+    /// Whether to accept kernels that this CPU lacks, because the file may be for another machine.
+    any_machine: bool,
+    files: (&'a Path, FileReader<'a>),
     legacy: Option<&'static encoding_rs::Encoding>,
-    /// By mode and flags: working one out can take a while.
-    profiles: HashMap<(Mode, Values), Arc<Profile>>,
-    pub warnings: Vec<String>,
+    /// The profiles made so far, by mode and settings. Making one with layers is slow.
+    profiles: HashMap<(Mode, KeyTexts), Arc<Profile>>,
+    warnings: Vec<String>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> FlowReader<'a> {
     pub fn new(
-        source: &Source,
-        top: &'a Keys,
-        setting: Setting,
-        files: (&'a Path, Files<'a>),
+        source: &SourceFile,
+        top: &'a KeyTable,
+        settings: &'a Settings,
+        any_machine: bool,
+        files: (&'a Path, FileReader<'a>),
     ) -> Result<Self, String> {
-        let (legacy, source) =
-            (top.read("encoding", source, text::encoding)?, Rc::new(source.clone()));
+        let legacy = top.read("encoding", source, text::encoding)?;
+        let source = Rc::new(source.clone());
         Ok(Self {
             source,
             top,
-            setting,
+            settings,
+            any_machine,
             files,
             legacy,
             profiles: HashMap::new(),
@@ -96,34 +100,40 @@ impl<'a> Reader<'a> {
         })
     }
 
+    pub fn into_warnings(self) -> Vec<String> {
+        self.warnings
+    }
+
     /// A `[[flow]]` takes the place of a playlist's entry for the same flow, and keeps its name.
-    pub fn entries(&mut self, mut tables: Vec<(Keys, usize)>) -> Result<Vec<Entry>, String> {
+    pub fn entries(
+        &mut self,
+        mut tables: Vec<(KeyTable, usize)>,
+    ) -> Result<Vec<ConfiguredFlow>, String> {
         for (key, own) in [("flow", "match"), ("playlist", "playlist")] {
-            let table = |value: &Value| (Keys([(own.into(), value.clone())].into()), value.offset);
-            tables.extend(self.top.0.get(key).map(table));
+            let table = |value: &WrittenValue| (KeyTable::single(own, value.clone()), value.offset);
+            tables.extend(self.top.get(key).map(table));
         }
-        tables.sort_by_key(|(keys, _)| keys.0.contains_key("playlist"));
-        let (mut entries, mut places) = (Vec::<Entry>::new(), HashMap::new());
+        tables.sort_by_key(|(keys, _)| keys.has("playlist"));
+        let mut entries = Vec::<ConfiguredFlow>::new();
+        let mut places = HashMap::new();
         for (own, offset) in tables {
             for entry in self.table(&own, offset)? {
                 let selector =
                     entry.route.as_ref().map_or(&entry.channel.selector, |route| &route.flow);
                 match *places.entry((entry.mode, selector.clone())).or_insert(entries.len()) {
                     MAX_FLOWS => {
-                        return Err(
-                            entry.fault(&format!("there are over {MAX_FLOWS} flows: use a prefix"))
-                        );
+                        let message = format!("there are over {MAX_FLOWS} flows: use a prefix");
+                        return Err(entry.error(&message));
                     }
                     place if place == entries.len() => entries.push(entry),
-                    place if own.0.contains_key("playlist") => {
+                    place if own.has("playlist") => {
                         let name = &mut entries[place].channel.name;
                         *name = name.take().or(entry.channel.name);
                     }
                     place => {
-                        return Err(entry.fault(&format!(
-                            "this is the same flow as {}: keep one",
-                            entries[place].title()
-                        )));
+                        let title = entries[place].title();
+                        let message = format!("this is the same flow as {title}: keep one");
+                        return Err(entry.error(&message));
                     }
                 }
             }
@@ -131,56 +141,58 @@ impl<'a> Reader<'a> {
         Ok(entries)
     }
 
-    fn table(&mut self, own: &Keys, offset: usize) -> Result<Vec<Entry>, String> {
+    fn table(&mut self, own: &KeyTable, offset: usize) -> Result<Vec<ConfiguredFlow>, String> {
         let source = self.source.clone();
-        let inherited = self
-            .top
-            .0
-            .iter()
-            .filter(|(key, _)| KNOWN[*key].scope == Scope::Flow && *key != "playlist");
-        let keys = Rc::new(Keys(
-            inherited.chain(&own.0).map(|(key, value)| (key.clone(), value.clone())).collect(),
-        ));
+        let keys = Rc::new(own.inheriting(self.top));
         let mode = keys.read("mode", &source, mode)?.unwrap_or(Mode::Encode);
         if let Some((key, value)) =
-            own.0.iter().find(|(key, _)| KNOWN[*key].mode.is_some_and(|own| own != mode))
+            own.iter().find(|(key, _)| KNOWN[*key].mode.is_some_and(|own| own != mode))
         {
-            self.warnings.push(source.fault(
-                value.offset,
-                &format!("`{key}` does nothing, since this flow's mode is {mode}"),
-            ));
+            let warning = format!("`{key}` does nothing, since this flow's mode is {mode}");
+            self.warnings.push(source.error_at(value.offset, &warning));
         }
-        let profile =
-            self.profile(mode, &keys).map_err(|message| keys.blame(&message, offset, &source))?;
+        let mut settings = keys.apply(Scope::Flow, self.settings.clone());
+        settings
+            .kernel
+            .take_if(|name| self.any_machine && KERNELS.contains(&&*name.to_ascii_lowercase()));
+        let settings = Rc::new(settings);
+        let profile = self
+            .profile(mode, &keys, &settings)
+            .map_err(|error| keys.explain(&error, offset, &source))?;
         let to = keys.read("to", &source, values::destination)?;
         let entry = |name: Option<String>,
-                     selector: Selector,
-                     source: &Rc<Source>,
+                     selector: FlowSelector,
+                     source: &Rc<SourceFile>,
                      offset: usize| {
             let name = name
                 .filter(|name| !name.is_empty())
                 .map(|name| name.chars().take(MAX_NAME).collect::<String>().into());
             let mut channel = Channel { name, selector, profile: profile.clone() };
-            let route = to.map(|to| setup::route(&mut channel, to)).transpose();
-            let route = route.and_then(|route| setup::check(&channel).map(|()| route));
-            let route = route.map_err(|message| Keys::default().blame(&message, offset, source))?;
-            Ok(Entry { mode, channel, route, keys: keys.clone(), source: source.clone(), offset })
+            let route = to.map(|to| relay_route(&mut channel, to)).transpose();
+            let route = route.and_then(|route| check_channel(&channel).map(|()| route));
+            let route =
+                route.map_err(|error| KeyTable::default().explain(&error, offset, source))?;
+            let keys = keys.clone();
+            let settings = settings.clone();
+            let source = source.clone();
+            Ok(ConfiguredFlow { mode, channel, route, keys, settings, source, offset })
         };
-        match (own.0.get("match"), own.0.get("playlist")) {
-            (Some(Value { texts, offset }), None) => {
+        match (own.get("match"), own.get("playlist")) {
+            (Some(WrittenValue { texts, offset }), None) => {
                 let selector = |text: &String| {
-                    text.parse().map_err(|message: String| source.fault(*offset, &message))
+                    text.parse().map_err(|message: String| source.error_at(*offset, &message))
                 };
                 texts
                     .iter()
                     .map(|text| entry(keys.text("name"), selector(text)?, &source, *offset))
                     .collect()
             }
-            (None, Some(Value { texts, offset })) => {
+            (None, Some(WrittenValue { texts, offset })) => {
                 let mut entries = Vec::new();
                 for path in texts.iter().map(|text| self.files.0.join(text.trim())) {
                     let bytes = self.files.1(&path).map_err(|error| {
-                        source.fault(*offset, &format!("cannot read {}: {error}", path.display()))
+                        source
+                            .error_at(*offset, &format!("cannot read {}: {error}", path.display()))
                     })?;
                     let list = playlist::parse(path.display().to_string(), &bytes, self.legacy)?;
                     if list.skipped > 0 {
@@ -190,56 +202,52 @@ impl<'a> Reader<'a> {
                             list.skipped
                         ));
                     }
-                    let (file, items) = (Rc::new(list.source), list.items.into_iter());
-                    entries.extend(
-                        items
-                            .map(|item| entry(item.name, item.selector, &file, item.offset))
-                            .collect::<Result<Vec<Entry>, String>>()?,
-                    );
+                    let file = Rc::new(list.source);
+                    for item in list.items {
+                        entries.push(entry(item.name, item.selector, &file, item.offset)?);
+                    }
                 }
                 Ok(entries)
             }
-            _ => Err(source.fault(
+            _ => Err(source.error_at(
                 offset,
                 "a flow needs either match = \"239.1.1.1:5000\" or playlist = \"channels.m3u\"",
             )),
         }
     }
 
-    fn profile(&mut self, mode: Mode, keys: &Keys) -> Result<Arc<Profile>, String> {
-        let flags = keys.0.iter().filter(|(key, _)| KNOWN[*key].is_flag());
-        let name = (mode, flags.map(|(key, value)| (key.clone(), value.texts.clone())).collect());
-        if let Some(profile) = self.profiles.get(&name) {
-            return Ok(profile.clone());
-        }
-        let shared: Shared = keys.flags()?;
-        let profile = match mode {
-            Mode::Encode => keys.flags::<Encoding>()?.profile(&shared, self.setting),
-            _ => keys.flags::<Decoding>()?.profile(&shared, self.setting),
-        };
-        Ok(self.profiles.entry(name).or_insert(Arc::new(profile?)).clone())
+    fn profile(
+        &mut self,
+        mode: Mode,
+        keys: &KeyTable,
+        settings: &Settings,
+    ) -> Result<Arc<Profile>, ConfigError> {
+        Ok(match self.profiles.entry((mode, keys.texts(|key| KNOWN[key].setting.is_some()))) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(place) => place.insert(Arc::new(profile(settings, mode)?)).clone(),
+        })
     }
 }
 
 /// Refuses parity that would go to a port which carries media.
-pub fn check_collisions(entries: &[&Entry]) -> Result<(), String> {
-    let mut by_address: HashMap<Option<Address>, Vec<&Entry>> = HashMap::new();
-    entries.iter().for_each(|entry| {
-        by_address.entry(entry.channel.selector.address()).or_default().push(entry)
-    });
+pub fn check_collisions(entries: &[&ConfiguredFlow]) -> Result<(), String> {
+    let mut by_address: HashMap<Option<Address>, Vec<&ConfiguredFlow>> = HashMap::new();
+    for entry in entries {
+        by_address.entry(entry.channel.selector.address()).or_default().push(entry);
+    }
     for entry in entries {
         let Channel { selector, profile, .. } = &entry.channel;
         let near = [selector.address(), None]
             .map(|address| by_address.get(&address).map_or(&[][..], |near| near));
-        for other in
-            if selector.address().is_some() { near } else { [entries, &[]] }.into_iter().flatten()
-        {
-            if let Some(port) = profile
-                .parity_ports()
-                .find_map(|parity| selector.collision(parity, &other.channel.selector))
-            {
-                let (own, other) = (entry.title(), other.title());
-                return Err(entry.fault(&format!("the parity of {own} would go to port {port}, and collide with the media of {other}: choose another `parity-port`")));
+        let near = if selector.address().is_some() { near } else { [entries, &[]] };
+        for other in near.into_iter().flatten() {
+            let collision = |parity| selector.collision(parity, &other.channel.selector);
+            if let Some(port) = profile.parity_ports().find_map(collision) {
+                let [own, other] = [entry, other].map(|entry| entry.title());
+                return Err(entry.error(&format!(
+                    "the parity of {own} would go to port {port}, and collide with the media of \
+                     {other}: choose another `parity-port`"
+                )));
             }
         }
     }

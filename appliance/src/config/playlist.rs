@@ -2,19 +2,19 @@
 
 use encoding_rs::Encoding;
 
-use super::text::{self, NAME_THE_ENCODING, Source, UNREADABLE};
-use crate::flow::Selector;
+use super::text::{self, NAME_THE_ENCODING, SourceFile, UNREADABLE};
+use crate::flow::FlowSelector;
 
-pub struct Item {
+pub struct PlaylistItem {
     pub name: Option<String>,
-    pub selector: Selector,
-    /// Of its address, in the text.
+    pub selector: FlowSelector,
+    /// Where its address is in the playlist's text.
     pub offset: usize,
 }
 
 pub struct Playlist {
-    pub source: Source,
-    pub items: Vec<Item>,
+    pub source: SourceFile,
+    pub items: Vec<PlaylistItem>,
     /// Entries that are not UDP, such as HLS.
     pub skipped: usize,
 }
@@ -47,16 +47,12 @@ fn address(line: &str) -> Option<String> {
     match line.split_once("://") {
         Some(("rtp" | "udp" | "igmp", rest)) => Some(format!("udp://{rest}")),
         Some(("http" | "https", rest)) => {
-            let flow = ["/udp/", "/rtp/"]
-                .iter()
-                .find_map(|path| rest.split_once(path))?
-                .1
-                .split('/')
-                .next()?;
-            flow.parse::<Selector>().is_ok().then(|| flow.into())
+            let (_, rest) = rest.split_once("/udp/").or_else(|| rest.split_once("/rtp/"))?;
+            let flow = rest.split('/').next()?;
+            flow.parse::<FlowSelector>().is_ok().then(|| flow.into())
         }
         Some(_) => None,
-        None => line.parse::<Selector>().is_ok().then_some(line),
+        None => line.parse::<FlowSelector>().is_ok().then_some(line),
     }
 }
 
@@ -71,24 +67,30 @@ pub fn parse(
         .lines()
         .take(4)
         .find_map(|line| text::encoding(directive(line.trim(), "#EXTENC:")?).ok());
-    let source = Source { text: text::decode(bytes, declared.or(legacy)).map_err(whole)?, name };
-    let (mut items, mut skipped, mut name, mut end) = (Vec::new(), 0, None, 0);
+    let source =
+        SourceFile { text: text::decode(bytes, declared.or(legacy)).map_err(whole)?, name };
+    let mut items = Vec::new();
+    let mut skipped = 0;
+    let mut name = None;
+    let mut end = 0;
     for line in source.text.split_inclusive('\n') {
-        let (offset, line) =
-            (end, (end += line.len(), line.trim().trim_start_matches('\u{feff}')).1);
+        let offset = end;
+        end += line.len();
+        let line = line.trim().trim_start_matches('\u{feff}');
         if let Some(info) = directive(line, "#EXTINF:") {
             name = title(info).map(|title| (title, offset));
         } else if line.starts_with('#') || line.is_empty() {
             continue;
         } else if let Some(address) = address(line) {
             let selector =
-                address.parse().map_err(|message: String| source.fault(offset, &message))?;
+                address.parse().map_err(|message: String| source.error_at(offset, &message))?;
             if let Some((_, offset)) = name.as_ref().filter(|(name, _)| name.contains(UNREADABLE)) {
-                return Err(source.fault(*offset, &format!("this name {NAME_THE_ENCODING}")));
+                return Err(source.error_at(*offset, &format!("this name {NAME_THE_ENCODING}")));
             }
-            items.push(Item { name: name.take().map(|(name, _)| name), selector, offset });
+            items.push(PlaylistItem { name: name.take().map(|(name, _)| name), selector, offset });
         } else {
-            (skipped, name) = (skipped + 1, None);
+            skipped += 1;
+            name = None;
         }
     }
     match items.is_empty() {

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use super::{
-    flows::Entry,
-    keys::{Keys, unknown},
-    text::Source,
+    Settings,
+    flows::ConfiguredFlow,
+    keys::{KeyTable, unknown},
+    profile::within_latency,
+    text::SourceFile,
+    values,
 };
 use crate::{
-    cli::{
-        flow_flags::{Decoding, Shared},
-        values,
-    },
-    layers::{Member, Programme, Strategy},
-    report::Mode,
-    stage::{Membership, Profile},
+    flow::Profile,
+    layers::{Programme, ProgrammeFlow, Strategy},
+    repair::Membership,
+    stats::Mode,
 };
 
 const MAX_MEMBERS: usize = 16;
@@ -25,12 +25,13 @@ fn worth(text: &str) -> Result<f64, String> {
 }
 
 fn member(
-    entry: &Entry,
-    earlier: &[(Option<Arc<str>>, Member)],
-    source: &Source,
-) -> Result<Member, String> {
-    let (keys, selector) = (&entry.keys, &entry.channel.selector);
-    let incomplete = || entry.fault("a flow of a programme needs `worth`, `rate` and `layers`");
+    entry: &ConfiguredFlow,
+    earlier: &[(Option<Arc<str>>, ProgrammeFlow)],
+    source: &SourceFile,
+) -> Result<ProgrammeFlow, String> {
+    let keys = &entry.keys;
+    let selector = &entry.channel.selector;
+    let incomplete = || entry.error("a flow of a programme needs `worth`, `rate` and `layers`");
     let (worth, rate) = keys
         .read("worth", source, worth)?
         .zip(keys.read("rate", source, values::rate)?)
@@ -41,8 +42,8 @@ fn member(
     for need in keys.list("needs") {
         let names = || earlier.iter().map(|(name, _)| name.as_deref().unwrap_or_default());
         let missing = || {
-            source.fault(
-                keys.0["needs"].offset,
+            source.error_at(
+                keys.get("needs").map_or(0, |needs| needs.offset),
                 &unknown("earlier flow of the programme named", need, names()),
             )
         };
@@ -51,40 +52,37 @@ fn member(
     }
     ancestors.sort_unstable();
     ancestors.dedup();
-    let (k, decoding) = (keys.flags::<Shared>()?.k(), keys.flags::<Decoding>()?);
-    let (layers, leave_latency) = (decoding.in_time(&layers), decoding.leave_latency);
-    Ok(Member {
-        membership: Membership::new(group, selector.sender()),
-        worth,
-        rate,
-        ancestors,
-        k,
-        layers,
-        leave_latency,
-    })
+    let Settings { k, latency, leave_latency, .. } = *entry.settings;
+    let layers = within_latency(&layers, latency);
+    let membership = Membership::new(group, selector.sender());
+    Ok(ProgrammeFlow { membership, worth, rate, ancestors, k, layers, leave_latency })
 }
 
 /// Makes one programme of the decoded flows that have its keys.
-pub fn join(entries: &mut [Entry], top: &Keys, source: &Source) -> Result<(), String> {
+pub fn join(
+    entries: &mut [ConfiguredFlow],
+    top: &KeyTable,
+    source: &SourceFile,
+) -> Result<(), String> {
     let limit = top.read("rate-limit", source, values::rate)?;
-    let is_member = |entry: &&mut Entry| {
+    let is_member = |entry: &&mut ConfiguredFlow| {
         entry.mode == Mode::Decode
-            && ["worth", "rate", "needs"].iter().any(|&key| entry.keys.0.contains_key(key))
+            && ["worth", "rate", "needs"].iter().any(|&key| entry.keys.has(key))
     };
-    let (entries, mut members): (Vec<&mut Entry>, _) =
-        (entries.iter_mut().filter(is_member).collect(), Vec::new());
+    let entries: Vec<&mut ConfiguredFlow> = entries.iter_mut().filter(is_member).collect();
+    let mut members = Vec::new();
     for entry in &entries {
         if members.len() == MAX_MEMBERS {
-            return Err(entry.fault(&format!("a programme has at most {MAX_MEMBERS} flows")));
+            return Err(entry.error(&format!("a programme has at most {MAX_MEMBERS} flows")));
         }
         members.push((entry.channel.name.clone(), member(entry, &members, source)?));
     }
     let Some(first) = entries.first() else { return Ok(()) };
     let limit = limit.ok_or_else(|| {
-        first.fault("a programme needs a limit at the top, such as rate-limit = \"10M\"")
+        first.error("a programme needs a limit at the top, such as rate-limit = \"10M\"")
     })?;
     let programme = Arc::new(Programme::new(
-        &members.into_iter().map(|(_, member)| member).collect::<Vec<Member>>(),
+        &members.into_iter().map(|(_, member)| member).collect::<Vec<ProgrammeFlow>>(),
         limit,
     ));
     for (index, entry) in entries.into_iter().enumerate() {

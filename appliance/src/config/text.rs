@@ -1,5 +1,6 @@
 //! Text files as people save them.
 
+use crate::stats::printable;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// What stands for bytes that are not text in the encoding used.
@@ -9,11 +10,8 @@ pub const NAME_THE_ENCODING: &str = "is not UTF-8: save the file as UTF-8, or na
 
 pub fn encoding(label: &str) -> Result<&'static Encoding, String> {
     let known = Encoding::for_label_no_replacement(label.trim().as_bytes());
-    known.ok_or_else(|| {
-        format!(
-            "{label:?} is no code page that is known: write it like windows-1250, latin1 or gbk"
-        )
-    })
+    let advice = "write it like windows-1250, latin1 or gbk";
+    known.ok_or_else(|| format!("{label:?} is no code page that is known: {advice}"))
 }
 
 /// A file's text, with plain line ends. The `legacy` code page is used only for a file that marks
@@ -37,25 +35,19 @@ pub fn decode(bytes: &[u8], legacy: Option<&'static Encoding>) -> Result<String,
 
 /// A file, for messages that show a place in it.
 #[derive(Clone)]
-pub struct Source {
+pub struct SourceFile {
     pub name: String,
     pub text: String,
 }
 
-impl Source {
+impl SourceFile {
     /// The message, with the line that has this offset.
-    pub fn fault(&self, offset: usize, message: &str) -> String {
+    pub fn error_at(&self, offset: usize, message: &str) -> String {
         let (before, after) = self.text.split_at(self.text.floor_char_boundary(offset));
-        let (number, start) =
-            (before.matches('\n').count() + 1, before.rfind('\n').map_or(0, |end| end + 1));
+        let number = before.matches('\n').count() + 1;
+        let start = before.rfind('\n').map_or(0, |end| end + 1);
         let line = self.text[start..before.len() + after.find('\n').unwrap_or(after.len())].trim();
-        let line = crate::report::printable(
-            &line.replace('\t', " ").chars().take(160).collect::<String>(),
-        );
-        format!(
-            "{}, line {number}: {}\n  {number} | {line}",
-            self.name,
-            crate::report::printable(message)
-        )
+        let line = printable(&line.replace('\t', " ").chars().take(160).collect::<String>());
+        format!("{}, line {number}: {}\n  {number} | {line}", self.name, printable(message))
     }
 }

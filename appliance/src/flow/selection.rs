@@ -11,26 +11,30 @@ use fecwire_codec::{Parity, Scheme};
 use fecwire_xdp::PortSet;
 use foldhash::HashMap;
 
-use super::{FlowKey, ParityPort, Prefix, Selector};
+use super::{FlowSelector, ParityPort, Profile, Route};
 use crate::{
-    frame::{Address, Datagram},
-    stage::Profile,
+    frame::{Address, FlowKey, Frame, Prefix},
+    layers::{Programme, Strategy},
+    os::xdp::Steering,
 };
 
 /// One `--flow`, or one entry of a config file.
 #[derive(Debug, Clone)]
 pub struct Channel {
     pub name: Option<Arc<str>>,
-    pub selector: Selector,
+    pub selector: FlowSelector,
     pub profile: Arc<Profile>,
 }
 
 impl Channel {
     /// One for each flow, with no name and the same profile.
-    pub fn sharing(flows: &[Selector], profile: Profile) -> Vec<Self> {
+    pub fn sharing(flows: &[FlowSelector], profile: Profile) -> Vec<Self> {
         let profile = Arc::new(profile);
-        let channel =
-            |flow: &Selector| Self { name: None, selector: flow.clone(), profile: profile.clone() };
+        let channel = |flow: &FlowSelector| Self {
+            name: None,
+            selector: flow.clone(),
+            profile: profile.clone(),
+        };
         flows.iter().map(channel).collect()
     }
 }
@@ -45,38 +49,31 @@ struct Rule {
 
 #[derive(Debug, Default)]
 pub struct Selection {
-    pub channels: Vec<Channel>,
-    /// Rules for one address, which channel lists have by the thousand, and the others. The
-    /// narrowest come first.
+    channels: Vec<Channel>,
+    /// Rules for a single destination are looked up by it, since a channel list can have thousands.
+    /// The others are searched in turn. In each list, the narrowest rule comes first.
     hosts: HashMap<Address, Vec<Rule>>,
     networks: Vec<Rule>,
     /// For each group that carries a parity layer, its media's group.
     layer_groups: HashMap<Address, Address>,
-    /// The parity port of all channels, if that is all there is to know about their parity.
+    /// Set when all channels use fecwire's scheme, the same parity port and no layers. Parity can
+    /// then be recognised without looking up a rule.
     uniform: Option<ParityPort>,
     /// The schemes in use, other than fecwire's own.
     foreign: Vec<Scheme>,
-}
-
-/// The contents of the XDP program's maps.
-#[derive(Debug, Default)]
-pub struct Steering {
-    /// An address, a prefix length, and an index into `port_sets`.
-    pub destinations: Vec<(Address, u32, u32)>,
-    pub port_sets: Vec<PortSet>,
 }
 
 impl Selection {
     pub fn new(channels: Vec<Channel>) -> Self {
         let mut selection = Self::default();
         for (channel, Channel { selector, profile, .. }) in channels.iter().enumerate() {
-            let Selector { source, destinations, ports } = selector;
-            for &destination in destinations {
+            for &destination in selector.destinations() {
                 let rules = match destination.host() {
                     Some(address) => selection.hosts.entry(address).or_default(),
                     None => &mut selection.networks,
                 };
-                rules.push(Rule { source: *source, destination, ports: ports.clone(), channel });
+                let source = selector.source();
+                rules.push(Rule { source, destination, ports: selector.ports(), channel });
             }
             if let Some((layers, media)) = profile.layers.as_ref().zip(selector.address()) {
                 selection.layer_groups.extend(layers.groups(media).map(|group| (group, media)));
@@ -96,6 +93,10 @@ impl Selection {
         Self { channels, ..selection }
     }
 
+    pub fn channels(&self) -> &[Channel] {
+        &self.channels
+    }
+
     fn rules(&self, to: Address) -> impl Iterator<Item = &Rule> {
         let networks = self.networks.iter().filter(move |rule| rule.destination.contains(to));
         self.hosts.get(&to).into_iter().flatten().chain(networks)
@@ -109,13 +110,22 @@ impl Selection {
         &self.channels[rule.channel].profile
     }
 
-    /// A group that carries a layer of one flow, and the media or a layer of another.
+    /// Finds a clash: a group that carries a layer of one flow, and also the media or a layer of
+    /// another.
     pub fn shared_layer_group(&self) -> Option<Address> {
         self.channels.iter().find_map(|Channel { selector, profile, .. }| {
             let (layers, media) = profile.layers.as_ref().zip(selector.address())?;
             layers
                 .groups(media)
                 .find(|group| self.hosts.contains_key(group) || self.layer_groups[group] != media)
+        })
+    }
+
+    /// The programme that some of the channels are layers of. A box has at most one.
+    pub fn programme(&self) -> Option<&Programme> {
+        self.channels.iter().find_map(|channel| match &channel.profile.strategy {
+            Some(Strategy::Programme(programme, _)) => Some(&**programme),
+            _ => None,
         })
     }
 
@@ -140,10 +150,13 @@ impl Selection {
         })
     }
 
-    /// The flow that a datagram belongs to, and whether it looks like that flow's parity.
+    /// Finds the flow that a frame belongs to, and whether it looks like that flow's parity. The
+    /// flow need not be a selected one. Gives `None` if the frame holds no whole UDP datagram.
     #[inline]
-    pub fn route(&self, datagram: &Datagram) -> (FlowKey, bool) {
-        let (key, payload) = (FlowKey::of(datagram), datagram.packet.payload);
+    pub fn route(&self, frame: &Frame) -> Option<Route> {
+        let datagram = frame.datagram()?;
+        let key = datagram.key();
+        let payload = datagram.packet.payload;
         let media = match (self.uniform, Parity::peek_media_port(payload)) {
             (Some(parity), named) => named
                 .filter(|&port| parity.of(port) == key.port)
@@ -153,9 +166,11 @@ impl Selection {
                 self.foreign.iter().find_map(|&scheme| self.foreign_parity(key, scheme, payload))
             }
         };
-        (media.unwrap_or(key), media.is_some())
+        Some(Route { key: media.unwrap_or(key), is_parity: media.is_some() })
     }
 
+    /// The media that fecwire's own parity protects, if it came to the right port for the media
+    /// `port` that its header names.
     fn own_parity(&self, key: FlowKey, port: u16) -> Option<FlowKey> {
         let destination = *self.layer_groups.get(&key.destination).unwrap_or(&key.destination);
         let media = FlowKey { destination, port, ..key };
@@ -164,6 +179,7 @@ impl Selection {
             .then_some(media)
     }
 
+    /// The same for another scheme. Its header names no port, so that is worked out from the rules.
     fn foreign_parity(&self, key: FlowKey, scheme: Scheme, payload: &[u8]) -> Option<FlowKey> {
         let is_row = scheme.coverage(payload)?.is_row;
         self.rules_of(&key).filter(|rule| self.profile(rule).scheme == scheme).find_map(|rule| {
@@ -173,14 +189,16 @@ impl Selection {
         })
     }
 
-    /// The trie gives only the longest match, so each prefix also gets the ports of those around
-    /// it. Sources are left to the stage.
+    /// Makes the XDP program's maps. Its trie finds only the longest matching prefix, so each
+    /// prefix also gets the ports of the shorter ones that contain it. The program does not look at
+    /// source addresses: the stage checks those.
     pub fn steering(&self, with_parity: bool) -> Steering {
         let all = self.hosts.values().flatten().chain(&self.networks);
         let layers = self.layer_groups.keys().filter(|_| with_parity);
         let layers = layers.map(|&address| Prefix { address, len: 128 });
         let prefixes: BTreeSet<Prefix> = all.map(|rule| rule.destination).chain(layers).collect();
-        let (mut steering, mut known) = (Steering::default(), BTreeMap::new());
+        let mut steering = Steering::default();
+        let mut known = BTreeMap::new();
         for prefix in prefixes {
             let around =
                 self.rules(prefix.address).filter(|rule| rule.destination.len <= prefix.len);
@@ -203,14 +221,14 @@ impl Selection {
                 steering.port_sets.push(set);
                 steering.port_sets.len() as u32 - 1
             });
-            steering.destinations.push((prefix.address, prefix.len, index));
+            steering.destinations.push((prefix.address.0, prefix.len, index));
         }
         steering
     }
 }
 
 impl Rule {
-    /// The port of its media whose parity goes to `port`.
+    /// Of this rule's media ports, the one whose parity goes to `port`.
     fn media_port(&self, parity: ParityPort, port: u16) -> Option<u16> {
         match parity {
             ParityPort::Fixed(own) => (own == port).then_some(*self.ports.start()),
@@ -226,15 +244,15 @@ mod tests {
     use fecwire_codec::Repair;
 
     use super::*;
-    use crate::stage::{Job, Settings};
+    use crate::flow::profile::Job;
 
     #[test]
     fn a_longer_prefix_keeps_the_ports_of_the_one_around_it() {
         let flows = ["239.1.0.0/16:5000", "239.1.0.0:6000-6001", "239.2.0.1:5000"];
-        let settings =
-            Settings::new(Job::Decode(Repair::default()), &flows.map(|f| f.parse().unwrap()));
-        let Steering { destinations, port_sets } = settings.selection.steering(true);
-        let ports = |&(_, _, index): &(Address, u32, u32)| -> Vec<usize> {
+        let profile = Profile::new(Job::Decode(Repair::default()));
+        let channels = Channel::sharing(&flows.map(|f| f.parse().unwrap()), profile);
+        let Steering { destinations, port_sets } = Selection::new(channels).steering(true);
+        let ports = |&(_, _, index): &(u128, u32, u32)| -> Vec<usize> {
             (0..65536).filter(|p| port_sets[index as usize][p / 64] >> (p % 64) & 1 == 1).collect()
         };
         let expected = [&[5000, 5006][..], &[5000, 5006, 6000, 6001, 6006, 6007], &[5000, 5006]];

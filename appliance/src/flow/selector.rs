@@ -7,59 +7,34 @@ use std::{
     str::FromStr,
 };
 
-use super::{FlowKey, ParityPort};
-use crate::frame::Address;
+use super::ParityPort;
+use crate::frame::{Address, FlowKey, Prefix, not_an_address};
 
 const ALL_PORTS: RangeInclusive<u16> = 1..=u16::MAX;
 
-/// The addresses that start with the first `len` bits of `address`, whose other bits are zero.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Prefix {
-    pub address: Address,
-    pub len: u32,
-}
-
-impl FromStr for Prefix {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parsed = prefix(text.trim()).ok().filter(|_| !text.trim().is_empty());
-        parsed.ok_or_else(|| "give an address or a prefix, such as 10.0.0.0/8".into())
-    }
-}
-
-impl Prefix {
-    const ANY: Self = Self { address: Address(0), len: 0 };
-
-    fn new(address: Address, len: u32) -> Self {
-        Self { address: Address(address.0 & !u128::MAX.unbounded_shr(len)), len }
-    }
-
-    /// The address, if it has just one.
-    pub fn host(&self) -> Option<Address> {
-        (self.len == 128).then_some(self.address)
-    }
-
-    fn overlaps(&self, other: &Self) -> bool {
-        self.contains(other.address) || other.contains(self.address)
-    }
-
-    pub fn contains(&self, address: Address) -> bool {
-        Self::new(address, self.len) == *self
-    }
-}
-
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Selector {
-    pub(super) source: Prefix,
-    pub(super) destinations: Vec<Prefix>,
-    pub(super) ports: RangeInclusive<u16>,
+pub struct FlowSelector {
+    source: Prefix,
+    destinations: Vec<Prefix>,
+    ports: RangeInclusive<u16>,
 }
 
-impl Selector {
+impl FlowSelector {
     /// All UDP.
     pub fn any() -> Self {
         Self { source: Prefix::ANY, destinations: vec![Prefix::ANY], ports: ALL_PORTS }
+    }
+
+    pub(super) fn source(&self) -> Prefix {
+        self.source
+    }
+
+    pub(super) fn destinations(&self) -> &[Prefix] {
+        &self.destinations
+    }
+
+    pub(super) fn ports(&self) -> RangeInclusive<u16> {
+        self.ports.clone()
     }
 
     /// The destination, if it names just one.
@@ -67,7 +42,7 @@ impl Selector {
         self.destinations.first()?.host().filter(|_| self.destinations.len() == 1)
     }
 
-    /// The address and port for a socket to listen on, if there is one that gets just this flow.
+    /// The address for a socket to listen on, if a single socket can receive exactly this flow.
     pub fn socket(&self) -> Option<SocketAddr> {
         let [prefix] = self.destinations[..] else { return None };
         let address = match IpAddr::from(prefix.address) {
@@ -102,13 +77,15 @@ impl Selector {
         self.source.host()
     }
 
-    /// A port of `other`'s media to which this flow's parity would go. A range of ports may take
-    /// in its own parity, and that of flows inside it: parity is told from media by its content.
+    /// Finds a port that carries `other`'s media and would also get this flow's parity. It is no
+    /// collision when one range of ports contains the other, as 5000-5100 contains 5010: parity is
+    /// then told from media by its content.
     pub fn collision(&self, parity: ParityPort, other: &Self) -> Option<u16> {
         let within = |a: &Self, b: &Self| {
             b.ports.contains(a.ports.start()) && b.ports.contains(a.ports.end())
         };
-        let (first, last) = (parity.of(*self.ports.start()), parity.of(*self.ports.end()));
+        let first = parity.of(*self.ports.start());
+        let last = parity.of(*self.ports.end());
         let port = first.max(*other.ports.start());
         let nested =
             matches!(parity, ParityPort::Offset(_)) && (within(self, other) || within(other, self));
@@ -126,19 +103,7 @@ impl Selector {
     }
 }
 
-impl fmt::Display for Prefix {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (IpAddr::from(self.address), self.len) {
-            (_, 0) => Ok(()),
-            (IpAddr::V4(address), 128) => write!(f, "{address}"),
-            (IpAddr::V4(address), len) => write!(f, "{address}/{}", len - 96),
-            (IpAddr::V6(address), 128) => write!(f, "[{address}]"),
-            (IpAddr::V6(address), len) => write!(f, "[{address}]/{len}"),
-        }
-    }
-}
-
-impl fmt::Display for Selector {
+impl fmt::Display for FlowSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.source != Prefix::ANY {
             write!(f, "{}@", self.source)?;
@@ -156,7 +121,7 @@ impl fmt::Display for Selector {
     }
 }
 
-impl From<SocketAddr> for Selector {
+impl From<SocketAddr> for FlowSelector {
     fn from(to: SocketAddr) -> Self {
         Self {
             source: Prefix::ANY,
@@ -177,7 +142,7 @@ fn routable_groups() -> Vec<Prefix> {
         .collect()
 }
 
-impl FromStr for Selector {
+impl FromStr for FlowSelector {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -200,9 +165,9 @@ impl FromStr for Selector {
         let destinations = match host {
             "multicast" => routable_groups(),
             "" if ports.is_none() => return Err(not_an_address(text)),
-            _ => vec![prefix(host)?],
+            _ => vec![Prefix::parse_or_any(host)?],
         };
-        let source = prefix(source)?;
+        let source = Prefix::parse_or_any(source)?;
         let is_v4 = |prefix: &Prefix| IpAddr::from(prefix.address).is_ipv4();
         if source.len > 0 && destinations.iter().all(|to| to.len > 0 && is_v4(to) != is_v4(&source))
         {
@@ -210,31 +175,6 @@ impl FromStr for Selector {
         }
         Ok(Self { source, destinations, ports: ports.map_or(Ok(ALL_PORTS), port_range)? })
     }
-}
-
-fn not_an_address(text: &str) -> String {
-    format!(
-        "{text:?} is not an IP address: write a flow like 239.1.1.1:5000, \
-         239.1.0.0/16:5000-5100, [ff3e::1]:5000 or multicast"
-    )
-}
-
-fn prefix(text: &str) -> Result<Prefix, String> {
-    if text.is_empty() {
-        return Ok(Prefix::ANY);
-    }
-    let bare = text.replace(['[', ']'], "");
-    let (address, len) = bare.split_once('/').map_or((&*bare, None), |(a, len)| (a, Some(len)));
-    let address: IpAddr = address.parse().map_err(|_| not_an_address(text))?;
-    let bits = if address.is_ipv4() { 32 } else { 128 };
-    let len = match len {
-        // Players write the unspecified address for "whichever is mine".
-        None if address.is_unspecified() => 0,
-        None => bits,
-        Some(len) => (len.parse().ok().filter(|&len| len <= bits))
-            .ok_or_else(|| format!("/{len} is not a prefix length: choose 0 to {bits}"))?,
-    };
-    Ok(Prefix::new(address.into(), 128 - bits + len))
 }
 
 fn port_range(text: &str) -> Result<RangeInclusive<u16>, String> {
@@ -253,7 +193,7 @@ mod tests {
     use super::*;
 
     fn selects(flow: &str, source: &str, destination: &str, port: u16) -> bool {
-        let selector: Selector = flow.parse().unwrap();
+        let selector: FlowSelector = flow.parse().unwrap();
         let [source, to] = [source, destination].map(|a| a.parse::<IpAddr>().unwrap().into());
         selector.source.contains(source)
             && selector.destinations.iter().any(|prefix| prefix.contains(to))
@@ -311,7 +251,7 @@ mod tests {
             ("http://239.1.1.1:5000", "not UDP"),
             ("fd00::1@239.1.1.1:5000", "both"),
         ] {
-            assert!(flow.parse::<Selector>().unwrap_err().contains(cause), "{flow}");
+            assert!(flow.parse::<FlowSelector>().unwrap_err().contains(cause), "{flow}");
         }
     }
 }

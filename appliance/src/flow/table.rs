@@ -9,19 +9,20 @@ use arrayvec::ArrayVec;
 use fecwire_codec::prefetch;
 use foldhash::HashMap;
 
-use super::{FlowKey, timers::Timers};
+use super::{Descriptor, timers::Timers};
 use crate::{
     Nanos,
-    report::{Counters, Detail, Draft, Meters, Snapshot},
+    frame::FlowKey,
+    stats::{FlowCounters, FlowDetail, Meters, Snapshot, WorkerReport},
 };
 
 /// What a stage keeps for each flow.
-pub trait Flow {
+pub trait FlowState {
     fn deadline(&self) -> Option<Nanos>;
-    fn counters(&self) -> Counters;
+    fn counters(&self) -> FlowCounters;
 
-    fn detail(&self) -> Detail {
-        Detail::default()
+    fn detail(&self) -> FlowDetail {
+        FlowDetail::default()
     }
 
     /// Starts to fetch what the next packet will need from memory.
@@ -29,13 +30,13 @@ pub trait Flow {
 }
 
 #[derive(Debug)]
-struct Entry<F> {
+struct FlowEntry<F> {
     key: FlowKey,
-    /// When its timer fires. That can be before the flow's deadline, which costs one empty poll
-    /// and saves moving the timer for every packet.
+    /// When its timer fires. If the flow's deadline moves later, the timer is left where it is.
+    /// That costs one needless poll, and saves moving the timer for every packet.
     timer: Option<Nanos>,
     in_idle_queue: bool,
-    /// Whether it has left the table, and its place is only waiting to be taken.
+    /// Whether the flow has expired. Its entry then only waits to be reused.
     gone: bool,
     flow: F,
 }
@@ -43,19 +44,27 @@ struct Entry<F> {
 #[derive(Debug)]
 pub struct FlowTable<F> {
     limit: usize,
-    entries: Vec<Entry<F>>,
+    entries: Vec<FlowEntry<F>>,
     indexes: HashMap<FlowKey, u32>,
     timers: Timers,
-    /// Flows that fell idle, in that order. Some have woken since.
+    /// Flows in the order in which they fell idle. Some may have become active again since.
     idle: VecDeque<usize>,
-    /// The flows that have given up their place: how many, and their counters.
-    expired: (u64, Counters),
+    /// How many idle flows have been replaced or removed, and the sum of their counters.
+    expired_flows: u64,
+    expired: FlowCounters,
 }
 
-impl<F: Flow> FlowTable<F> {
+impl<F: FlowState> FlowTable<F> {
     pub fn new(limit: usize) -> Self {
-        let (entries, indexes, timers, idle, expired) = Default::default();
-        Self { limit, entries, indexes, timers, idle, expired }
+        Self {
+            limit,
+            entries: Vec::new(),
+            indexes: HashMap::default(),
+            timers: Timers::default(),
+            idle: VecDeque::new(),
+            expired_flows: 0,
+            expired: FlowCounters::default(),
+        }
     }
 
     #[inline]
@@ -63,26 +72,27 @@ impl<F: Flow> FlowTable<F> {
         self.indexes.get(key).map(|&index| index as usize)
     }
 
-    /// Fetches the state of a batch's flows side by side, so that each packet does not wait for
-    /// its own. A few flows stay in the cache without that.
+    /// Starts to load the state of all of a batch's flows at once, so that the cache misses
+    /// overlap. A small table stays in the cache anyway.
     #[inline]
-    pub fn prefetch(&self, keys: impl Iterator<Item = (FlowKey, bool)>) {
-        if self.entries.len() < 32 {
+    pub fn prefetch(&self, batch: &[Descriptor]) {
+        if self.entries.len() < 32 || batch.len() < 2 {
             return;
         }
-        let keys: ArrayVec<(FlowKey, bool), 64> = keys.take(64).collect();
-        let entry = |(key, is_parity): &(FlowKey, bool)| {
-            let entry = &self.entries[self.find(key)?];
+        let entry = |descriptor: &Descriptor| {
+            let route = descriptor.route.as_ref()?;
+            let entry = &self.entries[self.find(&route.key)?];
             prefetch(entry);
-            Some((entry, *is_parity))
+            Some((entry, route.is_parity))
         };
-        let entries: ArrayVec<(&Entry<F>, bool), 64> = keys.iter().filter_map(entry).collect();
+        let entries: ArrayVec<(&FlowEntry<F>, bool), 64> =
+            batch.iter().take(64).filter_map(entry).collect();
         entries.iter().for_each(|(entry, is_parity)| entry.flow.prefetch(*is_parity));
     }
 
     /// Adds a flow, unless the table is full of working ones. An [`Self::update`] must follow.
     pub fn insert(&mut self, key: FlowKey, flow: F) -> Option<usize> {
-        let entry = Entry { key, timer: None, in_idle_queue: false, gone: false, flow };
+        let entry = FlowEntry { key, timer: None, in_idle_queue: false, gone: false, flow };
         let index = if self.entries.len() < self.limit {
             self.entries.push(entry);
             self.entries.len() - 1
@@ -100,12 +110,12 @@ impl<F: Flow> FlowTable<F> {
         let old = &mut self.entries[index];
         if !std::mem::replace(&mut old.gone, true) {
             self.indexes.remove(&old.key);
-            self.expired.0 += 1;
-            self.expired.1 += old.flow.counters();
+            self.expired_flows += 1;
+            self.expired += old.flow.counters();
         }
     }
 
-    /// Each flow, with its place.
+    /// Each flow, with its index in the table.
     pub fn iter(&self) -> impl Iterator<Item = (usize, &FlowKey, &F)> {
         self.entries
             .iter()
@@ -187,25 +197,27 @@ impl<F: Flow> FlowTable<F> {
         }
     }
 
-    /// Adds a few more flows to a draft. True when it has them all.
-    pub fn survey(&self, draft: &mut Draft, memory: usize) -> bool {
-        if draft.next == 0 {
-            (draft.expired_flows, draft.expired) = self.expired;
+    /// Adds the next few flows to a report, so that no call takes long. Gives true once it has all.
+    pub fn report_flows(&self, report: &mut WorkerReport, memory: usize) -> bool {
+        if report.next == 0 {
+            report.expired_flows = self.expired_flows;
+            report.expired = self.expired;
         }
-        let entries = self.entries.iter().skip(draft.next).take(32).filter(|entry| !entry.gone);
-        draft.flows.extend(entries.map(|e| (e.key, e.flow.counters(), e.flow.detail())));
-        (draft.next, draft.memory) = (draft.next + 32, memory);
-        draft.next >= self.entries.len()
+        let entries = self.entries.iter().skip(report.next).take(32).filter(|entry| !entry.gone);
+        report.flows.extend(entries.map(|e| (e.key, e.flow.counters(), e.flow.detail())));
+        report.next += 32;
+        report.memory = memory;
+        report.next >= self.entries.len()
     }
 
     /// A stage's snapshot: these flows, with what it has measured apart from them.
     pub fn snapshot(&self, meters: &Meters, memory: usize) -> Snapshot {
-        let mut draft = Draft::new(meters.clone());
-        // On virtual time nothing reports departures: forwarding takes no time there.
-        draft.meters.departed(0);
-        while !self.survey(&mut draft, memory) {}
+        let mut report = WorkerReport { meters: meters.clone(), ..WorkerReport::default() };
+        // No driver calls `departed` on virtual time, where forwarding takes no time.
+        report.meters.departed(0);
+        while !self.report_flows(&mut report, memory) {}
         let mut snapshot = Snapshot::default();
-        snapshot.add_draft(&draft);
+        snapshot.add_report(&report);
         snapshot
     }
 }

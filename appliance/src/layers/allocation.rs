@@ -1,7 +1,8 @@
 //! Shares a rate among the layers of a programme (the paper's sections 5 and 8).
 //!
-//! A layer is of use only with all that it depends on. One layer's policy is improved at a time,
-//! against what a lost packet of it would cost given the others', until none improves.
+//! A layer is of use only together with all that it depends on. The search improves one layer's
+//! policy at a time, given what the loss of one of its packets would cost under the others'
+//! policies. It stops when no policy improves.
 
 use std::cmp::Ordering;
 
@@ -9,7 +10,7 @@ use super::policy::Policy;
 
 /// One source layer.
 #[derive(Debug, Clone)]
-pub struct Source<'a> {
+pub struct SourceLayer<'a> {
     pub worth: f64,
     /// The rate of its media.
     pub rate: f64,
@@ -18,21 +19,23 @@ pub struct Source<'a> {
     pub policies: &'a [Policy],
 }
 
-/// Each layer's policy, or `None` if it is not taken; and what that comes to.
+/// Each layer's policy, or `None` if the layer is not taken, with the rate and distortion that
+/// result.
 #[derive(Debug, Clone, Default)]
 pub struct Allocation {
     pub choices: Vec<Option<usize>>,
     pub rate: f64,
-    /// The worth that is expected to go missing.
+    /// The expected worth of the layers that do not arrive, or cannot be used.
     pub distortion: f64,
 }
 
-fn arrives(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f64 {
-    choices[layer].map_or(0.0, |choice| 1.0 - sources[layer].policies[choice].residual)
+fn arrives(sources: &[SourceLayer], choices: &[Option<usize>], layer: usize) -> f64 {
+    choices[layer].map_or(0.0, |choice| 1.0 - sources[layer].policies[choice].residual())
 }
 
-fn assess(sources: &[Source], choices: Vec<Option<usize>>) -> Allocation {
-    let (mut rate, mut distortion) = (0.0, 0.0);
+fn assess(sources: &[SourceLayer], choices: Vec<Option<usize>>) -> Allocation {
+    let mut rate = 0.0;
+    let mut distortion = 0.0;
     for (layer, source) in sources.iter().enumerate() {
         let usable: f64 = source
             .ancestors
@@ -40,19 +43,19 @@ fn assess(sources: &[Source], choices: Vec<Option<usize>>) -> Allocation {
             .chain([&layer])
             .map(|&l| arrives(sources, &choices, l))
             .product();
-        rate += choices[layer].map_or(0.0, |choice| source.rate * source.policies[choice].rate);
+        rate += choices[layer].map_or(0.0, |choice| source.rate * source.policies[choice].rate());
         distortion += source.worth * (1.0 - usable);
     }
     Allocation { choices, rate, distortion }
 }
 
 /// The distortion that the loss of a packet of `layer` adds.
-fn sensitivity(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f64 {
+fn sensitivity(sources: &[SourceLayer], choices: &[Option<usize>], layer: usize) -> f64 {
     let dependants = sources
         .iter()
         .enumerate()
         .filter(|(l, source)| *l == layer || source.ancestors.contains(&layer));
-    let stake = |(own, source): (usize, &Source)| {
+    let stake = |(own, source): (usize, &SourceLayer)| {
         let others = source.ancestors.iter().copied().chain([own]).filter(|&l| l != layer);
         source.worth * others.map(|l| arrives(sources, choices, l)).product::<f64>()
     };
@@ -60,7 +63,7 @@ fn sensitivity(sources: &[Source], choices: &[Option<usize>], layer: usize) -> f
 }
 
 /// The allocation with the least `distortion + price · rate`.
-fn at_price(sources: &[Source], price: f64) -> Allocation {
+fn at_price(sources: &[SourceLayer], price: f64) -> Allocation {
     let descend = |mut choices: Vec<Option<usize>>| {
         for _ in 0..50 {
             let before = choices.clone();
@@ -69,7 +72,7 @@ fn at_price(sources: &[Source], price: f64) -> Allocation {
                 let costs = source
                     .policies
                     .iter()
-                    .map(|p| stake * p.residual + price * source.rate * p.rate);
+                    .map(|p| stake * p.residual() + price * source.rate * p.rate());
                 let best = costs.enumerate().min_by(|a, b| a.1.total_cmp(&b.1));
                 choices[layer] = best.filter(|&(_, cost)| cost < stake).map(|(choice, _)| choice);
             }
@@ -79,7 +82,8 @@ fn at_price(sources: &[Source], price: f64) -> Allocation {
         }
         assess(sources, choices)
     };
-    // A descent can get stuck, so it starts from each number of layers, all at their safest.
+    // A descent can end in a local minimum. So there is one for each number of layers, which starts
+    // with those layers at their safest policies.
     let start = |count: usize| {
         (0..sources.len()).map(|l| (l < count).then(|| sources[l].policies.len() - 1)).collect()
     };
@@ -90,12 +94,14 @@ fn at_price(sources: &[Source], price: f64) -> Allocation {
         .unwrap_or_default()
 }
 
-/// Spends what a price leaves over of the limit, by changing one or two layers a little at a time.
-fn polish(sources: &[Source], mut best: Allocation, limit: f64) -> Allocation {
+/// The best allocation at a price seldom uses the whole limit. This uses the rest, by making small
+/// changes to one or two layers at a time.
+fn refine(sources: &[SourceLayer], mut best: Allocation, limit: f64) -> Allocation {
     let rank = |a: &Allocation| ((a.rate - limit).max(0.0), a.distortion);
     let moved = |choices: &[Option<usize>], (layer, step): (usize, isize)| {
         // Not taking a layer comes before its cheapest policy.
-        let (mut choices, policies) = (choices.to_vec(), sources[layer].policies.len());
+        let mut choices = choices.to_vec();
+        let policies = sources[layer].policies.len();
         choices[layer] = choices[layer]
             .map_or(0, |choice| choice + 1)
             .saturating_add_signed(step)
@@ -122,19 +128,27 @@ fn polish(sources: &[Source], mut best: Allocation, limit: f64) -> Allocation {
 }
 
 /// The best allocation that is found within a rate.
-pub fn within(sources: &[Source], limit: f64) -> Allocation {
+pub fn within(sources: &[SourceLayer], limit: f64) -> Allocation {
     let scale = sources.iter().map(|source| source.worth / source.rate).fold(0.0, f64::max)
         * sources.len() as f64;
-    let (mut low, mut high) = (scale * 1e-10, scale);
-    let (mut within, mut beyond) = (assess(sources, vec![None; sources.len()]), None);
+    let mut low = scale * 1e-10;
+    let mut high = scale;
+    let mut within = assess(sources, vec![None; sources.len()]);
+    let mut beyond = None;
     for _ in 0..24 {
         let price = (low * high).sqrt();
         match at_price(sources, price) {
-            allocation if allocation.rate <= limit => (high, within) = (price, allocation),
-            allocation => (low, beyond) = (price, Some(allocation)),
+            allocation if allocation.rate <= limit => {
+                high = price;
+                within = allocation;
+            }
+            allocation => {
+                low = price;
+                beyond = Some(allocation);
+            }
         }
     }
-    let polished = beyond.into_iter().chain([within]).map(|start| polish(sources, start, limit));
+    let polished = beyond.into_iter().chain([within]).map(|start| refine(sources, start, limit));
     polished
         .filter(|found| found.rate <= limit)
         .min_by(|a, b| a.distortion.total_cmp(&b.distortion))

@@ -12,20 +12,20 @@ mod strategy;
 
 use std::str::FromStr;
 
-pub use igmp::Host;
-pub use programme::{Member, Programme};
-pub use reporter::Reporter;
-pub use strategy::{Strategy, Subscriber, Targets};
+pub use programme::{Programme, ProgrammeFlow};
+pub use strategy::{LayerSubscription, PolicyTable, Strategy};
 
 use crate::{Nanos, frame::Address};
+pub use igmp::HostAddresses;
+pub use reporter::MembershipReporter;
 
 const MAX_LAYERS: usize = 32;
 
 /// The columns in each layer of each epoch: `2,2,4/4/8`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Sizes(pub Vec<Vec<usize>>);
+pub struct LayerSizes(pub Vec<Vec<usize>>);
 
-impl FromStr for Sizes {
+impl FromStr for LayerSizes {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -43,7 +43,7 @@ impl FromStr for Sizes {
     }
 }
 
-impl Sizes {
+impl LayerSizes {
     /// The columns in each epoch.
     pub fn totals(&self) -> Vec<usize> {
         self.0.iter().map(|epoch| epoch.iter().sum()).collect()
@@ -52,10 +52,10 @@ impl Sizes {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Layers {
-    pub sizes: Sizes,
+    pub sizes: LayerSizes,
     /// The time between epochs.
     pub epoch: Nanos,
-    /// The distance between the media's group and each layer's in turn.
+    /// Layer `i` goes to the media's group plus `i + 1` times this step.
     pub step: u128,
 }
 
@@ -88,7 +88,7 @@ impl Layers {
     }
 }
 
-/// Which of some stretches, laid end to end, has this index.
+/// Lays ranges of these lengths end to end, and finds the one that contains `index`.
 fn position(mut lengths: impl Iterator<Item = usize>, index: usize) -> Option<usize> {
     let mut end = 0;
     lengths.position(|length| {

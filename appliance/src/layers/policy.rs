@@ -4,36 +4,50 @@
 //! such state, how many of the next epoch's layers to join. The best one for a price `λ` has the
 //! least `media that stays lost + λ · packets`.
 
-use super::Sizes;
+use super::LayerSizes;
 
-/// A block's choices and chances.
+/// The choices that a receiver has for one block, and the chances of what follows from each.
 #[derive(Debug)]
 pub struct Trellis {
     k: usize,
-    /// For each epoch and each number of layers: the columns, and the chances that 0, 1, … arrive.
+    /// For each epoch, and each number of its layers that is joined: the chances that 0, 1, … of
+    /// their columns arrive.
     actions: Vec<Vec<Vec<f64>>>,
     /// The chances of losing 0, 1, … of the media.
     losses: Vec<f64>,
     /// The most media that can be lost and still rebuilt.
     reach: usize,
-    /// What a column of a later epoch costs, in packets: it keeps coming until a leave takes effect.
+    /// The cost of a column of a later epoch, in packets. It can be more than one, because the
+    /// layer also brings other blocks' columns until the leave takes effect.
     late_cost: f64,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct Policy {
-    /// Layers of the first epoch.
-    pub first: usize,
-    /// For each later epoch: by media lost, and columns lacking.
+    /// How many layers of the first epoch to join.
+    first: usize,
+    /// For each later epoch, a square table of how many layers to join. Its row is the media lost,
+    /// its column is the parity still lacking, and `side` is its width.
     later: Vec<Vec<u8>>,
     side: usize,
     /// The share of the media that stays lost.
-    pub residual: f64,
+    residual: f64,
     /// Packets for each media packet, the media included.
-    pub rate: f64,
+    rate: f64,
 }
 
 impl Policy {
+    pub fn first(&self) -> usize {
+        self.first
+    }
+
+    pub fn residual(&self) -> f64 {
+        self.residual
+    }
+
+    pub fn rate(&self) -> f64 {
+        self.rate
+    }
     /// How many layers of an epoch, counted from 1, to join.
     pub fn later(&self, epoch: usize, lost: usize, lacks: usize) -> usize {
         let table = self.later.get(epoch.wrapping_sub(1)).filter(|_| lost < self.side);
@@ -49,18 +63,18 @@ fn binomial(count: usize, chance: f64) -> Vec<f64> {
     })
 }
 
-/// What is to be expected from a state on: media that stays lost, and packets.
-type Outlook = (f64, f64);
+/// What is expected from some state onward: the media that stays lost, and the packets received.
+type Expectation = (f64, f64);
 
 impl Trellis {
-    pub fn new(k: usize, sizes: &Sizes, loss: f64, late_cost: f64) -> Self {
+    pub fn new(k: usize, sizes: &LayerSizes, loss: f64, late_cost: f64) -> Self {
         let actions = |layers: &Vec<usize>| {
             (0..=layers.len())
                 .map(|count| binomial(layers[..count].iter().sum(), 1.0 - loss))
                 .collect()
         };
-        let (actions, reach) =
-            (sizes.0.iter().map(actions).collect(), sizes.totals().iter().sum::<usize>().min(k));
+        let actions = sizes.0.iter().map(actions).collect();
+        let reach = sizes.totals().iter().sum::<usize>().min(k);
         Self { k, actions, losses: binomial(k, loss), reach, late_cost }
     }
 
@@ -69,16 +83,16 @@ impl Trellis {
         let end = |state: usize| {
             (if state.is_multiple_of(side) { 0.0 } else { (state / side) as f64 }, 0.0)
         };
-        let mut outlooks: Vec<Outlook> = (0..side * side).map(end).collect();
-        let after = |outlooks: &[Outlook], arrivals: &[f64], lost: usize, lacks: usize| {
+        let mut outlooks: Vec<Expectation> = (0..side * side).map(end).collect();
+        let after = |outlooks: &[Expectation], arrivals: &[f64], lost: usize, lacks: usize| {
             let short = arrivals.iter().take(lacks).enumerate();
-            short.fold((0.0, 0.0), |sum: Outlook, (arrived, chance)| {
+            short.fold((0.0, 0.0), |sum: Expectation, (arrived, chance)| {
                 let next = outlooks[lost * side + lacks - arrived];
                 (sum.0 + chance * next.0, sum.1 + chance * next.1)
             })
         };
-        let cheapest = |options: &mut dyn Iterator<Item = Outlook>| {
-            let cost = |(_, (lost, packets)): &(usize, Outlook)| lost + price * packets;
+        let cheapest = |options: &mut dyn Iterator<Item = Expectation>| {
+            let cost = |(_, (lost, packets)): &(usize, Expectation)| lost + price * packets;
             options.enumerate().min_by(|a, b| cost(a).total_cmp(&cost(b))).unwrap_or_default()
         };
 
@@ -92,8 +106,8 @@ impl Trellis {
                     let (lost, packets) = after(&next, arrivals, lost, lacks);
                     (lost, packets + self.late_cost * (arrivals.len() - 1) as f64)
                 }));
-                (table[lost * side + lacks], outlooks[lost * side + lacks]) =
-                    (action as u8, outlook);
+                table[lost * side + lacks] = action as u8;
+                outlooks[lost * side + lacks] = outlook;
             }
         }
         let (first, (lost, packets)) = cheapest(&mut self.actions[0].iter().map(|arrivals| {
@@ -112,14 +126,21 @@ impl Trellis {
 
     /// The cheapest policy that leaves no more than `target`, or else the one that leaves least.
     pub fn for_target(&self, target: f64) -> Policy {
-        // Even on a clean path, a packet that is lost after all is worth a few columns.
-        let (mut low, mut high) = (1e-12f64, 0.05 / self.late_cost);
+        // The price has a ceiling, so that even on a clean path a rare loss is worth a few columns.
+        let mut low = 1e-12f64;
+        let mut high = 0.05 / self.late_cost;
         let mut best = self.best(high);
         if best.residual > target {
             best = self.best(low);
             for _ in 0..9 {
-                let (price, policy) = ((low * high).sqrt(), self.best((low * high).sqrt()));
-                if policy.residual <= target { (low, best) = (price, policy) } else { high = price }
+                let price = (low * high).sqrt();
+                let policy = self.best((low * high).sqrt());
+                if policy.residual <= target {
+                    low = price;
+                    best = policy;
+                } else {
+                    high = price;
+                }
             }
         }
         best
@@ -138,11 +159,11 @@ impl Trellis {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lab::theory::residual_loss;
+    use crate::stats::theory::residual_loss;
 
     #[test]
     fn one_epoch_is_a_plain_code() {
-        let policy = Trellis::new(40, &Sizes(vec![vec![1; 30]]), 0.1, 1.0).for_target(1e-4);
+        let policy = Trellis::new(40, &LayerSizes(vec![vec![1; 30]]), 0.1, 1.0).for_target(1e-4);
         let n = (41..70).find(|&n| residual_loss(40, n, 0.1) <= 1e-4).unwrap();
         assert_eq!(policy.first, n - 40);
         assert!((policy.residual / residual_loss(40, n, 0.1) - 1.0).abs() < 1e-9);
@@ -150,7 +171,7 @@ mod tests {
 
     #[test]
     fn single_packets_in_many_epochs_are_plain_arq() {
-        let mut sizes = Sizes(vec![vec![1]; 4]);
+        let mut sizes = LayerSizes(vec![vec![1]; 4]);
         sizes.0[0].clear();
         let policy = Trellis::new(1, &sizes, 0.2, 1.0).best(1e-3);
         assert!((policy.residual - 0.2f64.powi(4)).abs() < 1e-12);

@@ -1,24 +1,22 @@
 //! Flows that are layers of one programme: which to take under a rate limit, and how to protect
-//! each. The first is the base layer, whose loss stands for the link's.
+//! each. The first is the base layer, and its loss is used as the loss of the link.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::{
-    Layers, Strategy,
-    allocation::{self, Source},
+    Layers,
+    allocation::{self, SourceLayer},
     policy::{Policy, Trellis},
     strategy::{ROWS, row_loss},
 };
 use crate::{
     Nanos, SECOND,
-    flow::Selection,
-    frame::Tags,
-    lab::traffic::TS_PAYLOAD,
-    stage::{Membership, Outbox},
+    frame::{TS_PAYLOAD, Tags},
+    repair::{Membership, Outbox},
 };
 
 #[derive(Debug, Clone)]
-pub struct Member {
+pub struct ProgrammeFlow {
     pub membership: Membership,
     pub worth: f64,
     /// Bits a second.
@@ -33,7 +31,7 @@ pub struct Member {
 #[derive(Debug)]
 pub struct Programme {
     groups: Vec<Membership>,
-    /// For each loss, each member's policy if it is taken.
+    /// A row for each level of loss. It has each flow's policy, or `None` if the flow is not taken.
     rows: Vec<Vec<Option<Policy>>>,
     /// The row in force, which all workers go by.
     current: AtomicUsize,
@@ -41,23 +39,23 @@ pub struct Programme {
     tags: AtomicU64,
 }
 
-/// No group is joined.
+/// The value of `current` while no group is joined.
 const OFF: usize = usize::MAX;
-/// The loss is not yet known, and only the base layer is taken.
+/// The row for when the loss is not yet known, in which only the base layer is taken.
 const PROBING: usize = ROWS;
 
 impl Programme {
-    pub fn new(members: &[Member], limit: f64) -> Self {
-        let row = |members: &[Member], loss: f64| -> Vec<Option<Policy>> {
-            let frontier = |member: &Member| {
+    pub fn new(members: &[ProgrammeFlow], limit: f64) -> Self {
+        let row = |members: &[ProgrammeFlow], loss: f64| -> Vec<Option<Policy>> {
+            let frontier = |member: &ProgrammeFlow| {
                 let block = (member.k * TS_PAYLOAD * 8) as f64 / member.rate * SECOND as f64;
                 let late_cost =
                     ((member.layers.epoch + member.leave_latency) as f64 / block).max(1.0);
                 Trellis::new(member.k, &member.layers.sizes, loss, late_cost).frontier(3)
             };
             let frontiers: Vec<Vec<Policy>> = members.iter().map(frontier).collect();
-            let sources: Vec<Source> = (members.iter().zip(&frontiers))
-                .map(|(m, policies)| Source {
+            let sources: Vec<SourceLayer> = (members.iter().zip(&frontiers))
+                .map(|(m, policies)| SourceLayer {
                     worth: m.worth,
                     rate: m.rate,
                     ancestors: &m.ancestors,
@@ -65,7 +63,7 @@ impl Programme {
                 })
                 .collect();
             let mut choices = allocation::within(&sources, limit).choices;
-            // With nothing taken, nothing would be measured.
+            // The base layer is always taken, or there would be no loss to measure.
             choices[0].get_or_insert(0);
             choices
                 .iter()
@@ -82,13 +80,6 @@ impl Programme {
             current: OFF.into(),
             tags: 0.into(),
         }
-    }
-
-    pub fn of(selection: &Selection) -> Option<&Self> {
-        selection.channels.iter().find_map(|channel| match &channel.profile.strategy {
-            Some(Strategy::Programme(programme, _)) => Some(&**programme),
-            _ => None,
-        })
     }
 
     fn taken(&self, row: usize, member: usize) -> Option<&Policy> {
@@ -119,12 +110,13 @@ impl Programme {
         }
     }
 
-    /// Every worker may call these three: the first does the work.
+    /// Joins the first groups. All workers call this, [`Self::take_over_from`] and [`Self::end`],
+    /// and only the first call of each has an effect.
     pub fn begin(&self, outbox: &mut Outbox) {
-        self.succeed(None, outbox);
+        self.take_over_from(None, outbox);
     }
 
-    pub fn succeed(&self, old: Option<&Self>, outbox: &mut Outbox) {
+    pub fn take_over_from(&self, old: Option<&Self>, outbox: &mut Outbox) {
         let row = old.map_or(PROBING, |old| old.current.load(Relaxed).min(PROBING));
         if self.current.compare_exchange(OFF, row, Relaxed, Relaxed).is_ok() {
             self.tags.store(old.map_or(0, |old| old.tags.load(Relaxed)), Relaxed);
@@ -136,8 +128,9 @@ impl Programme {
         self.announce(self.current.swap(OFF, Relaxed), OFF, outbox);
     }
 
-    /// A member's policy. The base layer's `measured` row moves the whole programme: up at once,
-    /// and down only when it is clearly lower, so that layers do not come and go.
+    /// A flow's policy. `measured` is the row for the flow's own loss, and the base layer's sets
+    /// the row of the whole programme. That rises at once, but falls only when the loss is clearly
+    /// lower, so that layers do not keep coming and going.
     pub(super) fn policy(
         &self,
         member: usize,

@@ -11,9 +11,9 @@ use super::{
 };
 use crate::{
     Nanos,
-    control::LossMeter,
-    flow::FlowKey,
-    stage::{Membership, Outbox},
+    frame::FlowKey,
+    repair::{Membership, Outbox},
+    stats::LossMeter,
 };
 
 pub(super) const ROWS: usize = 30;
@@ -23,19 +23,20 @@ pub(super) fn row_loss(row: usize) -> f64 {
     if row == 0 { 0.0 } else { 1e-3 * 1.25f64.powi(row as i32 - 1) }
 }
 
-/// Blocks whose parity one join brings in.
+/// The costs of a late join for which policies are worked out. Each is the number of blocks whose
+/// parity arrives between the join and the end of the leave.
 const LATE_COSTS: [f64; 4] = [1.0, 4.0, 16.0, 64.0];
 
 /// The cheapest policies that reach a target.
 #[derive(Debug)]
-pub struct Targets {
+pub struct PolicyTable {
     k: usize,
     /// For how long a joined layer keeps coming.
     stay: Nanos,
     policies: Vec<[Policy; LATE_COSTS.len()]>,
 }
 
-impl Targets {
+impl PolicyTable {
     pub fn new(k: usize, layers: &Layers, target: f64, leave_latency: Nanos) -> Self {
         let row = |row| {
             LATE_COSTS
@@ -52,18 +53,19 @@ impl Targets {
 
 #[derive(Debug, Clone)]
 pub enum Strategy {
-    Target(Arc<Targets>),
+    Target(Arc<PolicyTable>),
     /// The flow is this member of a programme.
     Programme(Arc<Programme>, usize),
 }
 
 /// The layers that a flow wants at one moment.
-pub struct Choice<'a> {
+pub struct LayerChoice<'a> {
     layers: &'a Layers,
     policy: Option<&'a Policy>,
-    /// Whether any of the first epoch's are among them.
+    /// Whether any layer of the first epoch is joined. Only then does the decoder learn on time
+    /// which packets each block has.
     hears_lists: bool,
-    pub wanted: u32,
+    wanted: u32,
 }
 
 impl Strategy {
@@ -74,10 +76,10 @@ impl Strategy {
         meter: &LossMeter,
         is_plain: bool,
         outbox: &mut Outbox,
-    ) -> Choice<'a> {
+    ) -> LayerChoice<'a> {
         let loss = meter.loss();
         let row = meter
-            .is_settled()
+            .has_enough_samples()
             .then(|| (0..ROWS).find(|&row| row_loss(row) >= loss).unwrap_or(ROWS - 1));
         let (policy, first) = match self {
             Self::Target(targets) => {
@@ -86,28 +88,33 @@ impl Strategy {
                 // Until the loss is known, it is taken to be high.
                 let policy =
                     &targets.policies[row.unwrap_or(ROWS - 4)][column.min(LATE_COSTS.len() - 1)];
-                (Some(policy), if row.is_some() { policy.first } else { usize::MAX })
+                (Some(policy), if row.is_some() { policy.first() } else { usize::MAX })
             }
             Self::Programme(programme, member) => {
                 programme.follow_vlans(key.tags, outbox);
                 let policy = programme.policy(*member, row, outbox);
-                (policy, policy.map_or(0, |policy| policy.first))
+                (policy, policy.map_or(0, |policy| policy.first()))
             }
         };
-        // Only parity shows what plain media has lost, and its lists come in two halves.
+        // Plain media's losses show only from the check values that parity lists. Even and odd
+        // parity packets each carry half of every value, so the layers that hold the first two are
+        // always joined.
         let least = if is_plain { layers.of_index(1).map_or(1, |layer| layer + 1) } else { 0 };
         let wanted = layers.mask(0, first.max(least));
-        Choice { layers, policy, hears_lists: wanted != 0, wanted }
+        LayerChoice { layers, policy, hears_lists: wanted != 0, wanted }
     }
 }
 
-impl Choice<'_> {
-    /// Joins for an epoch from half an epoch before it is sent until half an epoch after.
+impl LayerChoice<'_> {
+    /// A bit for each layer that is wanted.
+    pub fn wanted(&self) -> u32 {
+        self.wanted
+    }
+    /// Adds the layers that a block which is short of parity needs. An epoch's layers are wanted
+    /// from half an epoch before they are sent until half an epoch after.
     pub fn consider(&mut self, now: Nanos, shortfall: &Shortfall) {
-        let (Self { layers, policy: Some(policy), .. }, length) = (&*self, self.layers.epoch)
-        else {
-            return;
-        };
+        let Self { layers, policy: Some(policy), .. } = *self else { return };
+        let length = layers.epoch;
         let since_close =
             shortfall.closed.map(|closed| ((now - closed + length / 2) / length) as usize);
         let epochs = match shortfall.first_index {
@@ -118,7 +125,8 @@ impl Choice<'_> {
             None if shortfall.is_timed => {
                 since_close.unwrap_or(0).max(1)..=since_close.unwrap_or(0)
             }
-            // When the block ends is a guess, so no epoch is let go of.
+            // The time at which the block closed is only a guess, so earlier epochs stay joined
+            // too.
             None if !self.hears_lists || shortfall.is_final => 1..=since_close.unwrap_or(0).max(1),
             None => 1..=since_close.unwrap_or(0),
         };
@@ -131,13 +139,15 @@ impl Choice<'_> {
 
 /// The layers that a flow has joined.
 #[derive(Debug, Default)]
-pub struct Subscriber(u32);
+pub struct LayerSubscription(u32);
 
-impl Subscriber {
+impl LayerSubscription {
     pub fn joined(&self) -> u32 {
         self.0.count_ones()
     }
 
+    /// Joins and leaves groups so that exactly the layers whose bits are set in `wanted` are
+    /// joined.
     pub fn want(&mut self, wanted: u32, key: &FlowKey, layers: &Layers, outbox: &mut Outbox) {
         let changed = std::mem::replace(&mut self.0, wanted) ^ wanted;
         for layer in (0..32)

@@ -3,91 +3,80 @@
 //! AF_XDP ports, capture files and the in-memory wire all drive these same stages.
 
 mod decode;
+mod decoded_flow;
 mod encode;
 mod impair;
-mod impairment;
-mod outbox;
-mod profile;
-mod reception;
 
 use std::{net::SocketAddr, sync::Arc};
 
-use fecwire_codec::{Protection, Repair};
-pub use impairment::{GilbertElliott, Impairment, Impulse};
-pub use outbox::{Membership, Outbox, Signal};
-pub use profile::Profile;
-
 use crate::{
     Nanos,
-    control::Role,
-    flow::{Channel, Selection, Selector},
-    frame::{Content, Frame, Link},
-    report::{Draft, Meters, Mode, Snapshot},
+    flow::{Channel, Descriptor, FlowSelector, Job, Profile, Selection},
+    frame::{FrameContent, Link, Priority},
+    repair::{Outbox, RepairConfig, RepairRole},
+    stats::{Meters, Mode, Snapshot, WorkerReport},
 };
 
-/// What gives way when a port cannot keep up.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Priority {
-    Media,
-    Parity,
-}
-
 /// Where a stage's frames go, in order.
-pub trait Output {
-    /// Sends on the frame that the stage is handling, without a copy.
-    fn forward(&mut self);
+pub trait Egress {
+    /// Sends on a frame of the batch that the stage is handling. Each may be forwarded only once.
+    fn forward(&mut self, descriptor: &Descriptor);
 
     /// Sends a new frame of `len` bytes, all of which `fill` writes.
     fn send(&mut self, len: usize, priority: Priority, fill: &mut dyn FnMut(&mut [u8]));
 }
 
 pub trait Stage: Send {
-    /// Shows the frames that are about to be handled, for the sake of the cache alone.
-    fn anticipate(&self, _frames: &mut dyn Iterator<Item = &[u8]>) {}
+    /// The flows that it works on. Its driver routes frames by these.
+    fn selection(&self) -> &Selection;
 
-    /// Takes a frame. Unless it is forwarded during the call, it is held or dropped.
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output);
+    /// Takes frames in the order of their arrival. The driver reuses their buffers after the call,
+    /// so a frame that is not forwarded during it must be copied, or it is dropped.
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress);
 
-    /// Does what is due.
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output);
+    /// Does the work whose deadline has come, such as closing a block or releasing a held packet.
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress);
 
     /// When [`Self::poll`] next has work.
     fn deadline(&self) -> Option<Nanos>;
 
-    /// Sends all that it holds, and forgets where the flows stood.
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output);
+    /// Sends all that it holds, and forgets each flow's sequence numbers. This is called when the
+    /// box stops, and when frames have bypassed it.
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress);
 
     fn meters(&mut self) -> &mut Meters;
 
     fn snapshot(&self) -> Snapshot;
 
-    /// Adds a few more flows to a draft. True when it has them all.
-    fn survey(&self, _draft: &mut Draft) -> bool {
+    /// Adds the next few flows to a report, so that no call takes long. Gives true once it has all.
+    fn report_flows(&self, _draft: &mut WorkerReport) -> bool {
         true
     }
 
     /// Takes up another selection of flows, and loses no packet.
-    fn reconfigure(&mut self, _now: Nanos, _selection: &Arc<Selection>, _out: &mut dyn Output) {}
+    fn reconfigure(&mut self, _now: Nanos, _selection: &Arc<Selection>, _out: &mut dyn Egress) {}
 
-    /// Takes a datagram from the repair socket.
-    fn control(&mut self, _now: Nanos, _from: SocketAddr, _bytes: &[u8], _out: &mut dyn Output) {}
+    /// Takes a datagram that came to the repair socket of this role.
+    fn control(
+        &mut self,
+        _now: Nanos,
+        _role: RepairRole,
+        _from: SocketAddr,
+        _bytes: &[u8],
+        _out: &mut dyn Egress,
+    ) {
+    }
 
-    /// What it has to say outside the stream. The caller takes it out after each poll.
+    /// The repair datagrams, joins and leaves that it wants sent. The driver empties this after
+    /// each poll.
     fn outbox(&mut self) -> Option<&mut Outbox> {
         None
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Job {
-    Encode(Protection),
-    Decode(Repair),
-    Impair(Impairment),
-}
-
 /// All that a stage is made from.
 #[derive(Debug, Clone)]
-pub struct Settings {
+pub struct StageConfig {
     /// The kind of stage. Each flow's parameters are in its channel.
     pub job: Job,
     pub selection: Arc<Selection>,
@@ -96,34 +85,35 @@ pub struct Settings {
     pub max_flows: usize,
     /// Bytes for held packets and tables.
     pub memory: usize,
-    /// Its part in repair on request.
-    pub role: Option<Role>,
+    pub repair: RepairConfig,
 }
 
-impl Settings {
+impl StageConfig {
     pub const MTU: usize = 1500;
     pub const MAX_FLOWS: usize = 8192;
     pub const MEMORY: usize = 768 << 20;
 
-    /// The defaults.
-    pub fn new(job: Job, flows: &[Selector]) -> Self {
+    /// A stage for these flows, with the defaults for all else.
+    pub fn new(job: Job, flows: &[FlowSelector]) -> Self {
         Self::of(&Profile::new(job), flows)
     }
 
     /// The defaults, with one profile for all flows.
-    pub fn of(profile: &Profile, flows: &[Selector]) -> Self {
+    pub fn of(profile: &Profile, flows: &[FlowSelector]) -> Self {
         Self::with_channels(profile.job, Channel::sharing(flows, profile.clone()))
     }
 
     pub fn with_channels(job: Job, channels: Vec<Channel>) -> Self {
-        let (mtu, max_flows, memory) = (Self::MTU, Self::MAX_FLOWS, Self::MEMORY);
+        let mtu = Self::MTU;
+        let max_flows = Self::MAX_FLOWS;
+        let memory = Self::MEMORY;
         Self {
             job,
             selection: Arc::new(Selection::new(channels)),
             mtu,
             max_flows,
             memory,
-            role: None,
+            repair: RepairConfig::default(),
         }
     }
 
@@ -135,30 +125,31 @@ impl Settings {
         }
     }
 
-    /// The share of one of `workers`. RSS can put every flow on one, so each may hold them all.
+    /// The config for one of `workers`. They divide the memory, but not the limit on flows, since
+    /// the NIC may send every flow to the same worker.
     pub fn for_worker(&self, worker: usize, workers: usize) -> Self {
-        let mut settings = Self { memory: self.memory / workers, ..self.clone() };
-        if let Job::Impair(impairment) = &mut settings.job {
+        let mut config = Self { memory: self.memory / workers, ..self.clone() };
+        if let Job::Impair(impairment) = &mut config.job {
             impairment.seed ^= (worker as u64) << 32;
         }
-        settings.role = settings.role.map(|role| role.for_worker(worker));
-        settings
+        config.repair = config.repair.for_worker(worker);
+        config
     }
 
     pub fn stage(&self, link: Link) -> Box<dyn Stage> {
         match self.job {
-            Job::Encode(_) => Box::new(encode::Encode::new(self, link)),
-            Job::Decode(_) => Box::new(decode::Decode::new(self, link)),
-            Job::Impair(impairment) => Box::new(impair::Impair::new(impairment, self)),
+            Job::Encode(_) => Box::new(encode::EncodeStage::new(self, link)),
+            Job::Decode(_) => Box::new(decode::DecodeStage::new(self, link)),
+            Job::Impair(impairment) => Box::new(impair::ImpairStage::new(impairment, self)),
         }
     }
 }
 
-/// Forwards a frame that holds no whole datagram.
-fn pass(frame: &Frame, selection: &Selection, meters: &mut Meters, out: &mut dyn Output) {
-    match frame.content {
-        Content::Fragment(to) if selection.has_address(to) => meters.passed.fragments += 1,
+/// Forwards a frame that belongs to no flow, and counts it.
+fn pass(descriptor: &Descriptor, selection: &Selection, meters: &mut Meters, out: &mut dyn Egress) {
+    match descriptor.frame.content {
+        FrameContent::Fragment(to) if selection.has_address(to) => meters.passed.fragments += 1,
         _ => meters.passed.other += 1,
     }
-    out.forward();
+    out.forward(descriptor);
 }

@@ -1,14 +1,14 @@
 //! The codec's speeds as a picture.
 
 use anyhow::Result;
-use fecwire::lab::plot::{COLOURS, FONT, Picture, legend};
+use fecwire::tools::lab::plot::{COLOURS, FONT, Picture, builder, legend, line_key};
 use plotters::{coord::Shift, prelude::*};
 
-use super::{Row, SHAPES};
+use super::{CodecRow, SHAPES};
 
-pub struct Chart<'a>(pub &'a [Row]);
+pub struct CodecChart<'a>(pub &'a [CodecRow]);
 
-impl Picture for Chart<'_> {
+impl Picture for CodecChart<'_> {
     const SIZE: (u32, u32) = (1100, 460);
 
     fn draw<B: DrawingBackend<ErrorType: 'static>>(
@@ -19,12 +19,8 @@ impl Picture for Chart<'_> {
         for ((panel, title), rows) in
             area.split_evenly((1, 2)).iter().zip(titles).zip(self.0.chunks(SHAPES.len()))
         {
-            let mut chart = ChartBuilder::on(panel)
-                .caption(title, (FONT, 22))
-                .margin(14)
+            let mut chart = builder(panel, title, 64)
                 .margin_right(40)
-                .x_label_area_size(44)
-                .y_label_area_size(64)
                 .build_cartesian_2d(0..SHAPES.len() - 1, (0.01..2000.0_f64).log_scale())?;
             chart
                 .configure_mesh()
@@ -37,7 +33,7 @@ impl Picture for Chart<'_> {
                 .x_label_formatter(&|&index| format!("{:?}", SHAPES[index]))
                 .y_label_formatter(&|y| format!("{}", (y * 100.0).round() / 100.0))
                 .draw()?;
-            let speeds = |row: &Row| {
+            let speeds = |row: &CodecRow| {
                 let common = [
                     row.gbps,
                     row.isal_gbps,
@@ -58,14 +54,8 @@ impl Picture for Chart<'_> {
                 names.into_iter().zip(colours).take(speeds(&rows[0]).count()).enumerate()
             {
                 let points = rows.iter().filter_map(|row| speeds(row).nth(index)).enumerate();
-                chart
-                    .draw_series(
-                        LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3),
-                    )?
-                    .label(name)
-                    .legend(move |(x, y)| {
-                        PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
-                    });
+                let line = LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3);
+                chart.draw_series(line)?.label(name).legend(line_key(colour.stroke_width(2)));
             }
             legend(&mut chart, SeriesLabelPosition::LowerLeft)?;
         }

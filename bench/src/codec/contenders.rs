@@ -8,7 +8,7 @@ use rand::{Rng, SeedableRng, rngs::Xoshiro256PlusPlus, seq::index};
 use reed_solomon_erasure::galois_8;
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
-use super::isal::{self, Dispatch, Tables};
+use super::isal::{self, Dispatch, IsalTables};
 
 pub const COLUMN: usize = 1344;
 
@@ -19,7 +19,7 @@ const PATTERNS: usize = 1024;
 #[repr(align(64))]
 pub struct Column([u8; COLUMN]);
 
-/// Where a contender writes.
+/// Empty columns for a contender to write into.
 pub fn blank(count: usize) -> Vec<Column> {
     vec![Column([0; COLUMN]); count]
 }
@@ -35,23 +35,25 @@ fn slices_mut(columns: &mut [Column]) -> Vec<&mut [u8]> {
 /// Codes one block each time. Given true, it checks the result.
 pub type Contender<'a> = Box<dyn FnMut(bool) + 'a>;
 
-pub struct Block {
-    pub k: usize,
-    pub m: usize,
-    /// A tenth of the media.
-    pub lost: usize,
+pub struct SampleBlock {
+    k: usize,
+    m: usize,
+    lost: usize,
     media: Vec<Column>,
-    /// By ISA-L.
+    /// The parity as ISA-L computes it, which the others are checked against.
     parity: Vec<Column>,
     patterns: Vec<Vec<usize>>,
 }
 
-impl Block {
+impl SampleBlock {
     pub fn new(k: usize, n: usize) -> Self {
-        let (m, lost, mut random) = (n - k, (k + 5) / 10, Xoshiro256PlusPlus::seed_from_u64(4));
-        let (mut media, mut parity) = (blank(k), blank(m));
+        let m = n - k;
+        let lost = (k + 5) / 10;
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(4);
+        let mut media = blank(k);
+        let mut parity = blank(m);
         media.iter_mut().for_each(|column| random.fill_bytes(&mut column.0));
-        let mut tables = Tables::new(Dispatch::Fastest, k, m);
+        let mut tables = IsalTables::new(Dispatch::Fastest, k, m);
         tables.set(&isal::cauchy(k, m));
         tables.multiply(
             &media.iter().map(|c| &c.0).collect::<Vec<_>>(),
@@ -89,8 +91,14 @@ impl Block {
         }
     }
 
+    pub fn shape(&self) -> BlockShape {
+        BlockShape { k: self.k, m: self.m, lost: self.lost }
+    }
+
     pub fn fecwire_encode<'a>(&'a self, kernel: Kernel, out: &'a mut [Column]) -> Contender<'a> {
-        let (code, media, mut out) = (ReedSolomon::new(kernel), self.slices(), slices_mut(out));
+        let code = ReedSolomon::new(kernel);
+        let media = self.slices();
+        let mut out = slices_mut(out);
         Box::new(move |check| {
             code.encode(black_box(&media), &mut out).expect("the shape is valid");
             check.then(|| self.check_parity(&out));
@@ -98,7 +106,9 @@ impl Block {
     }
 
     pub fn fecwire_decode<'a>(&'a self, kernel: Kernel, out: &'a mut [Column]) -> Contender<'a> {
-        let (code, mut next, mut out) = (ReedSolomon::new(kernel), self.losses(), slices_mut(out));
+        let code = ReedSolomon::new(kernel);
+        let mut next = self.losses();
+        let mut out = slices_mut(out);
         let mut media: Vec<Option<&[u8]>> = self.slices().into_iter().map(Some).collect();
         let parity: Vec<(usize, &[u8])> =
             self.parity.iter().map(|c| &c.0[..]).enumerate().collect();
@@ -112,7 +122,8 @@ impl Block {
     }
 
     pub fn isal_encode<'a>(&'a self, dispatch: Dispatch, out: &'a mut [Column]) -> Contender<'a> {
-        let (mut tables, mut out) = (Tables::new(dispatch, self.k, self.m), arrays_mut(out));
+        let mut tables = IsalTables::new(dispatch, self.k, self.m);
+        let mut out = arrays_mut(out);
         tables.set(&isal::cauchy(self.k, self.m));
         let media: Vec<&[u8; COLUMN]> = self.media.iter().map(|column| &column.0).collect();
         Box::new(move |check| {
@@ -129,11 +140,16 @@ impl Block {
         whole: bool,
         out: &'a mut [Column],
     ) -> Contender<'a> {
-        let (k, mut next, mut out) = (self.k, self.losses(), arrays_mut(out));
-        let (mut tables, cauchy) =
-            (Tables::new(dispatch, k, self.lost), isal::cauchy(k, self.lost));
-        let (mut matrix, mut inverse, mut rows) = (vec![0; k * k], vec![0; k * k], Vec::new());
-        let (mut inputs, mut lost) = (Vec::new(), &[][..]);
+        let k = self.k;
+        let mut next = self.losses();
+        let mut out = arrays_mut(out);
+        let mut tables = IsalTables::new(dispatch, k, self.lost);
+        let cauchy = isal::cauchy(k, self.lost);
+        let mut matrix = vec![0; k * k];
+        let mut inverse = vec![0; k * k];
+        let mut rows = Vec::new();
+        let mut inputs = Vec::new();
+        let mut lost = &[][..];
         Box::new(move |check| {
             if whole || lost.is_empty() {
                 lost = next();
@@ -161,7 +177,8 @@ impl Block {
             ReedSolomonEncoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
         let mut decoder =
             ReedSolomonDecoder::new(self.k, self.m, COLUMN).expect("the shape is valid");
-        let (mut parity, mut next) = (Vec::<Vec<u8>>::new(), self.losses());
+        let mut parity = Vec::<Vec<u8>>::new();
+        let mut next = self.losses();
         Box::new(move |check| {
             if check || !decode {
                 self.media.iter().for_each(|column| {
@@ -186,10 +203,8 @@ impl Block {
     }
 
     pub fn erasure_crate(&self, decode: bool) -> Contender<'_> {
-        let (code, mut next) = (
-            galois_8::ReedSolomon::new(self.k, self.m).expect("the shape is valid"),
-            self.losses(),
-        );
+        let code = galois_8::ReedSolomon::new(self.k, self.m).expect("the shape is valid");
+        let mut next = self.losses();
         let mut columns = [self.media.clone(), blank(self.m)].concat();
         Box::new(move |check| {
             if check || !decode {
@@ -206,4 +221,11 @@ impl Block {
             }
         })
     }
+}
+
+/// How many columns of a block are media, are parity, and are lost. A tenth of the media is lost.
+pub struct BlockShape {
+    pub k: usize,
+    pub m: usize,
+    pub lost: usize,
 }

@@ -15,7 +15,7 @@ type Init = unsafe extern "C" fn(i32, i32, *mut u8, *mut u8);
 type Multiply = unsafe extern "C" fn(i32, i32, i32, *mut u8, *mut *mut u8, *mut *mut u8);
 
 /// A matrix, expanded into the tables that the kernels multiply by.
-pub struct Tables {
+pub struct IsalTables {
     init: Init,
     multiply: Multiply,
     bytes: Vec<u8>,
@@ -23,7 +23,7 @@ pub struct Tables {
     rows: usize,
 }
 
-impl Tables {
+impl IsalTables {
     pub fn new(dispatch: Dispatch, k: usize, rows: usize) -> Self {
         let (init, multiply): (Init, Multiply) = match dispatch {
             #[cfg(target_arch = "x86_64")]
@@ -55,7 +55,8 @@ impl Tables {
         outputs: &mut [&mut [u8; LEN]],
     ) {
         assert_eq!((inputs.len(), outputs.len()), (self.k, self.rows));
-        let (inputs, outputs) = (inputs.as_ptr().cast_mut().cast(), outputs.as_mut_ptr().cast());
+        let inputs = inputs.as_ptr().cast_mut().cast();
+        let outputs = outputs.as_mut_ptr().cast();
         // SAFETY: the counts were checked, every column has `LEN` bytes, and inputs are only read.
         unsafe {
             (self.multiply)(

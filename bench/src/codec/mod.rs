@@ -7,15 +7,15 @@ pub mod isal;
 use std::{path::Path, time::Duration};
 
 use anyhow::Result;
-use contenders::{Block, COLUMN, Contender, blank};
-use fecwire::lab::plot::Picture;
+use contenders::{BlockShape, COLUMN, Contender, SampleBlock, blank};
+use fecwire::{stats::titled_table, tools::lab::plot::Picture};
 use fecwire_codec::Kernel;
 use isal::Dispatch::{Avx2, Fastest};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    Report, table,
+    BenchReport,
     timing::{take_turns, time_per_call},
 };
 
@@ -23,7 +23,7 @@ pub const SHAPES: [(usize, usize); 5] = [(10, 14), (20, 28), (40, 54), (100, 126
 
 /// Speeds are in Gbit/s of media.
 #[derive(Debug, Serialize)]
-struct Row {
+struct CodecRow {
     op: &'static str,
     k: usize,
     n: usize,
@@ -33,13 +33,14 @@ struct Row {
     reed_solomon_erasure_gbps: f64,
     /// For decoding only.
     isal_multiply_gbps: Option<f64>,
-    /// Both held to AVX2, where the CPU has it.
+    /// The speeds when fecwire and ISA-L are both limited to AVX2, if the CPU has it.
     avx2_gbps: Option<f64>,
     isal_avx2_gbps: Option<f64>,
 }
 
-fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
-    let [a, b, c, d, e] = &mut [(); 5].map(|()| blank(if decode { block.lost } else { block.m }));
+fn measure(block: &SampleBlock, decode: bool, kernel: Kernel, effort: f64) -> CodecRow {
+    let BlockShape { k, m, lost } = block.shape();
+    let [a, b, c, d, e] = &mut [(); 5].map(|()| blank(if decode { lost } else { m }));
     let ours = |kernel, out| {
         if decode { block.fecwire_decode(kernel, out) } else { block.fecwire_encode(kernel, out) }
     };
@@ -68,12 +69,12 @@ fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
         time_per_call(slice, || all[i](false))
     });
     all.iter_mut().for_each(|contender| contender(true));
-    let gbps = |index: usize| (8 * COLUMN * block.k) as f64 / times[index];
+    let gbps = |index: usize| (8 * COLUMN * k) as f64 / times[index];
     let avx2 = Some(4 + usize::from(decode)).filter(|&index| index < times.len());
-    Row {
+    CodecRow {
         op: if decode { "decode" } else { "encode" },
-        k: block.k,
-        n: block.k + block.m,
+        k,
+        n: k + m,
         gbps: gbps(0),
         isal_gbps: gbps(1),
         reed_solomon_simd_gbps: gbps(2),
@@ -84,11 +85,11 @@ fn measure(block: &Block, decode: bool, kernel: Kernel, effort: f64) -> Row {
     }
 }
 
-pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<Report> {
-    let blocks = SHAPES.map(|(k, n)| Block::new(k, n));
+pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<BenchReport> {
+    let blocks = SHAPES.map(|(k, n)| SampleBlock::new(k, n));
     let of_op = |decode| blocks.iter().map(move |block| measure(block, decode, kernel, effort));
-    let rows: Vec<Row> = [false, true].into_iter().flat_map(of_op).collect();
-    plot.map_or(Ok(()), |path| chart::Chart(&rows).save(path))?;
+    let rows: Vec<CodecRow> = [false, true].into_iter().flat_map(of_op).collect();
+    plot.map_or(Ok(()), |path| chart::CodecChart(&rows).save(path))?;
 
     let speed = |gbps: f64| format!("{gbps:.*}", if gbps < 10.0 { 2 } else { 0 });
     let ratio = |ours: Option<f64>, theirs: Option<f64>| {
@@ -107,23 +108,13 @@ pub fn run(kernel: Kernel, plot: Option<&Path>, effort: f64) -> Result<Report> {
             ratio(row.avx2_gbps, row.isal_avx2_gbps),
         ]
     });
-    let titles = [
-        "",
-        "fecwire",
-        "ISA-L",
-        "ratio",
-        "its multiply",
-        "ratio",
-        "rs-simd",
-        "rs-erasure",
-        "ratio on AVX2",
-    ];
+    let titles = "|fecwire|ISA-L|ratio|its multiply|ratio|rs-simd|rs-erasure|ratio on AVX2";
     let text = format!(
         "Gbit/s of media on one core: kernel {kernel}, {COLUMN}-byte columns, warm cache.\n\
          Decoding loses a tenth of the media, in a new pattern each block.\n\n{}",
-        table(titles, cells)
+        titled_table(titles, cells)
     );
-    Ok(Report {
+    Ok(BenchReport {
         text,
         json: json!({ "kernel": kernel.to_string(), "column_bytes": COLUMN, "rows": rows }),
     })
@@ -136,10 +127,10 @@ mod tests {
     #[test]
     fn every_kernel_makes_the_parity_that_isal_does_and_rebuilds_from_it() {
         for (k, n) in SHAPES.into_iter().chain([(5, 255), (212, 255), (230, 255), (37, 41)]) {
-            let block = Block::new(k, n);
+            let block = SampleBlock::new(k, n);
             for kernel in Kernel::available() {
-                block.fecwire_encode(kernel, &mut blank(block.m))(true);
-                block.fecwire_decode(kernel, &mut blank(block.lost))(true);
+                block.fecwire_encode(kernel, &mut blank(block.shape().m))(true);
+                block.fecwire_decode(kernel, &mut blank(block.shape().lost))(true);
             }
         }
     }

@@ -14,37 +14,37 @@ use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use fecwire::{
     Nanos,
-    flow::Selector,
-    frame::{Frame, Link},
-    lab::traffic::{self, CHANNEL},
-    live::{LiveBox, Options},
+    driver::xdp::{LiveBox, XdpOptions},
+    flow::{Descriptor, FlowSelector, Impairment, Job, Selection},
+    frame::Link,
     os::{
         interface::Hook,
         netlink::Netlink,
         netns::Namespace,
-        xdp::{Features, Maps},
-        xsk::{Layout, Sockets},
+        xdp::{XdpFeatures, XdpMaps},
+        xsk::{Layout, XskSockets},
     },
-    report::{Dropped, Meters, Snapshot},
-    stage::{Impairment, Job, Output, Settings, Stage},
+    stage::{Egress, Stage, StageConfig},
+    stats::{DropCounters, Meters, Snapshot},
+    tools::lab::traffic::{self, CHANNEL},
 };
 use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN, steering_limit};
 
-/// As a box has it.
+/// The same layout of rings and frames that a box uses.
 pub const LAYOUT: Layout =
     Layout { frame_size: 2048, ring: 8192, zero_copy: false, huge_pages: false, busy_poll: false };
 
 #[derive(Default)]
-pub struct Signals {
+struct DeviceSync {
     /// Frames that have been taken, and sent on.
-    pub taken: AtomicU64,
+    taken: AtomicU64,
     /// Set to make the device wait, which it confirms in `paused`.
-    pub pause: AtomicBool,
-    pub paused: AtomicBool,
+    pause: AtomicBool,
+    paused: AtomicBool,
     stop: AtomicBool,
 }
 
-impl Signals {
+impl DeviceSync {
     fn end_of_batch(&self, count: u64) {
         if count > 0 {
             self.taken.fetch_add(count, SeqCst);
@@ -60,9 +60,9 @@ impl Signals {
 }
 
 /// Steers all UDP on `port` into `sockets`, for as long as those are open.
-pub fn steer_all(port: &str, sockets: &Sockets) -> Result<()> {
-    let settings = Settings::new(Job::Impair(Impairment::default()), &[Selector::any()]);
-    let mut maps = Maps::new(&settings.selection.steering(false))?;
+pub fn steer_all(port: &str, sockets: &XskSockets) -> Result<()> {
+    let config = StageConfig::new(Job::Impair(Impairment::default()), &[FlowSelector::any()]);
+    let mut maps = XdpMaps::new(&config.selection.steering(false))?;
     maps.set_socket(0, sockets.fds().next().context("no socket")?)?;
     let state = maps.state()?;
     for word in [ALIVE_UNTIL, OPEN, steering_limit(0)] {
@@ -70,36 +70,36 @@ pub fn steer_all(port: &str, sockets: &Sockets) -> Result<()> {
     }
     state.word(MAX_FRAME).store(LAYOUT.max_frame() as u64, SeqCst);
     let netlink = Netlink::open()?;
-    let program = maps.program(Features::default())?;
+    let program = maps.program(XdpFeatures::default())?;
     Ok(netlink.attach(netlink.by_name(port)?.index, program.as_fd(), Hook::Native, true)?)
 }
 
-struct Counted {
+struct CountingStage {
     stage: Box<dyn Stage>,
     count: u64,
-    signals: Arc<Signals>,
+    sync: Arc<DeviceSync>,
 }
 
-impl Stage for Counted {
-    fn anticipate(&self, frames: &mut dyn Iterator<Item = &[u8]>) {
-        self.stage.anticipate(frames);
+impl Stage for CountingStage {
+    fn selection(&self) -> &Selection {
+        self.stage.selection()
     }
 
-    fn handle(&mut self, now: Nanos, frame: &Frame, out: &mut dyn Output) {
-        self.count += 1;
-        self.stage.handle(now, frame, out);
+    fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
+        self.count += batch.len() as u64;
+        self.stage.handle(batch, out);
     }
 
-    fn poll(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.stage.poll(now, out);
-        self.signals.end_of_batch(std::mem::take(&mut self.count));
+        self.sync.end_of_batch(std::mem::take(&mut self.count));
     }
 
     fn deadline(&self) -> Option<Nanos> {
         self.stage.deadline()
     }
 
-    fn finish(&mut self, now: Nanos, out: &mut dyn Output) {
+    fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.stage.finish(now, out);
     }
 
@@ -112,61 +112,76 @@ impl Stage for Counted {
     }
 }
 
-enum Kind {
+enum DeviceKind {
     Bare(Option<JoinHandle<()>>),
     Fecwire(Box<LiveBox>),
 }
 
 pub struct Device {
-    kind: Kind,
-    pub signals: Arc<Signals>,
+    kind: DeviceKind,
+    sync: Arc<DeviceSync>,
 }
 
 impl Device {
     /// With no job it is the bare forwarder, which never sleeps, reads no clock and no frame, and
     /// moves descriptors from ring to ring in batches.
     pub fn start(namespace: &Namespace, job: Option<Job>, core: CoreId) -> Result<Self> {
-        let signals = Arc::<Signals>::default();
-        let kind = namespace.run(|| -> Result<Kind> {
+        let sync = Arc::<DeviceSync>::default();
+        let kind = namespace.run(|| -> Result<DeviceKind> {
             let Some(job) = job else {
-                let (mut sockets, signals) =
-                    (Sockets::bind(("in", &[0]), ("out", 0), LAYOUT)?, signals.clone());
+                let mut sockets = XskSockets::bind(("in", &[0]), ("out", 0), LAYOUT)?;
+                let sync = sync.clone();
                 steer_all("in", &sockets)?;
-                return Ok(Kind::Bare(Some(thread::spawn(move || {
+                return Ok(DeviceKind::Bare(Some(thread::spawn(move || {
                     core_affinity::set_for_current(core);
-                    while !signals.stop.load(SeqCst) {
-                        let count = sockets.receive(|_, out| out.forward());
+                    while !sync.stop.load(SeqCst) {
+                        let count = sockets.receive(|frames, out| {
+                            (0..frames.len()).for_each(|index| out.forward(index))
+                        });
                         sockets.flush();
-                        signals.end_of_batch(count as u64);
+                        sync.end_of_batch(count as u64);
                     }
                 }))));
             };
-            let options = Options {
+            let options = XdpOptions {
                 from: "in".into(),
                 to: "out".into(),
                 cores: vec![core.id],
-                ..Options::default()
+                ..XdpOptions::default()
             };
-            let counted = |settings: &Settings| -> Box<dyn Stage> {
-                Box::new(Counted {
-                    stage: settings.stage(Link::Ethernet),
+            let counted = |config: &StageConfig| -> Box<dyn Stage> {
+                Box::new(CountingStage {
+                    stage: config.stage(Link::Ethernet),
                     count: 0,
-                    signals: signals.clone(),
+                    sync: sync.clone(),
                 })
             };
-            let settings = Settings::new(job, &[traffic::selector(CHANNEL)]);
-            Ok(Kind::Fecwire(Box::new(
-                LiveBox::start_ways(&[settings], &options, counted)?.remove(0),
+            let config = StageConfig::new(job, &[traffic::selector(CHANNEL)]);
+            Ok(DeviceKind::Fecwire(Box::new(
+                LiveBox::start_directions(&[config], &options, counted)?.remove(0),
             )))
         })?;
-        Ok(Self { kind, signals })
+        Ok(Self { kind, sync })
+    }
+
+    pub fn taken(&self) -> u64 {
+        self.sync.taken.load(SeqCst)
+    }
+
+    /// Makes the device wait at the end of its next batch, or lets it go on.
+    pub fn set_pause(&self, pause: bool) {
+        self.sync.pause.store(pause, SeqCst);
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.sync.paused.load(SeqCst)
     }
 
     /// Frames that a box has dropped, or left to the bridge.
     pub fn mishandled(&self) -> u64 {
-        let Kind::Fecwire(live) = &self.kind else { return 0 };
+        let DeviceKind::Fecwire(live) = &self.kind else { return 0 };
         let meters = live.snapshot().meters;
-        Dropped::named(&meters.dropped).map(|(_, count)| count).sum::<u64>()
+        DropCounters::named(&meters.dropped).map(|(_, count)| count).sum::<u64>()
             + meters.passed.bypassed
             + meters.passed.ring_full
     }
@@ -174,9 +189,9 @@ impl Device {
 
 impl Drop for Device {
     fn drop(&mut self) {
-        self.signals.pause.store(false, SeqCst);
-        self.signals.stop.store(true, SeqCst);
-        if let Kind::Bare(thread) = &mut self.kind {
+        self.sync.pause.store(false, SeqCst);
+        self.sync.stop.store(true, SeqCst);
+        if let DeviceKind::Bare(thread) = &mut self.kind {
             thread.take().map(JoinHandle::join);
         }
     }

@@ -8,13 +8,13 @@ use std::{thread, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use core_affinity::CoreId;
-use fecwire::{MILLISECOND, Nanos, os::privileges, stage::Job};
+use fecwire::{MILLISECOND, Nanos, flow::Job, os::privileges, stats::titled_table};
 use fecwire_codec::{Protection, Repair};
-use rig::{Rig, Tape};
+use rig::{FrameLoop, Rig};
 use serde_json::{Map, Value, json};
 
 use crate::{
-    Report, table,
+    BenchReport,
     timing::median,
     workload::{K, LOSS, N},
 };
@@ -26,7 +26,7 @@ const TRANSIT_PPS: f64 = 50_000.0;
 
 /// One device's samples.
 #[derive(Default)]
-struct Samples {
+struct DeviceSamples {
     frames_pps: Vec<f64>,
     generator_waits: Vec<f64>,
     busy_ns: Vec<f64>,
@@ -46,11 +46,11 @@ struct Figures {
 
 fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
     core_affinity::set_for_current(generator);
-    let (code, time) =
-        (Protection::new(K, N)?, |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos);
+    let code = Protection::new(K, N)?;
+    let time = |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos;
     let jobs = [None, Some(Job::Encode(code)), Some(Job::Decode(Repair::default()))];
-    let [media, lossy, clean] = [None, Some((code, LOSS)), Some((code, 0.0))].map(Tape::new);
-    let mut samples: [Samples; 3] = Default::default();
+    let [media, lossy, clean] = [None, Some((code, LOSS)), Some((code, 0.0))].map(FrameLoop::new);
+    let mut samples: [DeviceSamples; 3] = Default::default();
     for _ in 0..if effort < 1.0 { 1 } else { 5 } {
         for ((job, samples), decodes) in
             jobs.into_iter().zip(&mut samples).zip([false, false, true])
@@ -65,16 +65,17 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
             }
             drop(rig);
             let mut rig = Rig::new(job, if decodes { &clean } else { &media }, core)?;
-            // The first slice has the start of the flow in it.
+            // The first slice is left out, since it includes the start of the flow.
             samples.transit_p99_ns.extend(&rig.transit_p99(TRANSIT_PPS, 6, 50 * MILLISECOND)?[1..]);
         }
     }
-    let medians =
-        |field: fn(&Samples) -> &Vec<f64>| samples.each_ref().map(|s| median(field(s).clone()));
+    let medians = |field: fn(&DeviceSamples) -> &Vec<f64>| {
+        samples.each_ref().map(|s| median(field(s).clone()))
+    };
     let frames_pps = medians(|samples| &samples.frames_pps);
 
-    let lossless = |job, tape: &Tape, media_pps: f64| -> Result<f64> {
-        let mut rig = Rig::new(job, tape, core)?;
+    let lossless = |job, frame_loop: &FrameLoop, media_pps: f64| -> Result<f64> {
+        let mut rig = Rig::new(job, frame_loop, core)?;
         rig.sustained(time(100))?;
         let mut rates = (0..8).map(|step| media_pps * 0.9f64.powi(step));
         Ok(rates.find_map(|rate| rig.trial(rate, time(700))).unwrap_or(0.0))
@@ -86,14 +87,14 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
         transit_p99_ns: medians(|samples| &samples.transit_p99_ns),
         lossless_pps: [
             lossless(jobs[1], &media, frames_pps[1] * K as f64 / N as f64)?,
-            lossless(jobs[2], &lossy, frames_pps[2] / lossy.density)?,
+            lossless(jobs[2], &lossy, frames_pps[2] / lossy.density())?,
         ],
         idle_share: Rig::new(jobs[2], &media, core)?
             .idle_share(Duration::from_nanos(time(1000)))?,
     })
 }
 
-pub fn run(effort: f64) -> Result<Report> {
+pub fn run(effort: f64) -> Result<BenchReport> {
     privileges::check()
         .ok()
         .context("line-rate makes network namespaces and loads XDP: run it as root")?;
@@ -110,8 +111,9 @@ pub fn run(effort: f64) -> Result<Report> {
     let mut json = Map::new();
     let of_bare = |values: [f64; 3], index: usize| format!("{:.2}×", values[index] / values[0]);
     let row = |(index, name): (usize, &str)| {
-        let (pps, busy, transit) =
-            (figures.frames_pps[index], figures.busy_ns[index], figures.transit_p99_ns[index]);
+        let pps = figures.frames_pps[index];
+        let busy = figures.busy_ns[index];
+        let transit = figures.transit_p99_ns[index];
         json.insert(format!("{name}_frames_pps"), pps.round().into());
         json.insert(format!("{name}_generator_is_limit"), figures.generator_is_limit[index].into());
         json.insert(format!("{name}_busy_ns_per_frame"), busy.round().into());
@@ -127,48 +129,38 @@ pub fn run(effort: f64) -> Result<Report> {
             of_bare(figures.transit_p99_ns, index),
         ]
     };
-    let titles = [
-        "",
-        "kframes/s",
-        "of bare",
-        "limited by",
-        "busy ns a frame",
-        "of bare",
-        "p99 transit µs",
-        "of bare",
-    ];
+    let titles = "|kframes/s|of bare|limited by|busy ns a frame|of bare|p99 transit µs|of bare";
     let mut text = format!(
         "One pinned worker on veth, ({K}, {N}). Frames are media and parity; decode sees 10% loss.\n\
          Transit is from generator to sink on a clean path, at {TRANSIT_PPS} packets a second.\n\n{}\n",
-        table(titles, NAMES.into_iter().enumerate().map(row))
+        titled_table(titles, NAMES.into_iter().enumerate().map(row))
     );
 
     let kilo = |pps: f64| format!("{:.0}", pps / 1e3);
     let mut rows = vec![["fecwire".to_owned(), kilo(lossless), "".into(), "".into(), "".into()]];
-    let (mut rates, mut bounds) = (Map::new(), Map::new());
+    let mut rates = Map::new();
+    let mut bounds = Map::new();
     for peer in peers::all() {
-        let (duration, steps) =
-            ((700.0 * effort) as Nanos * MILLISECOND, if effort < 1.0 { 1 } else { 5 });
+        let duration = (700.0 * effort) as Nanos * MILLISECOND;
+        let steps = if effort < 1.0 { 1 } else { 5 };
         match peer.search([second, first], duration, steps) {
             Ok(peers::Rates { lossless_pps, cpu_bound_pps }) => {
-                rates.insert(peer.name.into(), lossless_pps.round().into());
-                bounds.insert(peer.name.into(), cpu_bound_pps.round().into());
+                rates.insert(peer.name().into(), lossless_pps.round().into());
+                bounds.insert(peer.name().into(), cpu_bound_pps.round().into());
                 let ratio = |pps: f64| format!("{:.1}×", lossless / pps);
                 rows.push([
-                    peer.name.into(),
+                    peer.name().into(),
                     kilo(lossless_pps),
                     ratio(lossless_pps),
                     kilo(cpu_bound_pps),
                     ratio(cpu_bound_pps),
                 ]);
             }
-            Err(error) => eprintln!("warning: {} is left out: {error:#}", peer.name),
+            Err(error) => eprintln!("warning: {} is left out: {error:#}", peer.name()),
         }
     }
-    text += &table(
-        ["media with no loss", "kpps", "fecwire is", "kpps by CPU time", "fecwire is"],
-        rows,
-    );
+    let titles = "media with no loss|kpps|fecwire is|kpps by CPU time|fecwire is";
+    text += &titled_table(titles, rows.into_iter());
     text += &format!("\nAn idle box uses {:.2}% of a core.\n", 100.0 * figures.idle_share);
     let Value::Object(rest) = json!({
         "lossless_media_pps": lossless.round(),
@@ -181,5 +173,5 @@ pub fn run(effort: f64) -> Result<Report> {
         unreachable!("it is an object")
     };
     json.extend(rest);
-    Ok(Report { text, json: json.into() })
+    Ok(BenchReport { text, json: json.into() })
 }

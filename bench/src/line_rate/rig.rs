@@ -1,23 +1,24 @@
 //! The traffic rig: an AF_XDP generator on one core, and the device on another.
 
-use std::{hint::spin_loop, sync::atomic::Ordering::SeqCst, thread::sleep, time::Duration};
+use std::{hint::spin_loop, thread::sleep, time::Duration};
 
 use anyhow::{Result, ensure};
 use core_affinity::CoreId;
 use fecwire::{
     MILLISECOND, Nanos, SECOND,
-    frame::Link,
-    lab::{
-        testbed::Testbed,
-        traffic::{self, CHANNEL, HEAD, Pattern},
-    },
+    driver::sim::Wire,
+    flow::Job,
+    frame::{Link, Priority},
     os::{
         netlink::{Cable, Netlink},
         now,
-        xsk::Sockets,
+        xsk::XskSockets,
     },
-    stage::{Job, Output, Priority, Settings},
-    wire::Wire,
+    stage::StageConfig,
+    tools::lab::{
+        testbed::Testbed,
+        traffic::{self, CHANNEL, HEAD, Pattern},
+    },
 };
 use fecwire_codec::Protection;
 use hdrhistogram::Histogram;
@@ -25,26 +26,26 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::device::{Device, LAYOUT, steer_all};
 
-/// One turn of the sequence numbers, which can be sent over and over.
+/// The number of packets after which sequence numbers repeat, so that they can be sent in a loop.
 const CYCLE: u32 = 1 << 16;
 
 /// Frames that may wait in the device's ring: below where a box calls itself overloaded.
 const WINDOW: u64 = 4096;
 
-pub struct Tape {
+pub struct FrameLoop {
     frames: Vec<Vec<u8>>,
-    /// Frames for each packet of media.
-    pub density: f64,
 }
 
-impl Tape {
+impl FrameLoop {
     /// Media alone, or what a decoder would get of it over a path with this loss.
     pub fn new(path: Option<(Protection, f64)>) -> Self {
-        let encoder =
-            path.map(|(code, _)| Settings::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
-        let (mut wire, pattern) = (Wire::new(Link::Ethernet, &encoder), Pattern::default());
-        let (mut frames, mut frame, mut random) =
-            (Vec::new(), Vec::new(), Xoshiro256PlusPlus::seed_from_u64(6));
+        let encoder = path
+            .map(|(code, _)| StageConfig::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
+        let mut wire = Wire::new(Link::Ethernet, &encoder);
+        let pattern = Pattern::default();
+        let mut frames = Vec::new();
+        let mut frame = Vec::new();
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(6);
         let sink = &mut |_, frame: &[u8]| {
             let lost = path.is_some_and(|(_, loss)| random.random_bool(loss));
             frames.extend((!lost).then(|| frame.to_vec()));
@@ -54,38 +55,43 @@ impl Tape {
             wire.push(u64::from(number) * MILLISECOND, &frame, sink);
         }
         wire.run_out(sink);
-        Self { density: frames.len() as f64 / f64::from(CYCLE), frames }
+        Self { frames }
+    }
+
+    /// Frames for each packet of media.
+    pub fn density(&self) -> f64 {
+        self.frames.len() as f64 / f64::from(CYCLE)
     }
 }
 
 pub struct Rig<'a> {
     device: Device,
-    generator: Sockets,
+    generator: XskSockets,
     sink: Netlink,
     sink_index: u32,
-    tape: &'a Tape,
+    frame_loop: &'a FrameLoop,
     sent: u64,
     testbed: Testbed,
 }
 
 impl<'a> Rig<'a> {
-    pub fn new(job: Option<Job>, tape: &'a Tape, core: CoreId) -> Result<Self> {
+    pub fn new(job: Option<Job>, frame_loop: &'a FrameLoop, core: CoreId) -> Result<Self> {
         let testbed = Testbed::new(1, Cable::default())?;
         // The generator only sends, but sockets come in pairs.
         testbed.headend.connect("idle", &testbed.headend, "idle-peer", Cable::default())?;
         let generator =
-            testbed.headend.run(|| Sockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
-        let (device, sink) =
-            (Device::start(&testbed.boxes[0], job, core)?, testbed.viewer.run(Netlink::open)?);
+            testbed.headend.run(|| XskSockets::bind(("idle", &[0]), ("eth", 0), LAYOUT))?;
+        let device = Device::start(&testbed.boxes[0], job, core)?;
+        let sink = testbed.viewer.run(Netlink::open)?;
         let sink_index = testbed.viewer.run(|| sink.by_name("eth"))?.index;
-        Ok(Self { device, generator, sink, sink_index, tape, sent: 0, testbed })
+        Ok(Self { device, generator, sink, sink_index, frame_loop, sent: 0, testbed })
     }
 
     fn send(&mut self, count: u64) {
         for _ in 0..count {
-            let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
+            let frame = &self.frame_loop.frames[self.sent as usize % self.frame_loop.frames.len()];
             self.generator
-                .out
+                .out()
                 .send(frame.len(), Priority::Media, &mut |out| out.copy_from_slice(frame));
             self.sent += 1;
         }
@@ -93,7 +99,7 @@ impl<'a> Rig<'a> {
     }
 
     fn taken(&self) -> u64 {
-        self.device.signals.taken.load(SeqCst)
+        self.device.taken()
     }
 
     /// Frames that the device has taken and that the sink has got.
@@ -101,27 +107,32 @@ impl<'a> Rig<'a> {
         Ok([self.taken(), self.sink.by_index(self.sink_index)?.received_frames])
     }
 
-    /// Frames on the side of the device that has more: there they are media and parity.
+    /// The count of frames on whichever side of the device carries both media and parity.
     fn frames_since(&self, before: [u64; 2]) -> Result<f64> {
         let after = self.counts()?;
         Ok((after[0] - before[0]).max(after[1] - before[1]) as f64)
     }
 
     fn wait_until_taken(&self, target: u64) -> bool {
-        let patience = now() + 100 * MILLISECOND;
-        while self.taken() < target && now() < patience {
+        let timeout = now() + 100 * MILLISECOND;
+        while self.taken() < target && now() < timeout {
             spin_loop();
         }
         self.taken() >= target
     }
 
-    /// Frames a second, with the generator as far ahead as the ring allows. Also the share of the
-    /// time for which the generator had to wait: near zero, it is itself the limit.
+    /// Frames a second, with the generator as far ahead as the ring allows. It also gives the share
+    /// of the time for which the generator waited. If that is near zero, the generator is the
+    /// limit.
     pub fn sustained(&mut self, duration: Nanos) -> Result<(f64, f64)> {
-        let (before, first, start, mut waited) = (self.counts()?, self.sent, now(), 0);
+        let before = self.counts()?;
+        let first = self.sent;
+        let start = now();
+        let mut waited = 0;
         while now() < start + duration {
             self.send(64);
-            let (target, since) = ((before[0] + self.sent - first).saturating_sub(WINDOW), now());
+            let target = (before[0] + self.sent - first).saturating_sub(WINDOW);
+            let since = now();
             self.wait_until_taken(target);
             waited += now() - since;
         }
@@ -130,19 +141,18 @@ impl<'a> Rig<'a> {
         Ok((self.frames_since(before)? / elapsed * SECOND as f64, waited as f64 / elapsed))
     }
 
-    /// The device's time for a frame, with the generator out of the picture: it is stopped, its
-    /// ring is filled, and it is timed as it empties it.
+    /// The device's time for a frame, without any effect from the generator. The device is paused,
+    /// its ring is filled, and it is timed while it empties the ring.
     pub fn busy_ns_per_frame(&mut self) -> Result<f64> {
-        let signals = self.device.signals.clone();
-        signals.pause.store(true, SeqCst);
+        self.device.set_pause(true);
         self.send(1);
-        while !signals.paused.load(SeqCst) {
+        while !self.device.is_paused() {
             spin_loop();
         }
         let before = self.counts()?;
         self.send(WINDOW);
         let start = now();
-        signals.pause.store(false, SeqCst);
+        self.device.set_pause(false);
         self.wait_until_taken(before[0] + WINDOW);
         let elapsed = (now() - start) as f64;
         Ok(elapsed / self.frames_since(before)?)
@@ -151,14 +161,17 @@ impl<'a> Rig<'a> {
     /// Offers media at a fixed rate. Gives the rate that the generator kept up, if the device
     /// took every frame and dropped none.
     pub fn trial(&mut self, media_pps: f64, duration: Nanos) -> Option<f64> {
-        let (mishandled, taken, first) = (self.device.mishandled(), self.taken(), self.sent);
-        let (start, frames_per_ns) = (now(), media_pps * self.tape.density / SECOND as f64);
+        let mishandled = self.device.mishandled();
+        let taken = self.taken();
+        let first = self.sent;
+        let start = now();
+        let frames_per_ns = media_pps * self.frame_loop.density() / SECOND as f64;
         while now() < start + duration {
             let due = ((now() - start) as f64 * frames_per_ns) as u64;
             self.send(due.saturating_sub(self.sent - first).min(64));
         }
-        let rate =
-            (self.sent - first) as f64 / self.tape.density / (now() - start) as f64 * SECOND as f64;
+        let rate = (self.sent - first) as f64 / self.frame_loop.density() / (now() - start) as f64
+            * SECOND as f64;
         (self.wait_until_taken(taken + self.sent - first) && self.device.mishandled() == mishandled)
             .then_some(rate)
     }
@@ -174,32 +187,39 @@ impl<'a> Rig<'a> {
         let viewer = &self.testbed.viewer;
         viewer.connect("idle", viewer, "idle-peer", Cable::default())?;
         let mut sink = viewer.run(|| {
-            let sink = Sockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
+            let sink = XskSockets::bind(("eth", &[0]), ("idle", 0), LAYOUT)?;
             steer_all("eth", &sink).map(|()| sink)
         })?;
-        let (pattern, mut departures) = (Pattern::default(), vec![0; CYCLE as usize]);
+        let pattern = Pattern::default();
+        let mut departures = vec![0; CYCLE as usize];
         let interval = (SECOND as f64 / media_pps) as Nanos;
         let slice = |_| {
-            let (mut times, mut wrong, start) =
-                (Histogram::<u64>::new_with_max(10 * SECOND, 3)?, 0, now());
+            let mut times = Histogram::<u64>::new_with_max(10 * SECOND, 3)?;
+            let mut wrong = 0;
+            let start = now();
             let mut due = start;
             while now() < start + duration + MILLISECOND {
-                let frame = &self.tape.frames[self.sent as usize % self.tape.frames.len()];
+                let frame =
+                    &self.frame_loop.frames[self.sent as usize % self.frame_loop.frames.len()];
                 let number = usize::from(u16::from_be_bytes([frame[HEAD + 2], frame[HEAD + 3]]));
                 let is_media = frame[HEAD + 1] == 33;
                 if now() < start + duration && now() >= due {
                     if is_media {
                         departures[number] = now();
                     }
-                    due =
-                        due.max(now() - interval) + (interval as f64 / self.tape.density) as Nanos;
+                    due = due.max(now() - interval)
+                        + (interval as f64 / self.frame_loop.density()) as Nanos;
                     self.send(1);
                 }
-                sink.receive(|frame, _| {
-                    let time = now();
-                    match pattern.verify(&frame[HEAD..]) {
-                        Some(number) => times.saturating_record(time - departures[number as usize]),
-                        None => wrong += u64::from(frame[HEAD + 1] == 33),
+                sink.receive(|frames, _| {
+                    for frame in frames {
+                        let time = now();
+                        match pattern.verify(&frame[HEAD..]) {
+                            Some(number) => {
+                                times.saturating_record(time - departures[number as usize])
+                            }
+                            None => wrong += u64::from(frame[HEAD + 1] == 33),
+                        }
                     }
                 });
                 sink.flush();

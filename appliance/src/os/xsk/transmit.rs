@@ -1,7 +1,8 @@
-//! Sending, and what gives way when the out port cannot keep up.
+//! Sending, and which frames are dropped when the out port cannot keep up.
 
 use std::os::fd::AsRawFd;
 
+use arrayvec::ArrayVec;
 use nix::{
     errno::Errno,
     sys::socket::{MsgFlags, send},
@@ -9,54 +10,49 @@ use nix::{
 use xsk_rs::{FrameDesc, Umem};
 
 use super::{
-    BATCH, Layout,
-    socket::{Sender, wake_driver},
+    BATCH, Layout, XskDrops,
+    socket::{XskSender, wake_driver},
 };
-use crate::{
-    MILLISECOND, Nanos,
-    os::now,
-    report::Dropped,
-    stage::{Output, Priority},
-};
+use crate::{MILLISECOND, Nanos, frame::Priority, os::now};
 
 /// The out port's side, and the frames that are not in use.
 pub struct Transmitter {
-    pub(super) umem: Umem,
+    umem: Umem,
     pub(super) layout: Layout,
-    rings: Sender,
+    rings: XskSender,
     pub(super) free: Vec<FrameDesc>,
     pending: Vec<FrameDesc>,
-    /// The frame being handled, until it is forwarded.
-    pub(super) current: Option<FrameDesc>,
-    /// The address of the frame being handled. If it is sent and completed meanwhile, it waits in
-    /// `current` for the handler to return.
-    pub(super) borrowed: Option<usize>,
+    /// The frames of the batch being handled, each until it is forwarded.
+    current: ArrayVec<Option<FrameDesc>, BATCH>,
+    /// Their addresses. A frame that is sent and completed while the handler can still read it goes
+    /// back into `current`, and waits there for the handler to return.
+    borrowed: ArrayVec<usize, BATCH>,
     /// While false, all frames are dropped.
-    pub open: bool,
+    open: bool,
     /// While true, parity is dropped.
-    pub overloaded: bool,
+    pub(super) overloaded: bool,
     /// After this time, whatever is given to it is too old to send, and is dropped.
-    pub expiry: Nanos,
+    expiry: Nanos,
     /// Frames that the driver has taken out of the TX ring, and those that are still in it.
     taken: u64,
     waiting: usize,
     /// Whether the port took nothing when it was last tried.
     stuck: bool,
-    /// Whether it has taken nothing since it was waited for in vain.
+    /// Whether a wait for the port has timed out, and the port has taken nothing since.
     given_up: bool,
-    pub dropped: Dropped,
+    pub(super) dropped: XskDrops,
 }
 
 impl Transmitter {
-    pub(super) fn new(umem: Umem, layout: Layout, rings: Sender, free: Vec<FrameDesc>) -> Self {
+    pub(super) fn new(umem: Umem, layout: Layout, rings: XskSender, free: Vec<FrameDesc>) -> Self {
         Self {
             umem,
             layout,
             rings,
             pending: Vec::with_capacity(free.len()),
             free,
-            current: None,
-            borrowed: None,
+            current: ArrayVec::new(),
+            borrowed: ArrayVec::new(),
             open: true,
             overloaded: false,
             expiry: Nanos::MAX,
@@ -64,8 +60,48 @@ impl Transmitter {
             waiting: 0,
             stuck: false,
             given_up: false,
-            dropped: Dropped::default(),
+            dropped: XskDrops::default(),
         }
+    }
+
+    pub fn set_open(&mut self, open: bool) {
+        self.open = open;
+    }
+
+    pub fn is_overloaded(&self) -> bool {
+        self.overloaded
+    }
+
+    pub fn expiry(&self) -> Nanos {
+        self.expiry
+    }
+
+    pub fn set_expiry(&mut self, expiry: Nanos) {
+        self.expiry = expiry;
+    }
+
+    /// Lends received frames to `handle`, and afterwards frees those that it has not forwarded.
+    ///
+    /// # Safety
+    ///
+    /// The frames must be of this UMEM, and in no ring or list.
+    #[inline]
+    pub(super) unsafe fn handle_batch(
+        &mut self,
+        batch: &mut [FrameDesc],
+        handle: impl FnOnce(&mut [&mut [u8]], &mut Self),
+    ) {
+        let mut frames = ArrayVec::<&mut [u8], BATCH>::new();
+        for desc in batch {
+            self.current.push(Some(*desc));
+            self.borrowed.push(desc.addr());
+            // SAFETY: the frame is ours until `borrowed` is cleared: once forwarded, the kernel
+            // only reads it, and it is not reused. The UMEM outlives the slice.
+            frames.push(unsafe { &mut *(self.umem.data_mut(desc).contents_mut() as *mut [u8]) });
+        }
+        handle(&mut frames, self);
+        self.borrowed.clear();
+        self.free.extend(self.current.drain(..).flatten());
     }
 
     /// Frames that have yet to leave.
@@ -90,13 +126,14 @@ impl Transmitter {
 
     /// Takes back a frame that the kernel does not have.
     fn release(&mut self, desc: FrameDesc) {
-        match self.borrowed == Some(desc.addr()) {
-            true => self.current = Some(desc),
-            false => self.free.push(desc),
+        match self.borrowed.iter().position(|&address| address == desc.addr()) {
+            Some(index) => self.current[index] = Some(desc),
+            None => self.free.push(desc),
         }
     }
 
-    /// Goes on for as long as the port takes frames: in copy mode, one call sends 32 at most.
+    /// Sends pending frames for as long as the port takes them. That needs a loop, since in copy
+    /// mode one system call sends at most 32.
     pub(super) fn flush(&mut self) {
         self.drop_if_stale();
         while self.backlog() > 0 {
@@ -134,7 +171,8 @@ impl Transmitter {
     }
 
     fn reclaim(&mut self) -> usize {
-        let (mut batch, before) = ([FrameDesc::default(); BATCH], self.rings.lent);
+        let mut batch = [FrameDesc::default(); BATCH];
+        let before = self.rings.lent;
         while self.rings.lent > 0 {
             // SAFETY: the descriptors that the kernel gives back are of this UMEM.
             let count = unsafe { self.rings.completion.consume(&mut batch) };
@@ -176,25 +214,25 @@ impl Transmitter {
     /// A port that has taken nothing for that long is not waited for again until it moves.
     #[cold]
     fn wait_for_room(&mut self, limit: usize, priority: Priority) {
-        const PATIENCE: Nanos = MILLISECOND;
+        const TIMEOUT: Nanos = MILLISECOND;
         let start = now();
         while priority == Priority::Media && !self.given_up && self.backlog() >= limit {
             self.flush();
-            self.given_up = self.stuck && now() > start + PATIENCE;
+            self.given_up = self.stuck && now() > start + TIMEOUT;
         }
     }
-}
 
-impl Output for Transmitter {
+    /// Sends on the frame at `index` of the batch being handled, without a copy.
     #[inline]
-    fn forward(&mut self) {
+    pub fn forward(&mut self, index: usize) {
         if self.admits(Priority::Media) {
-            self.pending.extend(self.current.take());
+            self.pending.extend(self.current[index].take());
         }
     }
 
+    /// Sends a new frame of `len` bytes, all of which `fill` writes.
     #[inline]
-    fn send(&mut self, len: usize, priority: Priority, fill: &mut dyn FnMut(&mut [u8])) {
+    pub fn send(&mut self, len: usize, priority: Priority, fill: &mut dyn FnMut(&mut [u8])) {
         if !self.admits(priority) {
             return;
         }
