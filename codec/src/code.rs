@@ -77,7 +77,8 @@ impl ReedSolomon {
         let k = media.len();
         check_shape(k, k + 1)?;
         let mut inputs = Columns::<&[u8]>::new();
-        let (mut points, mut lost) = (Columns::<u8>::new(), Columns::<u8>::new());
+        let mut points = Columns::<u8>::new();
+        let mut lost = Columns::<u8>::new();
         for (j, column) in media.iter().enumerate() {
             if let Some(column) = column {
                 inputs.push(column);

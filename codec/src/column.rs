@@ -10,7 +10,7 @@ use std::ops::Range;
 use crate::{
     Packet,
     kernel::cache::prefetch,
-    pool::{Buffer, LINE, Pool, Standing},
+    pool::{Buffer, LINE, Pool, Quota},
 };
 
 /// The supplementary information that is coded but never sent: length and check value.
@@ -32,8 +32,9 @@ pub(crate) fn check_value(payload: &[u8]) -> u32 {
     mix(crc_fast::crc32_iscsi(payload))
 }
 
-/// A check that is independent of [`check_value`]. Plain media has no number to go with that, and
-/// at 1,000 packets a second, two that are within a second share one about every hour.
+/// A second CRC, independent of [`check_value`]. Plain media has no sequence number, so the check
+/// value alone would identify a packet. That is not enough: at 1,000 packets a second, two packets
+/// within a second of each other share a check value about once an hour.
 pub(crate) fn second_check(payload: &[u8]) -> u32 {
     crc_fast::crc32_iso_hdlc(payload)
 }
@@ -61,11 +62,11 @@ impl Column {
         len: usize,
         (head, tail): (&[u8], &[u8]),
         pool: &mut Pool,
-        standing: Standing,
+        quota: Quota,
     ) -> Option<Self> {
-        let envelope = head.len() + tail.len();
-        let mut buffer = pool.take(len.next_multiple_of(LINE) + envelope, standing)?;
-        let start = buffer.len() - envelope;
+        let uncoded = head.len() + tail.len();
+        let mut buffer = pool.take(len.next_multiple_of(LINE) + uncoded, quota)?;
+        let start = buffer.len() - uncoded;
         let (for_head, for_tail) = buffer[start..].split_at_mut(head.len());
         for_head.copy_from_slice(head);
         if !tail.is_empty() {
@@ -74,19 +75,27 @@ impl Column {
         Some(Self { buffer, len: len as u16, head: head.len() as u16, tail: tail.len() as u16 })
     }
 
+    /// A copy of `bytes`, such as parity that has arrived.
+    #[inline]
+    pub(crate) fn copy_of(
+        bytes: &[u8],
+        head: &[u8],
+        pool: &mut Pool,
+        quota: Quota,
+    ) -> Option<Self> {
+        let mut column = Self::blank(bytes.len(), (head, &[]), pool, quota)?;
+        column.buffer[..bytes.len()].copy_from_slice(bytes);
+        Some(column)
+    }
+
     /// A column of the Network Data Table.
     #[inline]
-    pub(crate) fn media(
-        packet: Packet,
-        check: u32,
-        pool: &mut Pool,
-        standing: Standing,
-    ) -> Option<Self> {
+    pub(crate) fn media(packet: Packet, check: u32, pool: &mut Pool, quota: Quota) -> Option<Self> {
         let len = packet.payload.len();
         if len > MAX_PAYLOAD {
             return None;
         }
-        let mut column = Self::blank(SUPPLEMENT + len, (packet.head, packet.tail), pool, standing)?;
+        let mut column = Self::blank(SUPPLEMENT + len, (packet.head, packet.tail), pool, quota)?;
         let bytes = &mut column.buffer[..SUPPLEMENT + len];
         bytes[..2].copy_from_slice(&(len as u16).to_be_bytes());
         bytes[2..SUPPLEMENT].copy_from_slice(&check.to_be_bytes());
@@ -106,7 +115,7 @@ impl Column {
             return true;
         }
         if len.next_multiple_of(LINE) + usize::from(self.head + self.tail) > self.buffer.len() {
-            let Some(mut larger) = Self::blank(len, self.envelope(), pool, Standing::Proven) else {
+            let Some(mut larger) = Self::blank(len, self.head_and_tail(), pool, Quota::Full) else {
                 return false;
             };
             larger.buffer[..own].copy_from_slice(&self.buffer[..own]);
@@ -118,11 +127,15 @@ impl Column {
 
     /// Adds zeros up to `len`. False if there is no memory for that.
     pub(crate) fn lengthen(&mut self, len: usize, pool: &mut Pool) -> bool {
-        self.pad(len, pool).then(|| self.len = self.len.max(len as u16)).is_some()
+        let padded = self.pad(len, pool);
+        if padded {
+            self.len = self.len.max(len as u16);
+        }
+        padded
     }
 
     /// Makes a media column of one whose payload has been written, and gives its check value.
-    pub(crate) fn seal(&mut self, payload_len: usize) -> u32 {
+    pub(crate) fn set_payload_len(&mut self, payload_len: usize) -> u32 {
         self.len = (SUPPLEMENT + payload_len) as u16;
         check_value(self.packet().payload)
     }
@@ -138,8 +151,14 @@ impl Column {
         &mut self.buffer[range]
     }
 
+    /// The bytes that came before the payload, such as link, IP and UDP headers.
     #[inline]
-    pub(crate) fn envelope(&self) -> (&[u8], &[u8]) {
+    pub(crate) fn head(&self) -> &[u8] {
+        self.head_and_tail().0
+    }
+
+    #[inline]
+    fn head_and_tail(&self) -> (&[u8], &[u8]) {
         let start = self.buffer.len() - usize::from(self.head + self.tail);
         self.buffer[start..].split_at(usize::from(self.head))
     }
@@ -147,13 +166,13 @@ impl Column {
     #[inline]
     pub(crate) fn prefetch(&self) {
         prefetch(&self.buffer[..self.len()]);
-        prefetch(self.envelope().0);
+        prefetch(self.head());
     }
 
     /// The packet in a media column.
     #[inline]
     pub(crate) fn packet(&self) -> Packet<'_> {
-        let (head, tail) = self.envelope();
+        let (head, tail) = self.head_and_tail();
         Packet { head, payload: &self.buffer[SUPPLEMENT..self.len()], tail }
     }
 
@@ -184,7 +203,7 @@ mod tests {
             let [mut a, b, c] = [n, n + 1, n * 7 + 2].map(|word| {
                 let payload = word.to_be_bytes();
                 let check = check_value(&payload);
-                Column::media(Packet::bare(&payload), check, &mut pool, Standing::New).unwrap()
+                Column::media(Packet::bare(&payload), check, &mut pool, Quota::Half).unwrap()
             });
             assert!(a.verify().is_some());
             (0..10).for_each(|i| a.buffer[i] ^= b.buffer[i] ^ c.buffer[i]);

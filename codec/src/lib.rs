@@ -38,6 +38,7 @@
 //! ```
 #![warn(missing_docs)]
 
+mod block;
 mod code;
 mod column;
 mod decoder;
@@ -46,24 +47,23 @@ mod error;
 mod field;
 mod kernel;
 mod media;
-mod parity;
 mod pool;
 mod scheme;
 mod sequence;
-mod supply;
+#[cfg(test)]
+mod testing;
 
+pub use block::{Parity, ParityError, ParityPacket, Request, Supplier};
 pub use code::ReedSolomon;
 pub use decoder::{Decoder, DecoderCounters, Event, Output, Repair, Shortfall};
-pub use encoder::{Encoder, EncoderCounters, ParityPacket, Protection};
+pub use encoder::{Encoder, EncoderCounters, Protection};
 pub use error::Error;
 pub use kernel::Kernel;
 #[doc(hidden)]
 pub use kernel::cache::prefetch;
 pub use media::Packet;
-pub use parity::{Parity, ParityError};
 pub use pool::Pool;
 pub use scheme::{Coverage, Scheme};
-pub use supply::{Request, Supplier};
 
 /// A time or a duration in nanoseconds. Times count from any origin, never go back, and stay
 /// below 2^63.

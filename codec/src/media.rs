@@ -30,12 +30,12 @@ impl<'a> Packet<'a> {
     }
 }
 
-/// Who numbers a packet.
+/// Where a packet's sequence number comes from.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Source {
     /// The RTP sender with this SSRC.
     Rtp(u32),
-    /// Nobody, so the encoder counts the packets and names them by fingerprint.
+    /// Plain MPEG-TS has none, so the encoder counts the packets and lists their check values.
     #[default]
     Plain,
 }
@@ -156,8 +156,9 @@ fn in_sync(payload: &[u8], at: usize, step: usize) -> bool {
     payload[at..].iter().step_by(step).all(|&byte| byte == TS_SYNC)
 }
 
-/// Whether a datagram has only null packets, so that others just like it are to be expected.
-pub(crate) fn is_stuffing(payload: &[u8]) -> bool {
+/// Whether a datagram holds only MPEG-TS null packets. A stream has many such datagrams, and they
+/// are usually identical.
+pub(crate) fn is_null_datagram(payload: &[u8]) -> bool {
     payload
         .chunks(TS_PACKET)
         .all(|ts| matches!(ts, [TS_SYNC, high, 0xff, ..] if high & 0x1f == 0x1f))

@@ -17,12 +17,12 @@ const SIZES: [usize; 3] = [27 * LINE, 65 * LINE, 153 * LINE];
 
 /// Bytes counted against a [`Pool`] until this is dropped.
 #[derive(Debug)]
-pub(crate) struct Charge {
+pub(crate) struct Reservation {
     allocated: Arc<AtomicUsize>,
     bytes: usize,
 }
 
-impl Drop for Charge {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.allocated.fetch_sub(self.bytes, Relaxed);
     }
@@ -69,11 +69,12 @@ impl DerefMut for Buffer {
 
 /// How much of the budget a request may use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
-    /// A flow that has not yet completed a block: half. So a flood of them starves no other.
-    New,
-    /// A working flow: all of it.
-    Proven,
+pub(crate) enum Quota {
+    /// For a flow that has not yet completed a block, so that a flood of new flows cannot starve
+    /// the working ones.
+    Half,
+    /// For a flow that has completed a block.
+    Full,
 }
 
 /// The memory that the encoders and decoders of one thread share.
@@ -100,27 +101,27 @@ impl Pool {
 
     /// Whether so much is held that a column has left the core's cache by the time it is coded.
     #[inline]
-    pub(crate) fn outgrows_cache(&self) -> bool {
+    pub(crate) fn exceeds_cpu_cache(&self) -> bool {
         self.in_use() > 768 << 10
     }
 
-    /// Whether blocks that are kept only in case should make way.
+    /// Whether cached blocks should be dropped, so that new flows still find room in their half.
     pub(crate) fn is_crowded(&self) -> bool {
         self.in_use() > self.budget / 16 * 7
     }
 
-    fn allows(&self, bytes: usize, standing: Standing) -> bool {
-        let limit = if standing == Standing::New { self.budget / 2 } else { self.budget };
+    fn allows(&self, bytes: usize, quota: Quota) -> bool {
+        let limit = if quota == Quota::Half { self.budget / 2 } else { self.budget };
         self.in_use() + bytes <= limit
     }
 
     /// Counts memory that is held outside buffers.
-    pub(crate) fn charge(&mut self, bytes: usize, standing: Standing) -> Option<Charge> {
-        self.allows(bytes, standing).then(|| Charge { allocated: self.allocate(bytes), bytes })
+    pub(crate) fn reserve(&mut self, bytes: usize, quota: Quota) -> Option<Reservation> {
+        self.allows(bytes, quota).then(|| Reservation { allocated: self.allocate(bytes), bytes })
     }
 
     fn allocate(&mut self, bytes: usize) -> Arc<AtomicUsize> {
-        // Idle buffers of other sizes make way.
+        // Free idle buffers if the new memory would otherwise go over the budget.
         for (free, size) in self.free.iter_mut().zip(SIZES) {
             while self.allocated.load(Relaxed) + bytes > self.budget && free.pop().is_some() {
                 self.free_bytes -= size;
@@ -132,9 +133,9 @@ impl Pool {
 
     /// A buffer of at least `len` bytes, unless that is too large or over the budget.
     #[inline]
-    pub(crate) fn take(&mut self, len: usize, standing: Standing) -> Option<Buffer> {
+    pub(crate) fn take(&mut self, len: usize, quota: Quota) -> Option<Buffer> {
         let class = SIZES.iter().position(|&size| size >= len)?;
-        if !self.allows(SIZES[class], standing) {
+        if !self.allows(SIZES[class], quota) {
             return None;
         }
         if let Some(buffer) = self.free[class].pop() {
@@ -161,14 +162,14 @@ mod tests {
     #[test]
     fn new_flows_get_half_and_idle_buffers_make_way() {
         let mut pool = Pool::new(10 * SIZES[0]);
-        let mut taken: Vec<_> = std::iter::from_fn(|| pool.take(1000, Standing::New)).collect();
+        let mut taken: Vec<_> = std::iter::from_fn(|| pool.take(1000, Quota::Half)).collect();
         assert_eq!(taken.len(), 5);
-        taken.extend(std::iter::from_fn(|| pool.take(1000, Standing::Proven)));
+        taken.extend(std::iter::from_fn(|| pool.take(1000, Quota::Full)));
         assert_eq!(taken.len(), 10);
         assert!(taken.iter().all(|buffer| buffer.as_ptr().addr() % LINE == 0));
         taken.into_iter().for_each(|buffer| pool.give(buffer));
 
-        let jumbo = pool.take(9000, Standing::Proven).unwrap();
+        let jumbo = pool.take(9000, Quota::Full).unwrap();
         assert!(pool.allocated.load(Relaxed) <= 10 * SIZES[0]);
         drop(jumbo);
         assert_eq!(pool.in_use(), 0);

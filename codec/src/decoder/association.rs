@@ -11,12 +11,12 @@ use super::{
 use crate::{
     Parity,
     media::Source,
-    sequence::{MAX_GAP, Number, STRAGGLE, extend},
+    sequence::{ExtendedSeq, MAX_GAP, RESTART_OVERLAP, extend},
 };
 
 impl Link {
     /// The block's base, less the end of what this link has listed, if it is that link's parity.
-    fn ahead(&self, parity: &Parity) -> Option<Number> {
+    fn ahead(&self, parity: &Parity) -> Option<ExtendedSeq> {
         let ahead = parity.block.base.wrapping_sub(self.encoder_end) as i32;
         (self.ssrc == parity.block.ssrc).then_some(ahead.into())
     }
@@ -31,7 +31,7 @@ struct Strength {
     linked: bool,
     /// Whether it may be taken with no evidence.
     plausible: bool,
-    nearness: Number,
+    nearness: ExtendedSeq,
 }
 
 /// What a run takes on no evidence from another stream of parity, as after the encoder restarts.
@@ -47,7 +47,7 @@ enum Expects {
 
 impl Run {
     /// The block's base in this run's numbers, unless the block cannot be this run's.
-    fn claim(&self, parity: &Parity, expects: Expects) -> Option<(Number, Strength)> {
+    fn claim(&self, parity: &Parity, expects: Expects) -> Option<(ExtendedSeq, Strength)> {
         if parity.block.source != self.source {
             return None;
         }
@@ -56,14 +56,16 @@ impl Run {
             Source::Plain => linked?,
             Source::Rtp(_) => extend(parity.block.base as u16, self.top()),
         };
-        let last = base + parity.last_offset() as Number;
+        let last = base + parity.last_offset() as ExtendedSeq;
         let reach = if self.phase == Phase::Running { 0 } else { MAX_GAP };
         if last < self.window.front() - reach || base > self.window.end() + MAX_GAP {
             return None;
         }
         let mut evidence = 0;
         for (offset, print) in parity.offsets().zip(parity.fingerprints()).take(8) {
-            if let Some(check) = self.window.get(base + offset as Number).and_then(|s| s.check()) {
+            if let Some(check) =
+                self.window.get(base + offset as ExtendedSeq).and_then(|s| s.check())
+            {
                 evidence += if check & parity.mask() == print { 1 } else { -1 };
             }
         }
@@ -78,7 +80,7 @@ impl Run {
         (evidence >= 0).then_some((base, Strength { evidence, linked, plausible, nearness }))
     }
 
-    fn reach_back(&mut self, from: Number, cx: &mut Context) {
+    fn reach_back(&mut self, from: ExtendedSeq, cx: &mut Context) {
         if from < self.window.front() {
             self.reach(from, cx);
         }
@@ -119,7 +121,7 @@ impl Streams {
     }
 
     /// Finds or begins the run of a new block. Gives its index, and the block's base there.
-    fn associate(&mut self, parity: &Parity, cx: &mut Context) -> Option<(usize, Number)> {
+    fn associate(&mut self, parity: &Parity, cx: &mut Context) -> Option<(usize, ExtendedSeq)> {
         let header = &parity.block;
         let links = self.runs.iter().filter_map(Run::link_at_end);
         let ahead = links.chain(self.ended.iter().copied()).filter_map(|l| l.ahead(parity)).min();
@@ -129,7 +131,7 @@ impl Streams {
         let silence = cx.now - latest.max(cx.path.last_parity);
         let is_silent = silence > (cx.latency() / 4).max(4 * cx.path.interval);
         let claim = |run: &Run| {
-            let expects = match run.last_media + STRAGGLE >= latest {
+            let expects = match run.last_media + RESTART_OVERLAP >= latest {
                 false => Expects::Nothing,
                 true if resumes || is_silent => Expects::More,
                 true => Expects::Losses,
@@ -154,7 +156,7 @@ impl Streams {
                 if !overtook_media && !plain && ahead.is_none() {
                     return None;
                 }
-                let base = Number::from(header.base);
+                let base = ExtendedSeq::from(header.base);
                 (self.begin_run(header.source, base, cx), base)
             }
         };
@@ -162,7 +164,7 @@ impl Streams {
         match run.phase {
             Phase::Starting => self.begin(index, base, parity, ahead, cx),
             Phase::Queued(_) if run.joined && (header.first || run.follows) => {
-                run.reach_back(base - Number::from(header.lead).clamp(0, MAX_GAP), cx);
+                run.reach_back(base - ExtendedSeq::from(header.lead).clamp(0, MAX_GAP), cx);
                 run.joined = !header.first;
             }
             Phase::Queued(_) | Phase::Running => {}
@@ -179,18 +181,17 @@ impl Streams {
     fn begin(
         &mut self,
         index: usize,
-        base: Number,
+        base: ExtendedSeq,
         parity: &Parity,
-        ahead: Option<Number>,
+        ahead: Option<ExtendedSeq>,
         cx: &mut Context,
     ) {
         let header = &parity.block;
         let run = &mut self.runs[index];
         let lead = match ahead {
-            Some(ahead) => Some(ahead.min(Number::from(header.stride) - 1)),
-            None => {
-                (header.first || run.follows).then_some(Number::from(header.lead).clamp(0, MAX_GAP))
-            }
+            Some(ahead) => Some(ahead.min(ExtendedSeq::from(header.stride) - 1)),
+            None => (header.first || run.follows)
+                .then_some(ExtendedSeq::from(header.lead).clamp(0, MAX_GAP)),
         };
         lead.into_iter().for_each(|lead| run.reach_back(base - lead, cx));
         (run.joined, run.resumed) = (ahead.is_none() && !header.first, ahead.is_some());

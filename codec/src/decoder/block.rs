@@ -10,12 +10,12 @@ use super::{
 };
 use crate::{
     Nanos, Parity, Pool,
+    block::BlockHeader,
     column::Column,
     kernel::cache::prefetch,
     media::Source,
-    parity::BlockHeader,
-    pool::Charge,
-    sequence::{MAX_GAP, Number},
+    pool::Reservation,
+    sequence::{ExtendedSeq, MAX_GAP},
 };
 
 /// Blocks that a run keeps track of at once.
@@ -44,8 +44,8 @@ pub(super) enum Progress {
 #[derive(Debug)]
 pub(super) struct Block {
     pub header: BlockHeader,
-    pub base: Number,
-    pub last: Number,
+    pub base: ExtendedSeq,
+    pub last: ExtendedSeq,
     /// Whether one of its packets has been counted as lost.
     pub failed: bool,
     pub progress: Progress,
@@ -69,22 +69,24 @@ pub(super) struct Lists {
     /// For plain media, each column's check value.
     pub prints: Vec<u32>,
     pub pieces: Vec<Piece>,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 impl Block {
     /// Each column's packet number.
-    pub fn numbers(&self) -> impl DoubleEndedIterator<Item = Number> + ExactSizeIterator + Clone {
-        self.lists.offsets.iter().map(|&offset| self.base + Number::from(offset))
+    pub fn numbers(
+        &self,
+    ) -> impl DoubleEndedIterator<Item = ExtendedSeq> + ExactSizeIterator + Clone {
+        self.lists.offsets.iter().map(|&offset| self.base + ExtendedSeq::from(offset))
     }
 
-    pub fn lists_number(&self, number: Number) -> bool {
+    pub fn lists_number(&self, number: ExtendedSeq) -> bool {
         u16::try_from(number - self.base)
             .is_ok_and(|o| self.lists.offsets.binary_search(&o).is_ok())
     }
 
-    pub fn number(&self, column: usize) -> Number {
-        self.base + Number::from(self.lists.offsets[column])
+    pub fn number(&self, column: usize) -> ExtendedSeq {
+        self.base + ExtendedSeq::from(self.lists.offsets[column])
     }
 
     pub fn close(&mut self, pool: &mut Pool) {
@@ -101,7 +103,7 @@ pub(super) struct Blocks {
     pub retry: bool,
     spare: Vec<Lists>,
     /// For each lane, the number before which no more parity is to come.
-    passed: Vec<Number>,
+    passed: Vec<ExtendedSeq>,
 }
 
 impl Blocks {
@@ -118,11 +120,11 @@ impl Blocks {
 
     /// The number before which a plain arrival belongs, if the path keeps the order. That is known
     /// once each lane has closed a block since.
-    pub fn end_after(&self, order: u64) -> Option<Number> {
+    pub fn end_after(&self, order: u64) -> Option<ExtendedSeq> {
         let is_since = |block: &&Block| {
             block.punctual && block.arrivals >= order && block.progress != Progress::Unnamed
         };
-        let (mut lanes, mut end) = (0u64, Number::MIN);
+        let (mut lanes, mut end) = (0u64, ExtendedSeq::MIN);
         self.list.iter().filter(is_since).find_map(|block| {
             lanes |= 1 << block.base.rem_euclid(block.header.stride.into());
             end = end.max(block.last + 1);
@@ -131,14 +133,14 @@ impl Blocks {
     }
 
     /// The packet with this number has been counted as lost.
-    pub fn fail(&mut self, number: Number) {
+    pub fn fail(&mut self, number: ExtendedSeq) {
         for block in self.list.iter_mut().filter(|block| block.progress != Progress::Closed) {
             block.failed |= block.lists_number(number);
         }
     }
 
     /// The slot with this number has changed: the blocks around it may be worth another attempt.
-    pub fn wake(&mut self, number: Number) {
+    pub fn wake(&mut self, number: ExtendedSeq) {
         for block in self.list.iter_mut().filter(|block| block.progress == Progress::Short) {
             if (block.base..=block.last).contains(&number) {
                 block.lacks = block.lacks.saturating_sub(1);
@@ -154,30 +156,35 @@ impl Run {
     /// Takes in the list of a block that is new to this run, and gives its index.
     pub fn open_block(
         &mut self,
-        base: Number,
+        base: ExtendedSeq,
         parity: &Parity,
         unnamed: &mut Unnamed,
         cx: &mut Context,
     ) -> Option<usize> {
-        let (header, last) = (parity.block, base + parity.last_offset() as Number);
+        let (header, last) = (parity.block, base + parity.last_offset() as ExtendedSeq);
         if last >= self.window.end() {
             self.reach(last, cx)?;
         }
         let stride = usize::from(header.stride);
-        let punctual = parity.index == 0 && last + stride as Number >= self.window.end();
-        if cx.pool.outgrows_cache() {
+        let punctual = parity.index == 0 && last + stride as ExtendedSeq >= self.window.end();
+        if cx.pool.exceeds_cpu_cache() {
             (base..=last).step_by(stride).filter_map(|n| self.window.get(n)).for_each(prefetch);
         }
         if self.source == Source::Plain {
             // The other half of an earlier list is not coming.
-            self.name_blocks(|block| block.last + 1 - (stride as Number) < base, unnamed, cx);
+            self.name_blocks(|block| block.last + 1 - (stride as ExtendedSeq) < base, unnamed, cx);
         }
         if self.blocks.list.len() == MAX_BLOCKS {
             self.drop_oldest_block(cx);
         }
         let mut lists = self.blocks.spare.pop().or_else(|| {
-            let _charge = cx.pool.charge(size_of::<Block>() + 4096, cx.standing())?;
-            Some(Lists { offsets: Vec::new(), prints: Vec::new(), pieces: Vec::new(), _charge })
+            let _reservation = cx.pool.reserve(size_of::<Block>() + 4096, cx.quota())?;
+            Some(Lists {
+                offsets: Vec::new(),
+                prints: Vec::new(),
+                pieces: Vec::new(),
+                _reservation,
+            })
         })?;
         lists.offsets.clear();
         lists.offsets.extend(parity.offsets().map(|offset| offset as u16));
@@ -204,11 +211,11 @@ impl Run {
             lists,
         };
 
-        let from = base - Number::from(header.lead).min(2 * MAX_GAP);
+        let from = base - ExtendedSeq::from(header.lead).min(2 * MAX_GAP);
         self.mark_listed(&block, from);
         self.longest_block = self.longest_block.max(header.k.into());
         if self.link.is_none_or(|link| last >= link.end) {
-            let span = self.longest_block as Number;
+            let span = self.longest_block as ExtendedSeq;
             let on_grid =
                 self.link.is_some_and(|link| base == link.end || (base - link.end) % span == 0);
             let is_regular = stride == 1 && last + 1 - base == span && on_grid;
@@ -223,7 +230,7 @@ impl Run {
         }
         // Parity goes out in order, so the lane's earlier blocks have had all of theirs.
         if self.blocks.passed.len() == stride {
-            let passed = &mut self.blocks.passed[base.rem_euclid(stride as Number) as usize];
+            let passed = &mut self.blocks.passed[base.rem_euclid(stride as ExtendedSeq) as usize];
             let since = std::mem::replace(passed, from.max(*passed)).max(self.next);
             self.doom(in_lane(since, base, stride)..from.min(base), stride, cx.now);
         }
@@ -232,7 +239,7 @@ impl Run {
     }
 
     /// Notes which of the lane's numbers from `from` the encoder saw, and which it did not.
-    fn mark_listed(&mut self, block: &Block, from: Number) {
+    fn mark_listed(&mut self, block: &Block, from: ExtendedSeq) {
         for number in block.numbers() {
             if let Some(slot) = self.window.get_mut(number) {
                 slot.listed = true;
@@ -244,7 +251,7 @@ impl Run {
             }
         }
         let stride = usize::from(block.header.stride);
-        if block.last - from < (usize::from(block.header.k) * stride) as Number
+        if block.last - from < (usize::from(block.header.k) * stride) as ExtendedSeq
             && from <= block.base
         {
             return;
@@ -257,7 +264,7 @@ impl Run {
     }
 
     /// Notes that no more parity is coming for these numbers.
-    pub fn doom(&mut self, numbers: Range<Number>, stride: usize, now: Nanos) {
+    pub fn doom(&mut self, numbers: Range<ExtendedSeq>, stride: usize, now: Nanos) {
         for number in (numbers.start..numbers.end.min(self.window.end())).step_by(stride) {
             if let Some(State::Missing { doomed }) =
                 self.window.get_mut(number).map(|s| &mut s.state)
@@ -283,7 +290,7 @@ impl Run {
             return Some(());
         }
         let len = parity.data.len();
-        let mut column = Column::blank(len, (head, &[]), cx.pool, cx.standing())?;
+        let mut column = Column::blank(len, (head, &[]), cx.pool, cx.quota())?;
         column.bytes_mut(0..len).copy_from_slice(parity.data);
         block.lists.pieces.push(Piece { index: parity.index, part: parity.part, column });
         if block.progress == Progress::Short && block.lists.pieces.len() >= block.lacks {
@@ -339,6 +346,6 @@ impl Run {
 }
 
 /// The first number from `from` that is in the same lane as `member`.
-fn in_lane(from: Number, member: Number, stride: usize) -> Number {
-    from + (member - from).rem_euclid(stride as Number)
+fn in_lane(from: ExtendedSeq, member: ExtendedSeq, stride: usize) -> ExtendedSeq {
+    from + (member - from).rem_euclid(stride as ExtendedSeq)
 }

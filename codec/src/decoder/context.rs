@@ -1,7 +1,7 @@
 //! What the parts of a decoder share during one call, and the times they all go by.
 
 use super::{DecoderCounters, Event, Output, Repair};
-use crate::{MILLISECOND, Nanos, Pool, pool::Standing, scheme::Solver, sequence::RUN_IDLE};
+use crate::{MILLISECOND, Nanos, Pool, pool::Quota, scheme::Solver, sequence::RUN_IDLE};
 
 /// How long a gap in a flow without parity may be waited for.
 const REORDER_WINDOW: Nanos = 20 * MILLISECOND;
@@ -98,7 +98,7 @@ impl Context<'_> {
         (2 * self.path.interval).max(REORDER_WINDOW).min(self.latency() / 4)
     }
 
-    pub fn standing(&self) -> Standing {
-        if self.path.proven { Standing::Proven } else { Standing::New }
+    pub fn quota(&self) -> Quota {
+        if self.path.proven { Quota::Full } else { Quota::Half }
     }
 }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     MILLISECOND, Nanos,
-    sequence::{Number, STRAGGLE},
+    sequence::{ExtendedSeq, RESTART_OVERLAP},
 };
 
 /// A flow's runs, in two slices because one of them is often borrowed apart.
@@ -129,7 +129,13 @@ impl Unnamed {
     ///
     /// A slot may have been given another's null packet, so that its own is still to leave: if
     /// that one had left, or if it came before the run's first anchor and lies after it.
-    pub fn note_claim(&mut self, run: &mut Run, number: Number, arrival: Arrival, cx: &Context) {
+    pub fn note_claim(
+        &mut self,
+        run: &mut Run,
+        number: ExtendedSeq,
+        arrival: Arrival,
+        cx: &Context,
+    ) {
         let Arrival { time, order, is_stuffing, sent } = arrival;
         self.claimed = self.claimed.max(order);
         run.first_order = run.first_order.min(order);
@@ -157,7 +163,7 @@ impl Unnamed {
         }
     }
 
-    fn may_lack_stuffing(&self, run: &Run, number: Number) -> bool {
+    fn may_lack_stuffing(&self, run: &Run, number: ExtendedSeq) -> bool {
         let only = self.stuffing.as_ref().filter(|_| !self.stuffing_varies);
         run.window.get(number).is_some_and(Slot::is_missing)
             && only.is_none_or(|&(check, _)| run.may_await(number, check))
@@ -210,13 +216,13 @@ impl Unnamed {
     }
 
     /// The number before which a packet's place must be, if the run shows one.
-    fn bound(&self, waiting: &Waiting, run: &Run, cx: &Context) -> Option<Number> {
+    fn bound(&self, waiting: &Waiting, run: &Run, cx: &Context) -> Option<ExtendedSeq> {
         let (numbers, slot) = (run.window.front()..run.window.end(), |n| run.window.get(n));
         // It can be no later than the first packet to come well after it and be unlike it.
         let came_by = |slot: &Slot| {
             matches!(slot.state, State::Received { .. }) && slot.time <= waiting.time + cx.grace()
         };
-        let is_anchor = |number: &Number| {
+        let is_anchor = |number: &ExtendedSeq| {
             let order = slot(*number).and_then(|slot| self.order_of(slot));
             order.is_some_and(|order| order > waiting.order)
         };
@@ -236,14 +242,15 @@ impl Unnamed {
     /// Whether the run has rebuilt a twin of this packet, in a place that can be its own.
     fn has_stand_in(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
         run.window.iter().position(|slot| slot.is_repair_of(waiting.check)).is_some_and(|at| {
-            self.bound(waiting, run, cx).is_none_or(|end| run.window.front() + (at as Number) < end)
+            self.bound(waiting, run, cx)
+                .is_none_or(|end| run.window.front() + (at as ExtendedSeq) < end)
         })
     }
 
     /// Whether a packet came well within a run, which has no slot left for it.
     fn has_no_place(&self, waiting: &Waiting, run: &Run, cx: &Context) -> bool {
         // Up to the first anchor, twins from before the run may have taken the slots of its own.
-        let slack = if run.disorder > 0 { horizon(cx) } else { STRAGGLE };
+        let slack = if run.disorder > 0 { horizon(cx) } else { RESTART_OVERLAP };
         let inside = match run.joined || run.follows || run.resumed {
             true => run.first_anchor < waiting.order && run.born + slack <= waiting.time,
             false => run.first_order < waiting.order,

@@ -13,14 +13,14 @@ use crate::{
     column::{Column, SUPPLEMENT},
     media::{Source, rtp_body, transport_stream},
     scheme::{Member, Puzzle, Timestamps},
-    sequence::Number,
+    sequence::ExtendedSeq,
 };
 
 /// A step in timestamps that is taken for a restart: 3 s at 90 kHz.
 const MAX_STEP: u32 = 270_000;
 
 /// How far away a neighbour is looked for.
-const AROUND: Number = 300;
+const AROUND: ExtendedSeq = 300;
 
 fn timestamp(packet: &[u8]) -> u32 {
     u32::from_be_bytes([packet[4], packet[5], packet[6], packet[7]])
@@ -31,17 +31,17 @@ fn step(from: u32, to: u32) -> u32 {
 }
 
 impl Window {
-    fn column(&self, number: Number) -> Option<&Column> {
+    fn column(&self, number: ExtendedSeq) -> Option<&Column> {
         self.get(number)?.column.as_ref()
     }
 
     /// The nearest packets before and after a number, with how far each is.
-    fn neighbours(&self, number: Number) -> [Option<(Number, &Column)>; 2] {
+    fn neighbours(&self, number: ExtendedSeq) -> [Option<(ExtendedSeq, &Column)>; 2] {
         [-1, 1].map(|way| (1..AROUND).find_map(|far| Some((far, self.column(number + way * far)?))))
     }
 
     /// The median step between the timestamps of the packets around a number.
-    fn usual_step(&self, number: Number) -> u32 {
+    fn usual_step(&self, number: ExtendedSeq) -> u32 {
         let time = |number| self.column(number).map(|column| timestamp(column.packet().payload));
         let steps = (number - 16..number + 16).filter_map(|n| Some(step(time(n)?, time(n + 1)?)));
         let mut steps: Columns<u32> = steps.collect();
@@ -71,7 +71,7 @@ impl Run {
                 continue;
             }
             let lost = group.numbers().filter(|&n| self.window.column(n).is_none());
-            let lost: Columns<Number> = lost.collect();
+            let lost: Columns<ExtendedSeq> = lost.collect();
             // One parity packet more than it needs lets a repair be checked.
             let ready = group.heard + cx.grace();
             if lost.len() == group.pieces.len()
@@ -101,7 +101,7 @@ impl Run {
         due
     }
 
-    fn solve(&mut self, group: &Group, lost: &[Number], cx: &mut Context) -> Option<()> {
+    fn solve(&mut self, group: &Group, lost: &[ExtendedSeq], cx: &mut Context) -> Option<()> {
         let (Source::Rtp(ssrc), end) = (self.source, SUPPLEMENT + group.coverage.length) else {
             return None;
         };
@@ -116,10 +116,10 @@ impl Run {
             let [before, after] = self.window.neighbours(number);
             let (distance, sibling) = before.or(after.map(|(far, column)| (-far, column)))?;
             is_ts &= transport_stream(sibling.packet().payload).is_some();
-            rebuilt.push(Column::blank(end, (sibling.envelope().0, &[]), cx.pool, cx.standing())?);
+            rebuilt.push(Column::blank(end, (sibling.head(), &[]), cx.pool, cx.quota())?);
             distances.push(distance as i16);
         }
-        let mut scratch = Column::blank(end, (&[], &[]), cx.pool, cx.standing())?;
+        let mut scratch = Column::blank(end, (&[], &[]), cx.pool, cx.quota())?;
 
         let member = |number| {
             let column = self.window.column(number)?;
@@ -149,7 +149,7 @@ impl Run {
             let may_precede = self.phase != Phase::Running && !cx.path.was_bypassed(self.born);
             let wanted = number >= self.window.front() || may_precede;
             if credible && wanted && self.reach(number, cx).is_some() {
-                let check = column.seal(len);
+                let check = column.set_payload_len(len);
                 self.restore(number, check, column, distance, cx);
             } else {
                 column.recycle(cx.pool);
@@ -160,7 +160,7 @@ impl Run {
 
     /// Whether a rebuilt packet is like its neighbours. Gives it a timestamp between theirs if its
     /// own means nothing.
-    fn vet(&self, number: Number, packet: &mut [u8], trust: Timestamps, is_ts: bool) -> bool {
+    fn vet(&self, number: ExtendedSeq, packet: &mut [u8], trust: Timestamps, is_ts: bool) -> bool {
         let around =
             self.window.neighbours(number).map(|n| n.map(|(far, c)| (far, c.packet().payload)));
         let usual = self.window.usual_step(number);
@@ -185,7 +185,7 @@ impl Run {
         if trust == Timestamps::Rewritten || trust == Timestamps::Unknown && !between {
             packet[4..8].copy_from_slice(&guess.to_be_bytes());
         }
-        let is_like = |&(far, other): &(Number, &[u8])| {
+        let is_like = |&(far, other): &(ExtendedSeq, &[u8])| {
             let limit = u64::from(MAX_STEP) + 4 * far as u64 * u64::from(usual);
             (other[1] ^ packet[1]) & 0x7f == 0
                 && u64::from(step(timestamp(other), timestamp(packet))) <= limit

@@ -11,7 +11,7 @@ use crate::{
     Coverage, Nanos, Pool,
     column::Column,
     media::Source,
-    sequence::{MAX_EARLY, MAX_GAP, Number, extend},
+    sequence::{ExtendedSeq, MAX_EARLY, MAX_GAP, extend},
 };
 
 /// Groups that a run keeps at once.
@@ -20,7 +20,7 @@ const MAX_GROUPS: usize = 512;
 #[derive(Debug)]
 pub(super) struct Group {
     pub coverage: Coverage,
-    pub base: Number,
+    pub base: ExtendedSeq,
     /// Whole parity packets, with their indexes. None are left once it is solved.
     pub pieces: SmallVec<[(usize, Column); 1]>,
     /// When the last of them came, and whether more are to come.
@@ -31,17 +31,17 @@ pub(super) struct Group {
 }
 
 impl Group {
-    pub fn numbers(&self) -> impl Iterator<Item = Number> + Clone + use<> {
+    pub fn numbers(&self) -> impl Iterator<Item = ExtendedSeq> + Clone + use<> {
         (self.base..=self.last()).step_by(self.coverage.stride)
     }
 
-    pub fn last(&self) -> Number {
+    pub fn last(&self) -> ExtendedSeq {
         self.base + span(&self.coverage)
     }
 
-    pub fn has(&self, number: Number) -> bool {
+    pub fn has(&self, number: ExtendedSeq) -> bool {
         (self.base..=self.last()).contains(&number)
-            && (number - self.base) % self.coverage.stride as Number == 0
+            && (number - self.base) % self.coverage.stride as ExtendedSeq == 0
     }
 
     pub fn close(&mut self, pool: &mut Pool) {
@@ -49,8 +49,8 @@ impl Group {
     }
 }
 
-fn span(coverage: &Coverage) -> Number {
-    (coverage.stride * (coverage.count - 1)) as Number
+fn span(coverage: &Coverage) -> ExtendedSeq {
+    (coverage.stride * (coverage.count - 1)) as ExtendedSeq
 }
 
 impl Streams {
@@ -80,7 +80,7 @@ impl Streams {
     /// These formats do not say whose numbers they mean. After a restart, parity for the earlier
     /// run's last packets can come for `lag` packets more, so parity that both runs could own is
     /// used by neither.
-    fn owner(&self, coverage: &Coverage, lag: Number) -> Option<(usize, Number)> {
+    fn owner(&self, coverage: &Coverage, lag: ExtendedSeq) -> Option<(usize, ExtendedSeq)> {
         let place = |run: &Run| {
             let base = extend(coverage.base, run.top());
             let near = base + span(coverage) >= run.window.front() - MAX_EARLY
@@ -92,7 +92,7 @@ impl Streams {
         let begun = placed().find(|&(i, base)| base <= self.runs[i].highest);
         let (index, base) = begun.or_else(|| placed().next())?;
         let run = &self.runs[index];
-        let rival = |(i, base): (usize, Number)| {
+        let rival = |(i, base): (usize, ExtendedSeq)| {
             let (other, last) = (&self.runs[i], base + span(coverage));
             if i < index {
                 base <= other.highest && last + lag >= other.highest && run.packets <= lag as u64
@@ -111,7 +111,7 @@ impl Run {
     fn add_piece(
         &mut self,
         coverage: Coverage,
-        base: Number,
+        base: ExtendedSeq,
         payload: &[u8],
         cx: &mut Context,
     ) -> Option<()> {
@@ -125,8 +125,7 @@ impl Run {
                 return Some(());
             }
         }
-        let mut column = Column::blank(payload.len(), (&[], &[]), cx.pool, cx.standing())?;
-        column.bytes_mut(0..payload.len()).copy_from_slice(payload);
+        let column = Column::copy_of(payload, &[], cx.pool, cx.quota())?;
         if known.is_none() {
             if self.groups.len() == MAX_GROUPS {
                 self.groups.remove(0).close(cx.pool);

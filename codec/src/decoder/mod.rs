@@ -41,7 +41,7 @@ use crate::{
     column::check_value,
     media::{Classifier, Media, Source},
     nanos,
-    sequence::{Fit, MAX_RUNS, Number, choose_run},
+    sequence::{ExtendedSeq, Fit, MAX_RUNS, choose_run},
 };
 
 /// When packets leave a [`Decoder`].
@@ -344,7 +344,7 @@ impl Streams {
             }
             Some((index, Fit::Free { number, .. })) => (index, number),
             _ => {
-                let number = Number::from(media.sequence);
+                let number = ExtendedSeq::from(media.sequence);
                 let index = self.begin_run(media.source, number, cx);
                 let (older, new) = self.runs.split_at_mut(index);
                 older.iter_mut().for_each(|run| run.hand_over(&mut new[0], number, cx));
@@ -356,7 +356,7 @@ impl Streams {
         self.retry_strays(media.source, check, cx);
     }
 
-    fn begin_run(&mut self, source: Source, number: Number, cx: &mut Context) -> usize {
+    fn begin_run(&mut self, source: Source, number: ExtendedSeq, cx: &mut Context) -> usize {
         if self.runs.len() == MAX_RUNS {
             self.end_run((0..MAX_RUNS).min_by_key(|&i| self.runs[i].weight(cx)).unwrap_or(0), cx);
         }

@@ -14,13 +14,13 @@ use super::{
     unnamed::{Unnamed, Waiting},
     window::{Slot, State},
 };
-use crate::{NEVER, Nanos, code::Columns, column::Column, sequence::Number};
+use crate::{NEVER, Nanos, code::Columns, column::Column, sequence::ExtendedSeq};
 
 /// Listed packets that a run looks out for at once.
 const MAX_AWAITED: usize = 1024;
 
 /// How far out of order a packet is still recognised by half its check value.
-const NEAR: Number = 64;
+const NEAR: ExtendedSeq = 64;
 
 /// A packet that a list named before it came.
 #[derive(Debug, Clone, Copy)]
@@ -28,7 +28,7 @@ pub(super) struct Awaited {
     /// The bits of its check value that are in `mask`.
     print: u32,
     mask: u32,
-    number: Number,
+    number: ExtendedSeq,
     /// Whether its block lists no other like it.
     unique: bool,
 }
@@ -41,8 +41,8 @@ impl Awaited {
 
 /// The slot that awaits a packet.
 pub(super) enum Claim {
-    Empty(Number),
-    Repaired { number: Number, sent: bool },
+    Empty(ExtendedSeq),
+    Repaired { number: ExtendedSeq, sent: bool },
 }
 
 fn is_unique(prints: &[u32], j: usize) -> bool {
@@ -229,12 +229,12 @@ impl Run {
     }
 
     /// The slot that has a rebuilt packet with this check value, and has yet to have its turn.
-    pub fn repair_of(&self, check: u32) -> Option<Number> {
+    pub fn repair_of(&self, check: u32) -> Option<ExtendedSeq> {
         let is_it = |slot: &Slot| slot.is_repair_of(check);
         (self.next..self.window.end()).find(|&number| self.window.get(number).is_some_and(is_it))
     }
 
-    fn look_out_for(&mut self, number: Number, (print, mask): (u32, u32), unique: bool) {
+    fn look_out_for(&mut self, number: ExtendedSeq, (print, mask): (u32, u32), unique: bool) {
         if self.awaited.len() == MAX_AWAITED {
             self.awaited.pop_front();
         }
@@ -247,7 +247,7 @@ impl Run {
     }
 
     /// Whether the slot with this number may be for a packet with this check value.
-    pub fn may_await(&self, number: Number, check: u32) -> bool {
+    pub fn may_await(&self, number: ExtendedSeq, check: u32) -> bool {
         let listed = self.window.get(number).is_some_and(|slot| slot.listed);
         let own = self.awaited.iter().rfind(|awaited| listed && awaited.number == number);
         own.is_none_or(|awaited| awaited.fits(check))

@@ -7,7 +7,7 @@ use super::{
     unnamed::Unnamed,
     window::{Slot, State},
 };
-use crate::{NEVER, Nanos, media::Source, sequence::Number};
+use crate::{NEVER, Nanos, media::Source, sequence::ExtendedSeq};
 
 impl Run {
     /// Lets go of the slots that are due, and says when the next will be.
@@ -51,7 +51,7 @@ impl Run {
     }
 
     /// Lets go of all slots before `number`, due or not.
-    pub fn release_before(&mut self, number: Number, unnamed: &mut Unnamed, cx: &mut Context) {
+    pub fn release_before(&mut self, number: ExtendedSeq, unnamed: &mut Unnamed, cx: &mut Context) {
         self.phase = Phase::Running;
         while self.next < number.min(self.window.end()) {
             self.advance(&[], unnamed, cx);
@@ -82,13 +82,18 @@ impl Run {
 
     /// The held packet that came first: its deadline binds every slot before it.
     #[inline]
-    fn oldest_held(&mut self) -> Option<(Nanos, Number)> {
+    fn oldest_held(&mut self) -> Option<(Nanos, ExtendedSeq)> {
         while self.held.pop_front_if(|&mut (_, number)| number < self.next).is_some() {}
         self.held.front().copied()
     }
 
     #[inline]
-    fn ordered_time(&self, slot: &Slot, oldest: Option<(Nanos, Number)>, cx: &Context) -> Nanos {
+    fn ordered_time(
+        &self,
+        slot: &Slot,
+        oldest: Option<(Nanos, ExtendedSeq)>,
+        cx: &Context,
+    ) -> Nanos {
         match slot.state {
             State::Missing { .. } if !cx.protected() => slot.time + cx.reorder_window(),
             State::Missing { .. } if cx.path.patient => slot.time + cx.latency(),
@@ -107,7 +112,7 @@ impl Run {
     }
 
     /// A packet that did not arrive gets an even share of the time between its neighbours.
-    fn paced_time(&self, slot: &Slot, oldest: Option<(Nanos, Number)>, cx: &Context) -> Nanos {
+    fn paced_time(&self, slot: &Slot, oldest: Option<(Nanos, ExtendedSeq)>, cx: &Context) -> Nanos {
         let limit = slot.time + cx.latency();
         match (slot.state, oldest) {
             (State::Received { .. }, _) => {

@@ -15,8 +15,8 @@ use crate::{
     NEVER, Nanos,
     code::Columns,
     column::{Column, digest},
-    media::{Source, is_stuffing},
-    sequence::Number,
+    media::{Source, is_null_datagram},
+    sequence::ExtendedSeq,
 };
 
 impl Run {
@@ -35,7 +35,7 @@ impl Run {
         // the flow has gone quiet.
         let quiet = self.last_media + cx.grace();
         self.repair_up_to(
-            if cx.now < quiet { self.highest } else { Number::MAX },
+            if cx.now < quiet { self.highest } else { ExtendedSeq::MAX },
             others,
             unnamed,
             cx,
@@ -47,12 +47,12 @@ impl Run {
     pub fn repair_now(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
         self.repair_groups(true, cx);
         self.name_blocks(|_| true, unnamed, cx);
-        self.repair_up_to(Number::MAX, [&[]; 2], unnamed, cx);
+        self.repair_up_to(ExtendedSeq::MAX, [&[]; 2], unnamed, cx);
     }
 
     fn repair_up_to(
         &mut self,
-        highest: Number,
+        highest: ExtendedSeq,
         others: Runs,
         unnamed: &mut Unnamed,
         cx: &mut Context,
@@ -142,8 +142,9 @@ impl Run {
                     self.disorder = cx.now;
                 } else {
                     let wanted = self.window.get(number).is_some_and(|slot| slot.is_missing());
-                    let stands_in =
-                        wanted && source == Source::Plain && is_stuffing(column.packet().payload);
+                    let stands_in = wanted
+                        && source == Source::Plain
+                        && is_null_datagram(column.packet().payload);
                     if !self.restore(number, check, column, distance, cx) {
                         block.failed = true;
                     } else if stands_in {
@@ -172,7 +173,7 @@ impl Run {
     /// Puts a verified packet in its slot. False if it was needed and comes too late.
     pub fn restore(
         &mut self,
-        number: Number,
+        number: ExtendedSeq,
         check: u32,
         column: Column,
         distance: i16,

@@ -20,18 +20,18 @@ use crate::{
     column::{Column, second_check},
     kernel::cache::{prefetch, prefetch_after},
     media::{Media, Source},
-    sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, STRAGGLE, extend},
+    sequence::{ExtendedSeq, Fit, MAX_EARLY, MAX_GAP, RESTART_OVERLAP, RUN_IDLE, extend},
 };
 
 /// Slots that are remembered after their turn: a sequence number cannot reach further back.
-const MAX_HISTORY: Number = 1 << 15;
+const MAX_HISTORY: ExtendedSeq = 1 << 15;
 
 /// Ties a run to one of the encoder's.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Link {
     pub ssrc: u32,
     /// One past the highest packet listed so far, as this run and as the encoder number it.
-    pub end: Number,
+    pub end: ExtendedSeq,
     pub encoder_end: u32,
 }
 
@@ -58,19 +58,19 @@ pub(super) struct Run {
     pub regular_blocks: u8,
     /// For another scheme, in place of blocks; and the number before which it can repair nothing.
     pub groups: Vec<Group>,
-    pub doomed_to: Number,
+    pub doomed_to: ExtendedSeq,
     /// No slot from `next` up to here is missing.
-    pub first_gap: Number,
+    pub first_gap: ExtendedSeq,
     pub link: Option<Link>,
     /// The slot whose turn it is to leave.
-    pub next: Number,
+    pub next: ExtendedSeq,
     /// The highest number received.
-    pub highest: Number,
+    pub highest: ExtendedSeq,
     /// Packets that wait for their turn, by the time they came. Some may have left already.
-    pub held: VecDeque<(Nanos, Number)>,
+    pub held: VecDeque<(Nanos, ExtendedSeq)>,
     /// Packets that filled a gap since `highest` last rose. Until it rises again they may be the
     /// first of a sender that restarted on just-used numbers.
-    pub suspects: ArrayVec<Number, 8>,
+    pub suspects: ArrayVec<ExtendedSeq, 8>,
     pub born: Nanos,
     pub last_media: Nanos,
     /// When a packet last came later than one that was sent after it.
@@ -103,7 +103,7 @@ pub(super) struct Run {
 }
 
 impl Run {
-    pub fn new(source: Source, number: Number, now: Nanos) -> Self {
+    pub fn new(source: Source, number: ExtendedSeq, now: Nanos) -> Self {
         Self {
             source,
             payload_type: None,
@@ -113,8 +113,8 @@ impl Run {
             longest_block: 0,
             regular_blocks: 0,
             groups: Vec::new(),
-            doomed_to: Number::MIN,
-            first_gap: Number::MIN,
+            doomed_to: ExtendedSeq::MIN,
+            first_gap: ExtendedSeq::MIN,
             link: None,
             next: number,
             highest: number - 1,
@@ -151,7 +151,7 @@ impl Run {
     }
 
     /// The highest number known, from media or parity: sequence numbers are extended from here.
-    pub fn top(&self) -> Number {
+    pub fn top(&self) -> ExtendedSeq {
         self.window.end() - 1
     }
 
@@ -159,10 +159,10 @@ impl Run {
     pub fn fit(&self, media: Media, check: u32) -> Fit {
         let number = extend(media.sequence, self.top());
         let young = self.phase != Phase::Running
-            && (self.packets == 0 || self.last_media <= self.born + STRAGGLE);
+            && (self.packets == 0 || self.last_media <= self.born + RESTART_OVERLAP);
         let earliest = self.window.front() - if young { MAX_EARLY } else { 0 };
         if media.source != self.source || !(earliest..=self.top() + 1 + MAX_GAP).contains(&number) {
-            return Fit::Foreign;
+            return Fit::Unrelated;
         }
         match self.window.get(number).and_then(Slot::check) {
             Some(own) if own == check => Fit::Duplicate(number),
@@ -177,7 +177,7 @@ impl Run {
     /// Takes a packet whose slot is full. If its repair has yet to leave, it takes that place.
     pub fn duplicate(
         &mut self,
-        number: Number,
+        number: ExtendedSeq,
         packet: Packet,
         unnamed: &mut Unnamed,
         cx: &mut Context,
@@ -199,7 +199,7 @@ impl Run {
     }
 
     /// Notes that a repaired packet had only been overtaken. `None` if it was not repaired.
-    pub fn original_came(&mut self, number: Number, now: Nanos) -> Option<&mut Slot> {
+    pub fn original_came(&mut self, number: ExtendedSeq, now: Nanos) -> Option<&mut Slot> {
         let slot = self.window.get_mut(number)?;
         let State::Repaired { original_came, .. } = &mut slot.state else { return None };
         (*original_came, self.disorder) = (true, now);
@@ -216,7 +216,7 @@ impl Run {
     }
 
     /// Whether this very packet is in the window, under the same sequence number.
-    pub fn has(&self, source: Source, number: Number, check: u32) -> bool {
+    pub fn has(&self, source: Source, number: ExtendedSeq, check: u32) -> bool {
         let slot = self.window.get(extend(number as u16, self.top()));
         self.source == source && slot.and_then(Slot::check) == Some(check)
     }
@@ -225,7 +225,7 @@ impl Run {
     #[inline]
     pub fn media(
         &mut self,
-        number: Number,
+        number: ExtendedSeq,
         packet: Packet,
         check: u32,
         unnamed: &mut Unnamed,
@@ -254,10 +254,8 @@ impl Run {
             self.blocks.wake(number);
         }
 
-        let column = self
-            .window
-            .get(number)
-            .and_then(|_| Column::media(packet, check, cx.pool, cx.standing()));
+        let column =
+            self.window.get(number).and_then(|_| Column::media(packet, check, cx.pool, cx.quota()));
         let late = number < self.next;
         let in_turn = cx.output() == Output::Ordered
             && self.phase == Phase::Running
@@ -277,7 +275,7 @@ impl Run {
 
     /// Extends the window, and before the run has started, its beginning too.
     #[inline]
-    pub fn reach(&mut self, number: Number, cx: &mut Context) -> Option<()> {
+    pub fn reach(&mut self, number: ExtendedSeq, cx: &mut Context) -> Option<()> {
         self.window.reach(number, cx)?;
         if self.phase != Phase::Running {
             self.next = self.window.front();
@@ -289,7 +287,7 @@ impl Run {
     #[inline]
     pub fn fill(
         &mut self,
-        number: Number,
+        number: ExtendedSeq,
         (time, order): (Nanos, u64),
         check: u32,
         column: Option<Column>,
@@ -317,7 +315,7 @@ impl Run {
     }
 
     #[inline]
-    pub fn hold(&mut self, time: Nanos, number: Number) {
+    pub fn hold(&mut self, time: Nanos, number: ExtendedSeq) {
         if self.held.back().is_none_or(|&last| last.0 <= time) {
             self.held.push_back((time, number));
         } else {
@@ -327,12 +325,12 @@ impl Run {
 
     /// `new` begins at `number`, which this run has used. Packets that have just filled gaps below
     /// it were its first: the suspects, and any that came long after their neighbours.
-    pub fn hand_over(&mut self, new: &mut Run, number: Number, cx: &mut Context) {
+    pub fn hand_over(&mut self, new: &mut Run, number: ExtendedSeq, cx: &mut Context) {
         let (conflict, suspects) = (extend(number as u16, self.top()), self.suspects.take());
         let time_of = |number| self.window.get(number).map_or(NEVER, |slot| slot.time);
         let since = time_of(conflict)
-            .saturating_add(STRAGGLE)
-            .max(time_of(self.highest).saturating_sub(STRAGGLE));
+            .saturating_add(RESTART_OVERLAP)
+            .max(time_of(self.highest).saturating_sub(RESTART_OVERLAP));
         let (mut suspect, mut lowest) = (conflict, conflict);
         while self.source == new.source && suspect > lowest - MAX_EARLY {
             suspect -= 1;
@@ -357,7 +355,7 @@ impl Run {
     }
 
     /// With no memory to reach `number`, lets everything go and carries on from there.
-    fn start_over(&mut self, number: Number, unnamed: &mut Unnamed, cx: &mut Context) {
+    fn start_over(&mut self, number: ExtendedSeq, unnamed: &mut Unnamed, cx: &mut Context) {
         self.drain(unnamed, cx);
         self.window.restart_at(number);
         (self.next, self.highest) = (number, number - 1);

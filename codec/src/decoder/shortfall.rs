@@ -6,7 +6,7 @@ use super::{
     run::{Phase, Run},
     window::State,
 };
-use crate::{MILLISECOND, NEVER, Nanos, media::Source, sequence::Number};
+use crate::{MILLISECOND, NEVER, Nanos, media::Source, sequence::ExtendedSeq};
 
 /// A block that cannot be repaired with the parity that has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,21 +70,22 @@ struct Times {
 
 impl Times {
     /// An encoder spreads a block's parity over half the time that its `span` of numbers took.
-    fn has_had_parity(self, closed: Nanos, span: Number) -> bool {
+    fn has_had_parity(self, closed: Nanos, span: ExtendedSeq) -> bool {
         let spread = (span as Nanos * self.interval / 2).min(self.latency / 4);
         self.now >= closed + spread + 2 * MILLISECOND
     }
 }
 
 impl Run {
-    fn name(&self, number: Number) -> Option<(u32, u32)> {
+    fn name(&self, number: ExtendedSeq) -> Option<(u32, u32)> {
         self.link.map(|link| (link.ssrc, link.encoder_end.wrapping_add((number - link.end) as u32)))
     }
 
     fn shortfalls(&mut self, times: Times, each: &mut dyn FnMut(Shortfall)) {
         let from =
             if self.phase == Phase::Running { self.first_gap.max(self.next) } else { self.next };
-        let is_gap = |number: &Number| self.window.get(*number).is_some_and(|s| s.is_missing());
+        let is_gap =
+            |number: &ExtendedSeq| self.window.get(*number).is_some_and(|s| s.is_missing());
         self.first_gap = (from..self.window.end()).find(is_gap).unwrap_or(self.window.end());
 
         let open = self.blocks.list.iter().filter(|block| block.progress == Progress::Short);
@@ -137,15 +138,16 @@ impl Run {
     }
 
     /// When a packet came or, from its neighbours, would have. `None` if that is yet to show.
-    fn time_of(&self, number: Number) -> Option<Nanos> {
+    fn time_of(&self, number: ExtendedSeq) -> Option<Nanos> {
         let came = |number| {
             self.window
                 .get(number)
                 .filter(|slot| matches!(slot.state, State::Received { .. }))
                 .map(|slot| slot.time)
         };
-        let nearest =
-            |way: Number| (0..64).find_map(|far| Some((far as Nanos, came(number + way * far)?)));
+        let nearest = |way: ExtendedSeq| {
+            (0..64).find_map(|far| Some((far as Nanos, came(number + way * far)?)))
+        };
         let ((ahead, after), before) = (nearest(1)?, nearest(-1));
         Some(before.map_or(after, |(back, before)| {
             after - after.saturating_sub(before) * ahead / (back + ahead).max(1)
@@ -155,13 +157,13 @@ impl Run {
     /// Gaps that no list names, in the blocks that they would have if all blocks were full.
     fn unlisted(&self, times: Times, each: &mut dyn FnMut(Shortfall)) {
         let stride = self.blocks.lanes().max(1);
-        let span = (self.longest_block.max(1) * stride) as Number;
+        let span = (self.longest_block.max(1) * stride) as ExtendedSeq;
         let origin = self.link.map_or(0, |link| link.end);
         let gap = |number| self.window.get(number).filter(|s| s.is_unlisted());
-        for mut number in self.first_gap..self.first_gap + stride as Number {
+        for mut number in self.first_gap..self.first_gap + stride as ExtendedSeq {
             while number < self.window.end() {
                 let Some(slot) = gap(number) else {
-                    number += stride as Number;
+                    number += stride as ExtendedSeq;
                     continue;
                 };
                 let end = number + span - (number - origin).rem_euclid(span);
@@ -183,7 +185,7 @@ impl Run {
                         || times.now >= slot.time + times.latency / 2,
                     expires: slot.time + times.latency,
                 });
-                number += ((end - number) as usize).next_multiple_of(stride) as Number;
+                number += ((end - number) as usize).next_multiple_of(stride) as ExtendedSeq;
             }
         }
     }

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use super::{Streams, context::Context};
-use crate::{NEVER, Nanos, Parity, column::Column, media::Source, pool::Standing};
+use crate::{NEVER, Nanos, Parity, column::Column, media::Source, pool::Quota};
 
 const MAX_STRAYS: usize = 512;
 
@@ -31,7 +31,7 @@ impl Strays {
             self.drop_oldest(cx);
         }
         let len = parity.payload.len();
-        let Some(mut column) = Column::blank(len, (head, &[]), cx.pool, Standing::New) else {
+        let Some(mut column) = Column::blank(len, (head, &[]), cx.pool, Quota::Half) else {
             cx.counters.stray_parity += 1;
             return;
         };
@@ -98,8 +98,7 @@ impl Streams {
         let mut tied = false;
         for _ in 0..self.strays.0.len() {
             let Some(stray) = self.strays.0.pop_front() else { break };
-            let (payload, head) =
-                (stray.column.bytes(0..stray.column.len()), stray.column.envelope().0);
+            let (payload, head) = (stray.column.bytes(0..stray.column.len()), stray.column.head());
             let parity = (stray.ssrc == ssrc).then(|| Parity::parse(payload).ok()).flatten();
             if let Some(relinked) = parity.and_then(|parity| self.parity(&parity, head, cx)) {
                 tied |= relinked;

@@ -1,7 +1,7 @@
 //! A block's Network Data Table at the decoder: computing the columns that it lacks.
 
 use super::{block::Block, context::Context, window::Window};
-use crate::{ReedSolomon, code::Columns, column::Column, media::is_stuffing, pool::LINE};
+use crate::{ReedSolomon, code::Columns, column::Column, media::is_null_datagram, pool::LINE};
 
 /// The kept datagram of null packets, with its check value.
 type Stuffing<'a> = Option<(u32, &'a Column)>;
@@ -29,7 +29,7 @@ impl<'a> Table<'a> {
         let mut others = self.columns.iter().zip(prints).filter(|_| mask == u32::MAX);
         let in_block = others.find_map(|(&column, &own)| column.filter(|_| own == print));
         let kept = self.stuffing.filter(|(check, _)| check & mask == print);
-        in_block.filter(|twin| is_stuffing(twin.packet().payload)).or(kept.map(|kept| kept.1))
+        in_block.filter(|twin| is_null_datagram(twin.packet().payload)).or(kept.map(|kept| kept.1))
     }
 
     /// Room for column `j`, with its twin's bytes if it has one. It has the head of the block's
@@ -42,8 +42,7 @@ impl<'a> Table<'a> {
             Some((column, i)) => (column, (block.number(j) - block.number(i)) as i16),
             None => (&block.lists.pieces.first()?.column, j as i16),
         };
-        let mut column =
-            Column::blank(length, (sibling.envelope().0, &[]), cx.pool, cx.standing())?;
+        let mut column = Column::blank(length, (sibling.head(), &[]), cx.pool, cx.quota())?;
         if let Some(twin) = twin {
             column.bytes_mut(0..length).copy_from_slice(twin.bytes(0..length));
         }
@@ -86,7 +85,7 @@ pub(super) fn rebuild(
         return None;
     }
 
-    if cx.pool.outgrows_cache() {
+    if cx.pool.exceeds_cpu_cache() {
         let columns = inputs.iter().flatten().copied().chain(pieces.iter().map(|p| &p.column));
         columns.for_each(Column::prefetch);
     }

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     MILLISECOND, NEVER, Nanos, Packet, Parity,
     column::Column,
-    media::{Source, is_stuffing},
+    media::{Source, is_null_datagram},
 };
 
 /// Packets that are kept after they have left, in case their list still comes.
@@ -34,7 +34,7 @@ pub(super) struct Waiting {
 
 impl Waiting {
     pub fn is_stuffing(&self) -> bool {
-        self.column.as_ref().is_some_and(|column| is_stuffing(column.packet().payload))
+        self.column.as_ref().is_some_and(|column| is_null_datagram(column.packet().payload))
     }
 }
 
@@ -62,12 +62,12 @@ impl Unnamed {
         self.arrivals += 1;
         let holds =
             cx.output() == Output::Paced || cx.output() == Output::Ordered && cx.protected();
-        let (stuffing, mut repaired) = (is_stuffing(packet.payload), false);
+        let (stuffing, mut repaired) = (is_null_datagram(packet.payload), false);
         if stuffing && self.stuffing.as_ref().is_none_or(|kept| kept.0 != check) {
             self.stuffing_varies |= self.stuffing.is_some();
             self.forget_stuffing(cx);
             self.stuffing =
-                Column::media(packet, check, cx.pool, cx.standing()).map(|copy| (check, copy));
+                Column::media(packet, check, cx.pool, cx.quota()).map(|copy| (check, copy));
         }
         for run in runs.iter_mut().filter(|run| run.source == Source::Plain) {
             let claim = if stuffing {
@@ -93,7 +93,7 @@ impl Unnamed {
                 None => run.highest = run.top(),
             }
         }
-        let column = Column::media(packet, check, cx.pool, cx.standing());
+        let column = Column::media(packet, check, cx.pool, cx.quota());
         let sent = column.is_none() || !holds;
         if sent {
             for run in runs.iter_mut().filter(|run| run.source == Source::Plain) {

@@ -6,8 +6,8 @@ use super::context::Context;
 use crate::{
     NEVER, Nanos, Pool,
     column::{Column, second_check},
-    pool::Charge,
-    sequence::Number,
+    pool::Reservation,
+    sequence::ExtendedSeq,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -102,31 +102,31 @@ impl Slot {
 #[derive(Debug)]
 pub(super) struct Window {
     slots: VecDeque<Slot>,
-    front: Number,
-    charge: Option<Charge>,
+    front: ExtendedSeq,
+    charge: Option<Reservation>,
 }
 
 impl Window {
-    pub fn new(front: Number) -> Self {
+    pub fn new(front: ExtendedSeq) -> Self {
         Self { slots: VecDeque::new(), front, charge: None }
     }
 
-    pub fn front(&self) -> Number {
+    pub fn front(&self) -> ExtendedSeq {
         self.front
     }
 
     /// One past the highest number.
-    pub fn end(&self) -> Number {
-        self.front + self.slots.len() as Number
+    pub fn end(&self) -> ExtendedSeq {
+        self.front + self.slots.len() as ExtendedSeq
     }
 
     #[inline]
-    pub fn get(&self, number: Number) -> Option<&Slot> {
+    pub fn get(&self, number: ExtendedSeq) -> Option<&Slot> {
         self.slots.get((number - self.front) as usize)
     }
 
     #[inline]
-    pub fn get_mut(&mut self, number: Number) -> Option<&mut Slot> {
+    pub fn get_mut(&mut self, number: ExtendedSeq) -> Option<&mut Slot> {
         self.slots.get_mut((number - self.front) as usize)
     }
 
@@ -136,12 +136,12 @@ impl Window {
 
     /// Grows at either end to include `number`, unless that is over the memory budget.
     #[inline]
-    pub fn reach(&mut self, number: Number, cx: &mut Context) -> Option<&mut Slot> {
+    pub fn reach(&mut self, number: ExtendedSeq, cx: &mut Context) -> Option<&mut Slot> {
         let len = (self.end().max(number + 1) - self.front.min(number)) as usize;
         if len > self.slots.capacity() {
             // A slot can also have an entry in its run's queue of held packets.
             let capacity = len.next_power_of_two().max(16);
-            self.charge = Some(cx.pool.charge(capacity * (size_of::<Slot>() + 32), cx.standing())?);
+            self.charge = Some(cx.pool.reserve(capacity * (size_of::<Slot>() + 32), cx.quota())?);
             self.slots.reserve_exact(capacity - self.slots.len());
         }
         while number < self.front {
@@ -159,7 +159,7 @@ impl Window {
     }
 
     /// Moves an empty window.
-    pub fn restart_at(&mut self, front: Number) {
+    pub fn restart_at(&mut self, front: ExtendedSeq) {
         debug_assert!(self.slots.is_empty());
         self.front = front;
     }

@@ -1,29 +1,20 @@
 //! The sending side of one flow: it reads media, holds none of it back, and makes parity.
+//!
+//! [`Encoder`] classifies each datagram and keeps the counters. The rest is its scheme's work:
+//! [`fecwire`] or [`st2022`].
 
-mod cache;
-mod lane;
-mod matrix;
-mod packet;
+mod fecwire;
 mod protection;
-mod rs_table;
-mod run;
-mod supplier;
+mod st2022;
 
-use cache::Cache;
-use matrix::Matrix;
-pub(crate) use packet::Listing;
-pub use packet::ParityPacket;
-use protection::MAX_EPOCHS;
+use fecwire::FecwireEncoder;
 pub use protection::Protection;
-use run::Run;
-use smallvec::SmallVec;
+use protection::SchemeParameters;
+use st2022::St2022Encoder;
 
 use crate::{
-    Error, NEVER, Nanos, Packet, Pool,
-    column::{Column, check_value},
-    media::{Classifier, Source},
-    pool::Standing,
-    sequence::{Fit, MAX_RUNS, choose_run},
+    Error, NEVER, Nanos, Packet, ParityPacket, Pool, Request, Supplier, media::Classifier,
+    pool::Quota,
 };
 
 /// What an [`Encoder`] has seen and done.
@@ -46,15 +37,44 @@ pub struct EncoderCounters {
     pub supplied: u64,
 }
 
-/// What the parts of an encoder share during one call.
-struct Context<'a> {
+/// What every scheme borrows for the length of one call.
+struct EncoderContext<'a> {
     now: Nanos,
-    protection: &'a Protection,
-    media_port: u16,
     counters: &'a mut EncoderCounters,
-    cache: &'a mut Option<Box<Cache>>,
     pool: &'a mut Pool,
     send: &'a mut dyn FnMut(ParityPacket),
+}
+
+impl EncoderContext<'_> {
+    fn quota(&self) -> Quota {
+        if self.counters.blocks == 0 { Quota::Half } else { Quota::Full }
+    }
+}
+
+#[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "a box would cost a cache miss for each packet")]
+enum SchemeEncoder {
+    Fecwire(FecwireEncoder),
+    St2022(St2022Encoder),
+}
+
+impl SchemeEncoder {
+    fn new(protection: Protection, media_port: u16) -> Self {
+        match protection.parameters() {
+            SchemeParameters::Fecwire(code) => Self::Fecwire(FecwireEncoder::new(code, media_port)),
+            SchemeParameters::St2022 { shape, block_time } => {
+                Self::St2022(St2022Encoder::new(shape, block_time))
+            }
+        }
+    }
+
+    /// Only fecwire's scheme keeps packets, or can make parity on request.
+    fn fecwire(&self) -> Option<&FecwireEncoder> {
+        match self {
+            Self::Fecwire(encoder) => Some(encoder),
+            Self::St2022(_) => None,
+        }
+    }
 }
 
 /// Makes parity packets for one flow.
@@ -63,14 +83,9 @@ struct Context<'a> {
 /// [`Self::deadline`].
 #[derive(Debug)]
 pub struct Encoder {
-    protection: Protection,
     media_port: u16,
     classifier: Classifier,
-    /// Oldest first.
-    runs: SmallVec<[Run; 1]>,
-    /// For ST 2022-1, in their place.
-    matrix: Option<Box<Matrix>>,
-    cache: Option<Box<Cache>>,
+    scheme: SchemeEncoder,
     counters: EncoderCounters,
     deadline: Nanos,
 }
@@ -78,8 +93,13 @@ pub struct Encoder {
 impl Encoder {
     /// An encoder for the media that goes to this UDP port.
     pub fn new(protection: Protection, media_port: u16) -> Self {
-        let (classifier, runs, matrix, cache, counters) = Default::default();
-        Self { protection, media_port, classifier, runs, matrix, cache, counters, deadline: NEVER }
+        Self {
+            media_port,
+            classifier: Classifier::default(),
+            scheme: SchemeEncoder::new(protection, media_port),
+            counters: EncoderCounters::default(),
+            deadline: NEVER,
+        }
     }
 
     /// Closes every block, and carries on with other settings. A decoder follows by itself.
@@ -91,12 +111,16 @@ impl Encoder {
         send: &mut dyn FnMut(ParityPacket),
     ) {
         self.finish(now, pool, send);
-        self.protection = protection;
+        self.scheme = SchemeEncoder::new(protection, self.media_port);
     }
 
     /// Changes N for the blocks that close from now on.
     pub fn set_n(&mut self, n: usize) -> Result<(), Error> {
-        self.protection.with_n(n).map(|protection| self.protection = protection)
+        match &mut self.scheme {
+            SchemeEncoder::Fecwire(encoder) => encoder.set_n(n),
+            // ST 2022-1 has no N, but one that no code could have is still refused.
+            SchemeEncoder::St2022(_) => crate::code::check_shape(1, n),
+        }
     }
 
     /// Takes a packet into its block. No parity packet for it will exceed `room` bytes.
@@ -111,61 +135,25 @@ impl Encoder {
         send: &mut dyn FnMut(ParityPacket),
     ) {
         self.poll(now, pool, send);
-        let Self { protection, media_port, classifier, runs, matrix, cache, counters, deadline } =
-            self;
-        let sources = runs.iter().map(|run| (run.source, run.payload_type));
-        let sources = sources.chain(matrix.as_ref().and_then(|matrix| matrix.source));
-        let known = |source| sources.clone().find(|own| own.0 == source).map(|own| own.1);
-        let Some(media) = classifier.classify(now, packet.payload, known) else {
-            counters.not_media += 1;
+        let known = |source| match &self.scheme {
+            SchemeEncoder::Fecwire(encoder) => encoder.payload_type(source),
+            SchemeEncoder::St2022(encoder) => encoder.payload_type(source),
+        };
+        let Some(media) = self.classifier.classify(now, packet.payload, known) else {
+            self.counters.not_media += 1;
             return;
         };
-        let cx =
-            &mut Context { now, protection, media_port: *media_port, counters, cache, pool, send };
-        if let Some(shape) = protection.matrix {
-            if matrix.is_none() && media.source != Source::Plain {
-                *matrix = Matrix::new(shape, cx).map(Box::new);
+        let packet = Packet { tail: &[], ..packet };
+        let mut cx = EncoderContext { now, counters: &mut self.counters, pool, send };
+        self.deadline = match &mut self.scheme {
+            SchemeEncoder::Fecwire(encoder) => {
+                encoder.media(media, packet, room, cx).min(self.deadline)
             }
-            if let Some(matrix) = matrix.as_mut().filter(|_| media.source != Source::Plain) {
-                matrix.media(media, Packet { tail: &[], ..packet }, room, cx);
-                *deadline = matrix.deadline(protection.block_time);
-            } else {
-                cx.counters.received += 1;
-                cx.counters.unprotected += 1;
+            SchemeEncoder::St2022(encoder) => {
+                encoder.media(media, packet, room, &mut cx);
+                encoder.deadline()
             }
-            return;
-        }
-        let check = check_value(packet.payload);
-        let choice = choose_run(runs.iter().map(|run| run.fit(media, check)));
-        if let Some((_, Fit::Duplicate(_))) = choice {
-            cx.counters.duplicates += 1;
-            return;
-        }
-        cx.counters.received += 1;
-        let standing = if cx.counters.blocks == 0 { Standing::New } else { Standing::Proven };
-        let Some(column) = Column::media(Packet { tail: &[], ..packet }, check, cx.pool, standing)
-        else {
-            cx.counters.unprotected += 1;
-            return;
         };
-        let (index, number) = if let Some((index, Fit::Free { number, .. })) = choice {
-            (index, number)
-        } else {
-            if runs.len() == MAX_RUNS {
-                let shortest = (0..MAX_RUNS).min_by_key(|&i| runs[i].weight(now)).unwrap_or(0);
-                runs.remove(shortest).finish(cx);
-            }
-            let Some(run) = Run::new(media, check, standing, cx) else {
-                cx.counters.unprotected += 1;
-                return column.recycle(cx.pool);
-            };
-            runs.push(run);
-            (runs.len() - 1, media.sequence.into())
-        };
-        *deadline = runs[index].add(number, check, column, room, cx).min(*deadline);
-        if let Some(cache) = cache {
-            *deadline = cache.deadline(protection).min(*deadline);
-        }
     }
 
     /// Closes the blocks and sends the parity that are due.
@@ -174,21 +162,14 @@ impl Encoder {
         if now < self.deadline {
             return;
         }
-        let Self { protection, media_port, runs, matrix, cache, counters, .. } = self;
-        let cx =
-            &mut Context { now, protection, media_port: *media_port, counters, cache, pool, send };
-        for index in 0..runs.len() {
-            let (older, rest) = runs.split_at_mut(index);
-            rest[0].poll(older, cx);
-        }
-        runs.retain(|run| run.deadline() > now);
-        if let Some(active) = matrix.as_mut().filter(|m| now >= m.deadline(protection.block_time)) {
-            active.flush(cx);
-        }
-        matrix.take_if(|matrix| now >= matrix.deadline(protection.block_time));
-        let matrix = matrix.as_ref().map_or(NEVER, |matrix| matrix.deadline(protection.block_time));
-        self.deadline = runs.iter().map(Run::deadline).fold(matrix, Nanos::min);
-        self.serve_cache(now, now, pool, send);
+        let mut cx = EncoderContext { now, counters: &mut self.counters, pool, send };
+        self.deadline = match &mut self.scheme {
+            SchemeEncoder::Fecwire(encoder) => encoder.poll(cx),
+            SchemeEncoder::St2022(encoder) => {
+                encoder.poll(&mut cx);
+                encoder.deadline()
+            }
+        };
     }
 
     /// When [`Self::poll`] next has work. `None` once the flow has been idle for some seconds.
@@ -198,24 +179,53 @@ impl Encoder {
 
     /// Closes every block and sends all parity now.
     pub fn finish(&mut self, now: Nanos, pool: &mut Pool, send: &mut dyn FnMut(ParityPacket)) {
-        let Self { protection, media_port, runs, matrix, cache, counters, .. } = self;
-        let cx =
-            &mut Context { now, protection, media_port: *media_port, counters, cache, pool, send };
-        runs.drain(..).for_each(|mut run| run.finish(cx));
-        matrix.take().into_iter().for_each(|mut matrix| matrix.flush(cx));
+        let mut cx = EncoderContext { now, counters: &mut self.counters, pool, send };
+        match &mut self.scheme {
+            SchemeEncoder::Fecwire(encoder) => encoder.finish(cx),
+            SchemeEncoder::St2022(encoder) => encoder.finish(&mut cx),
+        }
         self.deadline = NEVER;
-        self.serve_cache(now, NEVER - 1, pool, send);
     }
 
     /// Starts to fetch what the next packet will need from memory.
     #[doc(hidden)]
     #[inline]
     pub fn prefetch(&self) {
-        self.runs.iter().for_each(Run::prefetch);
+        if let Some(encoder) = self.scheme.fecwire() {
+            encoder.prefetch();
+        }
     }
 
     /// The totals so far.
     pub fn counters(&self) -> EncoderCounters {
         self.counters
+    }
+
+    /// The SSRC of each of its current streams of parity, with that of the media if it is RTP.
+    pub fn streams(&self) -> impl Iterator<Item = (u32, Option<u32>)> {
+        self.scheme.fecwire().into_iter().flat_map(FecwireEncoder::streams)
+    }
+
+    /// An RTP packet that is in an open block, or in the cache.
+    pub fn packet(&self, ssrc: u32, sequence: u16) -> Option<&[u8]> {
+        self.scheme.fecwire()?.packet(ssrc, sequence)
+    }
+}
+
+impl Supplier for Encoder {
+    fn supply(
+        &mut self,
+        now: Nanos,
+        request: &Request,
+        limit: usize,
+        pool: &mut Pool,
+        send: &mut dyn FnMut(ParityPacket),
+    ) -> Option<(usize, usize)> {
+        let SchemeEncoder::Fecwire(encoder) = &mut self.scheme else { return None };
+        encoder.supply(
+            request,
+            limit,
+            EncoderContext { now, counters: &mut self.counters, pool, send },
+        )
     }
 }

@@ -8,7 +8,7 @@ pub(crate) mod st2022;
 
 use std::fmt::Debug;
 
-use crate::{Kernel, sequence::Number};
+use crate::{Kernel, sequence::ExtendedSeq};
 
 pub(crate) const RTP_HEADER: usize = 12;
 
@@ -106,7 +106,7 @@ pub(crate) enum Timestamps {
 /// One flow's arithmetic, and what it has learnt of the sender.
 pub(crate) trait Solver: Debug + Send + Sync {
     /// How many numbers before this group the flow's parity can still repair a packet.
-    fn horizon(&mut self, coverage: &Coverage) -> Number;
+    fn horizon(&mut self, coverage: &Coverage) -> ExtendedSeq;
 
     /// Writes each missing packet to a buffer of `out`, and its length to `lengths`. `out` has one
     /// buffer more, to work in. `None` if the parity and the packets do not go together.

@@ -13,7 +13,7 @@ use crate::{
     code::{Columns, MAX_COLUMNS},
     field::{EXP, LOG},
     media::TS_PACKET,
-    sequence::Number,
+    sequence::ExtendedSeq,
 };
 
 const HEADER: usize = RTP_HEADER + 12;
@@ -103,7 +103,7 @@ impl Polynomial {
 }
 
 impl Solver for Polynomial {
-    fn horizon(&mut self, _: &Coverage) -> Number {
+    fn horizon(&mut self, _: &Coverage) -> ExtendedSeq {
         0
     }
 

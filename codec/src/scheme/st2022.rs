@@ -8,7 +8,7 @@
 //! ```
 
 use super::{Coverage, Puzzle, RTP_HEADER, Solver, Timestamps, half};
-use crate::sequence::Number;
+use crate::sequence::ExtendedSeq;
 
 pub(crate) const HEADER: usize = 28;
 /// The most columns, and the most rows.
@@ -41,8 +41,12 @@ pub(crate) fn add(parity: &mut [u8], packet: &[u8]) {
 }
 
 /// Fills in the fields that are not sums.
-pub(crate) fn seal(parity: &mut [u8], group: (u16, u8, u8), is_row: bool, rtp: (u16, u32)) {
-    let ((base, stride, count), (sequence, timestamp)) = (group, rtp);
+pub(crate) fn write_header(
+    parity: &mut [u8],
+    (base, stride, count): (u16, u8, u8),
+    is_row: bool,
+    (sequence, timestamp): (u16, u32),
+) {
     parity[0] |= 0x80;
     parity[1] |= 96;
     parity[2..4].copy_from_slice(&sequence.to_be_bytes());
@@ -82,12 +86,12 @@ pub(super) struct Xor {
 }
 
 impl Solver for Xor {
-    fn horizon(&mut self, coverage: &Coverage) -> Number {
+    fn horizon(&mut self, coverage: &Coverage) -> ExtendedSeq {
         if !coverage.is_row {
             self.matrix = Some(coverage.stride * coverage.count);
         }
         // A matrix's last column comes a matrix later, and staggered columns chain on further.
-        3 * self.matrix.unwrap_or(coverage.count * MAX_SIDE) as Number
+        3 * self.matrix.unwrap_or(coverage.count * MAX_SIDE) as ExtendedSeq
     }
 
     fn solve(

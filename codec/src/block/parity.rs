@@ -44,7 +44,7 @@ pub(crate) const MAX_STRIDE: usize = 64;
 const MAX_PARTS: usize = 16;
 const MAX_BITMAP: usize = 64;
 /// RTP parity carries this many fingerprints: enough to tell one run from another.
-const WITNESSES: usize = 8;
+const RTP_FINGERPRINTS: usize = 8;
 
 /// How many steps of `stride` a block may span, its first packet included.
 pub(crate) fn max_span(stride: usize) -> usize {
@@ -80,9 +80,14 @@ pub(crate) struct BlockHeader {
 }
 
 impl BlockHeader {
+    /// Whether the fingerprints cover every packet, because they are all that identifies one.
+    pub(crate) fn lists_by_fingerprint(&self) -> bool {
+        self.source == Source::Plain
+    }
+
     fn fingerprints(&self) -> usize {
         let k = usize::from(self.k);
-        if self.source == Source::Plain { k } else { k.min(WITNESSES) }
+        if self.lists_by_fingerprint() { k } else { k.min(RTP_FINGERPRINTS) }
     }
 
     fn fingerprint_width(&self) -> usize {
@@ -111,14 +116,14 @@ impl BlockHeader {
 
 /// What differs between the parity packets of a block.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct PieceHeader {
+pub(crate) struct PartHeader {
     pub sequence: u16,
     pub timestamp: u32,
     pub index: u8,
     pub part: u8,
 }
 
-impl PieceHeader {
+impl PartHeader {
     /// The header of a stream's next packet, which carries this index and part.
     pub(crate) fn next(sequence: &mut u16, now: Nanos, (index, part): (u8, u8)) -> Self {
         let sequence = std::mem::replace(sequence, sequence.wrapping_add(1));
@@ -129,7 +134,7 @@ impl PieceHeader {
 /// Writes a parity packet into `out`, which has exactly `packet_len` bytes.
 pub(crate) fn write(
     block: &BlockHeader,
-    piece: &PieceHeader,
+    own: &PartHeader,
     (bitmap, checks): (&[u8], &[u32]),
     data: &[u8],
     out: &mut [u8],
@@ -142,25 +147,18 @@ pub(crate) fn write(
     let (covered, trailer) = out.split_at_mut(out.len() - TRAILER);
     let (fixed, rest) = covered.split_at_mut(FIXED);
     fixed[..2].copy_from_slice(&RTP_START);
-    fixed[2..4].copy_from_slice(&piece.sequence.to_be_bytes());
-    fixed[4..8].copy_from_slice(&piece.timestamp.to_be_bytes());
+    fixed[2..4].copy_from_slice(&own.sequence.to_be_bytes());
+    fixed[4..8].copy_from_slice(&own.timestamp.to_be_bytes());
     fixed[8..12].copy_from_slice(&block.ssrc.to_be_bytes());
     fixed[12..16].copy_from_slice(&MAGIC);
-    fixed[16..22].copy_from_slice(&[
-        VERSION,
-        flags,
-        block.k,
-        piece.index,
-        block.count,
-        block.stride,
-    ]);
+    fixed[16..22].copy_from_slice(&[VERSION, flags, block.k, own.index, block.count, block.stride]);
     fixed[22..24].copy_from_slice(&block.media_port.to_be_bytes());
     fixed[24..28].copy_from_slice(&media_ssrc.to_be_bytes());
     fixed[28..32].copy_from_slice(&block.base.to_be_bytes());
     fixed[32..34].copy_from_slice(&block.lead.to_be_bytes());
     fixed[34..36].copy_from_slice(&block.length.to_be_bytes());
     fixed[36..40].copy_from_slice(&block.digest.to_be_bytes());
-    fixed[40..].copy_from_slice(&[piece.part << 4 | (block.parts - 1), bitmap.len() as u8]);
+    fixed[40..].copy_from_slice(&[own.part << 4 | (block.parts - 1), bitmap.len() as u8]);
 
     let (list, column) = rest.split_at_mut(rest.len() - data.len());
     let (for_bitmap, prints) = list.split_at_mut(bitmap.len());
@@ -169,7 +167,8 @@ pub(crate) fn write(
         let prints = prints.as_chunks_mut().0.iter_mut();
         prints.zip(checks).for_each(|(print, check)| *print = check.to_be_bytes());
     } else {
-        let (prints, shift) = (prints.as_chunks_mut().0.iter_mut(), half_shift(piece.index));
+        let prints = prints.as_chunks_mut().0.iter_mut();
+        let shift = half_shift(own.index);
         prints.zip(checks).for_each(|(print, c)| *print = ((c >> shift) as u16).to_be_bytes());
     }
     column.copy_from_slice(data);
@@ -221,7 +220,8 @@ impl<'a> Parity<'a> {
 
     /// Checks a UDP payload.
     pub fn parse(payload: &'a [u8]) -> Result<Self, ParityError> {
-        // Two marks of three: one damaged byte does not turn parity into someone else's packet.
+        // Two marks of the three are enough, so that parity with one damaged byte is reported as
+        // damaged, and not passed on as someone else's packet.
         let marks = [(0, &RTP_START[..]), (12, &MAGIC[..2]), (14, &MAGIC[2..])];
         match marks.iter().filter(|&&(at, mark)| payload.get(at..at + 2) == Some(mark)).count() {
             0 | 1 => Err(ParityError::Foreign),
@@ -282,7 +282,8 @@ impl<'a> Parity<'a> {
     }
 
     fn is_consistent(&self) -> bool {
-        let (k, stride) = (usize::from(self.block.k), usize::from(self.block.stride));
+        let k = usize::from(self.block.k);
+        let stride = usize::from(self.block.stride);
         let listed = || self.bitmap.iter().map(|byte| byte.count_ones() as usize).sum::<usize>();
         k >= 1
             && k + usize::from(self.index) < MAX_COLUMNS
@@ -297,7 +298,8 @@ impl<'a> Parity<'a> {
 
     /// Each column's packet number, less `base`.
     pub(crate) fn offsets(&self) -> impl DoubleEndedIterator<Item = usize> + use<'a> {
-        let (bitmap, stride) = (self.bitmap, usize::from(self.block.stride));
+        let bitmap = self.bitmap;
+        let stride = usize::from(self.block.stride);
         let steps = if bitmap.is_empty() { usize::from(self.block.k) } else { 8 * bitmap.len() };
         let listed = move |i: &usize| bitmap.get(i / 8).is_none_or(|b| b & (0x80 >> (i % 8)) != 0);
         (0..steps).filter(listed).map(move |step| step * stride)

@@ -1,68 +1,84 @@
 //! One run at the encoder: the numbers it has used lately, and its lanes.
+//!
+//! Invariant: `history` ends at `highest`, so a number that is in it goes into a block only once.
 
 use std::collections::VecDeque;
 
 use smallvec::SmallVec;
 
 use super::{
-    Context,
-    lane::{Entry, Lane},
-    rs_table::Stream,
+    BlockContext,
+    lane::{Lane, TableEntry},
+    stream::ParityStream,
 };
 use crate::{
     MILLISECOND, NEVER, Nanos,
     column::{Column, mix},
     kernel::cache::prefetch_after,
     media::{Media, Source},
-    pool::{Charge, Standing},
-    sequence::{Fit, MAX_EARLY, MAX_GAP, Number, RUN_IDLE, STRAGGLE, extend},
+    pool::{Quota, Reservation},
+    sequence::{ExtendedSeq, Fit, MAX_EARLY, MAX_GAP, RESTART_OVERLAP, RUN_IDLE, extend},
 };
 
 /// Numbers for which a run remembers the check value.
 const HISTORY: usize = 512;
 
 #[derive(Debug)]
-pub(super) struct Run {
-    pub source: Source,
-    pub payload_type: u8,
-    pub stream: Stream,
-    highest: Number,
+pub(super) struct EncoderRun {
+    payload_type: u8,
+    stream: ParityStream,
+    highest: ExtendedSeq,
     /// Check values of the numbers up to `highest`.
     history: VecDeque<Option<u32>>,
-    /// Number `n` goes to lane `n mod depth`.
-    pub lanes: SmallVec<[Lane; 1]>,
+    /// ExtendedSeq `n` goes to lane `n mod depth`.
+    lanes: SmallVec<[Lane; 1]>,
     born: Nanos,
     last_media: Nanos,
-    /// Whether a block has closed.
-    announced: bool,
-    _charge: Charge,
+    has_closed_block: bool,
+    _reservation: Reservation,
 }
 
-impl Run {
-    pub fn new(media: Media, check: u32, standing: Standing, cx: &mut Context) -> Option<Self> {
-        let protection = cx.protection;
-        let bytes = HISTORY * size_of::<Option<u32>>() + protection.depth * Lane::size(protection);
-        // Unlike another run's, and another process's, yet the same when a capture is replayed.
+impl EncoderRun {
+    pub fn new(media: Media, check: u32, quota: Quota, cx: &mut BlockContext) -> Option<Self> {
+        let bytes = HISTORY * size_of::<Option<u32>>() + cx.code.depth * Lane::size(cx.code);
+        // The SSRC must differ between runs and between processes, yet be the same each time that
+        // a capture is replayed. So it is a hash of the first packet and its time.
         let ssrc = mix(check ^ mix(cx.now as u32 ^ mix(cx.counters.received as u32)));
-        let lowest = Number::from(media.sequence);
+        let lowest = ExtendedSeq::from(media.sequence);
         Some(Self {
-            _charge: cx.pool.charge(bytes, standing)?,
-            source: media.source,
+            _reservation: cx.pool.reserve(bytes, quota)?,
             payload_type: media.payload_type,
-            stream: Stream { source: media.source, ssrc, sequence: mix(ssrc) as u16, lowest },
+            stream: ParityStream::new(media.source, ssrc, lowest),
             highest: lowest - 1,
             history: VecDeque::new(),
-            lanes: (0..protection.depth).map(|_| Lane::default()).collect(),
+            lanes: (0..cx.code.depth).map(|_| Lane::default()).collect(),
             born: cx.now,
             last_media: cx.now,
-            announced: false,
+            has_closed_block: false,
         })
+    }
+
+    pub fn payload_type(&self) -> u8 {
+        self.payload_type
+    }
+
+    pub fn stream(&self) -> &ParityStream {
+        &self.stream
+    }
+
+    pub fn stream_mut(&mut self) -> &mut ParityStream {
+        &mut self.stream
+    }
+
+    /// The payload with this sequence number, if it is in an open block.
+    pub fn packet(&self, sequence: u16) -> Option<&[u8]> {
+        self.lanes.iter().find_map(|lane| lane.packet(sequence))
     }
 
     #[inline]
     pub fn fit(&self, media: Media, check: u32) -> Fit {
         let number = match media.source {
-            source if source != self.source => return Fit::Foreign,
+            source if source != self.stream.source() => return Fit::Unrelated,
             Source::Plain => self.highest + 1,
             Source::Rtp(_) => extend(media.sequence, self.highest),
         };
@@ -70,37 +86,38 @@ impl Run {
         let free =
             Fit::Free { number, ahead: number - self.highest - 1, last_media: self.last_media };
         if number > self.highest {
-            return if distance <= MAX_GAP { free } else { Fit::Foreign };
+            return if distance <= MAX_GAP { free } else { Fit::Unrelated };
         }
         match self.history.len().checked_sub(distance as usize).map(|at| self.history[at]) {
             Some(Some(seen)) if seen == check => Fit::Duplicate(number),
             Some(Some(_)) => Fit::Taken { last_media: self.last_media },
             Some(None) => free,
-            None if !self.announced
-                && self.last_media <= self.born + STRAGGLE
+            None if !self.has_closed_block
+                && self.last_media <= self.born + RESTART_OVERLAP
                 && distance <= MAX_EARLY =>
             {
                 free
             }
-            _ => Fit::Foreign,
+            _ => Fit::Unrelated,
         }
     }
 
     #[inline]
     pub fn prefetch(&self) {
         prefetch_after(self.history.back());
-        self.lanes[(self.highest + 1).rem_euclid(self.lanes.len() as Number) as usize].prefetch();
+        self.lanes[(self.highest + 1).rem_euclid(self.lanes.len() as ExtendedSeq) as usize]
+            .prefetch();
     }
 
     /// Adds a packet, and says when its lane next has work.
     #[inline]
     pub fn add(
         &mut self,
-        number: Number,
+        number: ExtendedSeq,
         check: u32,
         column: Column,
         room: usize,
-        cx: &mut Context,
+        cx: &mut BlockContext,
     ) -> Nanos {
         for _ in (self.highest..number).take(HISTORY) {
             if self.history.len() == HISTORY {
@@ -115,24 +132,24 @@ impl Run {
         }
         let at = self.history.len() - 1 - behind;
         self.history[at] = Some(check);
-        self.stream.lowest = self.stream.lowest.min(number);
+        self.stream.note_media(number);
         self.last_media = cx.now;
 
-        let depth = self.lanes.len() as Number;
+        let depth = self.lanes.len() as ExtendedSeq;
         let lane = &mut self.lanes[if depth == 1 { 0 } else { number.rem_euclid(depth) as usize }];
         let room = room.min(usize::from(u16::MAX)) as u16;
-        lane.add(Entry { number, check, room, column }, &mut self.stream, cx);
+        lane.add(TableEntry { number, check, room, column }, &mut self.stream, cx);
         lane.deadline()
     }
 
-    /// Does what is due. Before a run's first parity goes all parity of the runs that it
-    /// replaced, so that the decoder knows their ends before it starts on this one.
-    pub fn poll(&mut self, older: &mut [Run], cx: &mut Context) {
+    /// Does what is due. The runs that this one replaced send all their parity before it sends its
+    /// first, so that the decoder knows where they end before it starts on this one.
+    pub fn poll(&mut self, older: &mut [EncoderRun], cx: &mut BlockContext) {
         for lane in self.lanes.iter_mut() {
             if cx.now < lane.deadline() {
                 continue;
             }
-            if !std::mem::replace(&mut self.announced, true) {
+            if !std::mem::replace(&mut self.has_closed_block, true) {
                 let replaced = older.iter_mut().filter(|run| run.last_media <= self.born);
                 replaced.for_each(|run| run.finish(cx));
             }
@@ -153,7 +170,7 @@ impl Run {
         if now > self.last_media + 500 * MILLISECOND { 0 } else { self.history.len() }
     }
 
-    pub fn finish(&mut self, cx: &mut Context) {
+    pub fn finish(&mut self, cx: &mut BlockContext) {
         self.lanes.iter_mut().for_each(|lane| lane.finish(&mut self.stream, cx));
     }
 }

@@ -1,0 +1,21 @@
+//! Blocks of fecwire's own scheme, and their parity packets.
+//!
+//! Nothing here depends on the encoder or the decoder. Either can put a whole block in a
+//! [`BlockCache`], and then make more parity for it.
+
+mod cache;
+mod held;
+mod listing;
+mod packet;
+mod parity;
+mod retention;
+mod supply;
+
+pub(crate) use cache::BlockCache;
+pub(crate) use held::ParitySink;
+pub(crate) use listing::BlockListing;
+pub use packet::ParityPacket;
+pub(crate) use parity::{BlockHeader, MAX_STRIDE, PartHeader, max_span};
+pub use parity::{Parity, ParityError};
+pub(crate) use retention::Retention;
+pub use supply::{Request, Supplier};
