@@ -35,10 +35,12 @@ pub(crate) type Columns<T> = ArrayVec<T, MAX_COLUMNS>;
 /// use fecwire_codec::ReedSolomon;
 ///
 /// let code = ReedSolomon::default();
-/// let (mut p0, mut p1) = ([0; 4], [0; 4]);
+/// let mut p0 = [0; 4];
+/// let mut p1 = [0; 4];
 /// code.encode(&[b"news", b"film", b"golf"], &mut [&mut p0, &mut p1])?;
 ///
-/// let (mut first, mut last) = ([0; 4], [0; 4]);
+/// let mut first = [0; 4];
+/// let mut last = [0; 4];
 /// code.reconstruct(
 ///     &[None, Some(b"film"), None],
 ///     &[(0, &p0), (1, &p1)],

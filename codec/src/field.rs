@@ -50,7 +50,8 @@ macro_rules! square_table {
         let mut table = [[0; 256]; 256];
         let mut i = 0;
         while i < 256 * 256 {
-            let ($row, $column) = ((i / 256) as u8, i as u8);
+            let $row = (i / 256) as u8;
+            let $column = i as u8;
             table[i / 256][i % 256] = $entry;
             i += 1;
         }

@@ -57,8 +57,10 @@ fn random_choices_for_every_k_on_every_kernel() {
 
 #[test]
 fn wrong_arguments_are_errors() {
-    let (code, column) = (ReedSolomon::default(), &[1, 2][..]);
-    let (mut a, mut b) = ([0; 2], [0; 2]);
+    let code = ReedSolomon::default();
+    let column = &[1, 2][..];
+    let mut a = [0; 2];
+    let mut b = [0; 2];
     assert_eq!(code.encode(&[], &mut [&mut a]), Err(Error::Shape { k: 0, n: 1 }));
     assert_eq!(code.encode(&[column; 255], &mut [&mut a]), Err(Error::Shape { k: 255, n: 256 }));
     assert_eq!(

@@ -47,14 +47,14 @@ enum Step {
 }
 
 #[derive(Default)]
-struct Ledger {
+struct Oracle {
     sent: HashSet<Vec<u8>>,
     /// Arrived, and not yet seen to leave.
     owed: HashSet<Vec<u8>>,
     left: HashSet<Vec<u8>>,
 }
 
-impl Ledger {
+impl Oracle {
     fn on(&mut self, event: Event, now: Nanos, current: &[u8]) {
         let payload = match event {
             Event::Forward => current,
@@ -83,17 +83,23 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
     let (mode, steps) = input;
     let output = OUTPUTS[usize::from(mode % 3)];
     let repair = Repair::default().output(output).latency(Duration::from_nanos(LATENCY));
-    let (mut decoder, mut pool) = (Decoder::new(repair), Pool::new(1 << (16 + mode / 32)));
-    let (mut sender, mut sender_pool, mut room) = (encoder(3, 1, 0), Pool::new(1 << 24), 1472);
+    let mut decoder = Decoder::new(repair);
+    let mut pool = Pool::new(1 << (16 + mode / 32));
+    let mut sender = encoder(3, 1, 0);
+    let mut sender_pool = Pool::new(1 << 24);
+    let mut room = 1472;
     // What is on its way, and whether it is parity.
     let mut path = std::collections::VecDeque::<(bool, Vec<u8>)>::new();
-    let (mut ledger, mut now, mut sequence) = (Ledger::default(), 1, 0u16);
+    let mut oracle = Oracle::default();
+    let mut now = 1;
+    let mut sequence = 0u16;
     for (step, serial) in steps.into_iter().take(300).chain([Step::Deliver(255)]).zip(0u16..) {
         let mut media = Vec::new();
         match step {
             Step::Rtp { ssrc, count, size } => media.extend((0..=count % 16).map(|_| {
                 sequence = sequence.wrapping_add(1);
-                let ([a, b], [c, d]) = (sequence.to_be_bytes(), serial.to_be_bytes());
+                let [a, b] = sequence.to_be_bytes();
+                let [c, d] = serial.to_be_bytes();
                 let mut packet = vec![0x80, 33, a, b, 0, 0, c, d, 0, 0, 0, ssrc.into()];
                 packet.resize(12 + usize::from(size), b);
                 packet
@@ -109,23 +115,24 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
             })),
             Step::Jump(by) => sequence = sequence.wrapping_add_signed(by),
             Step::RestartEncoder { k, parity, depth, small_mtu } => {
-                (sender, room) = (encoder(k, parity, depth), if small_mtu { 200 } else { 1472 });
+                sender = encoder(k, parity, depth);
+                room = if small_mtu { 200 } else { 1472 };
             }
             Step::Wait(root) => {
                 let until = now + Nanos::from(root).pow(4);
                 while let Some(due) = decoder.deadline().filter(|&due| due <= until) {
                     assert!(due > now, "a timer that does not move on");
                     now = due;
-                    decoder.poll(now, &mut pool, &mut |event| ledger.on(event, now, &[]));
+                    decoder.poll(now, &mut pool, &mut |event| oracle.on(event, now, &[]));
                 }
                 now = until;
             }
             Step::Deliver(count) => {
                 for (is_parity, bytes) in path.drain(..path.len().min(count.into())) {
-                    let out = &mut |event: Event| ledger.on(event, now, &bytes);
+                    let out = &mut |event: Event| oracle.on(event, now, &bytes);
                     if !is_parity {
                         decoder.media(now, Packet::bare(&bytes), &mut pool, out);
-                        ledger.owed.insert(bytes);
+                        oracle.owed.insert(bytes);
                     } else if let Ok(parity) = Parity::parse(&bytes) {
                         decoder.parity(now, &parity, &[], &mut pool, out);
                     }
@@ -134,7 +141,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
             Step::Reconfigure(mode) => {
                 let repair = repair.output(OUTPUTS[usize::from(mode % 3)]);
                 decoder
-                    .reconfigure(now, repair, &mut pool, &mut |event| ledger.on(event, now, &[]));
+                    .reconfigure(now, repair, &mut pool, &mut |event| oracle.on(event, now, &[]));
             }
             Step::Ask(expects) => {
                 decoder.shortfalls(now, &mut |shortfall| {
@@ -144,7 +151,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
                     sender.supply(now, &request, 4, &mut sender_pool, send);
                 });
                 decoder.expect_more_parity(expects);
-                decoder.poll(now, &mut pool, &mut |event| ledger.on(event, now, &[]));
+                decoder.poll(now, &mut pool, &mut |event| oracle.on(event, now, &[]));
             }
             Step::Lose(at) => drop(path.remove(at.into())),
             Step::Repeat(at) => path.extend(path.get(at.into()).cloned()),
@@ -162,12 +169,12 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
             path.push_back((false, packet.clone()));
             let send = &mut |parity: ParityPacket| path.push_back((true, parity.to_vec()));
             sender.media(now, Packet::bare(&packet), room, &mut sender_pool, send);
-            ledger.sent.insert(packet);
+            oracle.sent.insert(packet);
         }
         sender.poll(now, &mut sender_pool, &mut |parity| path.push_back((true, parity.to_vec())));
     }
-    decoder.finish(now, &mut pool, &mut |event| ledger.on(event, now, &[]));
-    assert!(ledger.owed.is_subset(&ledger.left), "media arrived and never left");
+    decoder.finish(now, &mut pool, &mut |event| oracle.on(event, now, &[]));
+    assert!(oracle.owed.is_subset(&oracle.left), "media arrived and never left");
     drop(decoder);
     assert_eq!(pool.in_use(), 0);
 });

@@ -4,7 +4,9 @@
 use fecwire_codec::{Decoder, Event, Packet, Parity, Pool, Repair};
 
 libfuzzer_sys::fuzz_target!(|datagrams: Vec<(u8, &[u8])>| {
-    let (mut decoder, mut pool, mut now) = (Decoder::new(Repair::default()), Pool::new(1 << 20), 0);
+    let mut decoder = Decoder::new(Repair::default());
+    let mut pool = Pool::new(1 << 20);
+    let mut now = 0;
     let out = &mut |_: Event| {};
     for (step, bytes) in datagrams {
         now += u64::from(step).pow(4);

@@ -6,11 +6,12 @@ use fecwire_codec::{Decoder, Encoder, Event, Packet, Pool, Protection, Repair, S
 libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, u8, &[u8])>)| {
     let (mode, steps) = input;
     let scheme = if mode & 1 == 0 { Scheme::St2022_1 } else { Scheme::OperatorRs };
-    let (mut decoder, mut pool) =
-        (Decoder::new(Repair::default().scheme(scheme)), Pool::new(1 << 20));
+    let mut decoder = Decoder::new(Repair::default().scheme(scheme));
+    let mut pool = Pool::new(1 << 20);
     let matrix =
         Protection::st2022_1(usize::from(mode >> 1 & 3) + 1, usize::from(mode >> 3 & 3) + 1, true);
-    let (mut encoder, mut now) = (Encoder::new(matrix.expect("it is small"), 5000), 0);
+    let mut encoder = Encoder::new(matrix.expect("it is small"), 5000);
+    let mut now = 0;
     let out = &mut |event: Event| {
         if let Event::Repaired { packet, .. } = event {
             assert!(packet.payload.len() >= 12 && packet.payload[0] >> 6 == 2);
@@ -25,8 +26,8 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, u8, &[u8])>)| {
             0 => parity.push(bytes.to_vec()),
             1 => {
                 // A header that fits, so that the arithmetic is reached.
-                let (len, last) =
-                    (12 + bytes.len() as u8 % 32, sequence.saturating_add(kind >> 2 & 3));
+                let len = 12 + bytes.len() as u8 % 32;
+                let last = sequence.saturating_add(kind >> 2 & 3);
                 let own = [0, sequence, 0, last, 3, kind >> 4 & 3, 0, len, 0, len, 0, 0];
                 parity.push([&header[..], &own, &header, &bytes[..usize::from(len) - 12]].concat());
             }

@@ -1,30 +1,17 @@
-//! Which run a parity packet belongs to, and what it says about where that run begins.
+//! Which run a parity packet belongs to. These functions only decide, and change nothing.
 //!
-//! Numbers alone cannot tell, since a sender may restart on numbers it has just used. The
-//! fingerprints in the parity can, and the parity's SSRC decides when none of them has arrived.
+//! Numbers alone cannot tell, since a sender may restart on numbers that it has just used. In
+//! fecwire's parity the fingerprints can, and its SSRC decides when none of those packets has come.
 
-use super::{
-    Streams,
-    context::Context,
-    run::{Link, Phase, Run},
-};
+use super::{context::Context, fec::ParityLink, run::Run, ts::TsFlow};
 use crate::{
-    Parity,
-    media::Source,
-    sequence::{ExtendedSeq, MAX_GAP, RESTART_OVERLAP, extend},
+    Coverage, Parity,
+    sequence::{ExtendedSeq, MAX_EARLY, MAX_GAP, RESTART_OVERLAP, extend},
 };
-
-impl Link {
-    /// The block's base, less the end of what this link has listed, if it is that link's parity.
-    fn ahead(&self, parity: &Parity) -> Option<ExtendedSeq> {
-        let ahead = parity.block.base.wrapping_sub(self.encoder_end) as i32;
-        (self.ssrc == parity.block.ssrc).then_some(ahead.into())
-    }
-}
 
 /// How strong a run's claim to a block is. The fields are in order of weight.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Strength {
+struct ClaimStrength {
     /// Fingerprints that match the run's packets, less those that do not.
     evidence: i32,
     /// Whether the block is where the run's stream of parity has it.
@@ -36,181 +23,195 @@ struct Strength {
 
 /// What a run takes on no evidence from another stream of parity, as after the encoder restarts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Expects {
+enum Accepts {
     /// Another run has taken over from it.
     Nothing,
-    /// Blocks for its losses that have had no list.
-    Losses,
-    /// Blocks ahead of its media too. While that flows, they wait for it to bear them out.
-    More,
+    /// Its media is flowing. A block ahead of that must wait for the media to bear it out.
+    UnlistedLosses,
+    /// Its media has stopped, so it also takes blocks ahead of that.
+    BlocksAhead,
 }
 
-impl Run {
-    /// The block's base in this run's numbers, unless the block cannot be this run's.
-    fn claim(&self, parity: &Parity, expects: Expects) -> Option<(ExtendedSeq, Strength)> {
-        if parity.block.source != self.source {
-            return None;
+/// Where a new block belongs.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct BlockOwner {
+    /// The run's index. `None` if the block begins a new run.
+    pub run: Option<usize>,
+    /// The block's base in that run's numbers.
+    pub base: ExtendedSeq,
+    /// How far the block lies past the place where its stream of parity was last seen, if it was.
+    pub ahead: Option<ExtendedSeq>,
+}
+
+/// The block's base in this run's numbers, unless the block cannot be this run's.
+fn claim(run: &Run, parity: &Parity, accepts: Accepts) -> Option<(ExtendedSeq, ClaimStrength)> {
+    let header = &parity.block;
+    let window = run.buffer().window();
+    let highest = run.buffer().arrivals().highest();
+    if header.source != run.source() {
+        return None;
+    }
+    let linked = run.link().and_then(|link| Some(link.end + link.distance_to(header)?));
+    // Only the encoder numbers plain media, so another stream's numbers mean nothing to this run.
+    let base = if header.lists_by_fingerprint() {
+        linked?
+    } else {
+        extend(header.base as u16, window.top())
+    };
+    let last = base + parity.last_offset() as ExtendedSeq;
+    let reach = if run.buffer().playout().is_running() { 0 } else { MAX_GAP };
+    if last < window.front() - reach || base > window.end() + MAX_GAP {
+        return None;
+    }
+    let mut evidence = 0;
+    for (offset, print) in parity.offsets().zip(parity.fingerprints()).take(8) {
+        if let Some(check) = window.get(base + offset as ExtendedSeq).and_then(|slot| slot.check())
+        {
+            evidence += if check & parity.mask() == print { 1 } else { -1 };
         }
-        let linked = self.link.and_then(|link| Some(link.end + link.ahead(parity)?));
-        let base = match self.source {
-            Source::Plain => linked?,
-            Source::Rtp(_) => extend(parity.block.base as u16, self.top()),
-        };
-        let last = base + parity.last_offset() as ExtendedSeq;
-        let reach = if self.phase == Phase::Running { 0 } else { MAX_GAP };
-        if last < self.window.front() - reach || base > self.window.end() + MAX_GAP {
-            return None;
+    }
+    let linked = linked == Some(base);
+    let expected = if last > highest {
+        accepts == Accepts::BlocksAhead
+    } else {
+        accepts != Accepts::Nothing && run.link().is_some_and(|link| base >= link.end)
+    };
+    let plausible = linked || run.link().is_none() || expected;
+    let nearness = -(base - highest - 1).abs();
+    (evidence >= 0).then_some((base, ClaimStrength { evidence, linked, plausible, nearness }))
+}
+
+/// Finds the run of a block that is new. `ended` has the places where earlier streams of parity
+/// ended. `None` if that cannot be told yet, or the parity is stale.
+pub(super) fn block_owner(
+    runs: &[Run],
+    ended: &[ParityLink],
+    parity: &Parity,
+    ts: &TsFlow,
+    cx: &Context,
+) -> Option<BlockOwner> {
+    let header = &parity.block;
+    let links = runs.iter().filter_map(Run::link_at_end).chain(ended.iter().copied());
+    let ahead = links.filter_map(|link| link.distance_to(header)).min();
+    let resumes = ahead.is_some_and(|ahead| ahead >= 0);
+    let last_media = |run: &Run| run.buffer().arrivals().last_time();
+    let latest = runs.iter().filter(|run| run.source() == header.source).map(last_media).max();
+    let silence = cx.now - latest.unwrap_or(0).max(cx.path.last_parity());
+    let is_silent = silence > (cx.latency() / 4).max(4 * cx.path.interval());
+    let accepts = |run: &Run| match last_media(run) + RESTART_OVERLAP >= latest.unwrap_or(0) {
+        false => Accepts::Nothing,
+        true if resumes || is_silent => Accepts::BlocksAhead,
+        true => Accepts::UnlistedLosses,
+    };
+    let claims =
+        runs.iter().enumerate().filter_map(|(i, run)| Some((i, claim(run, parity, accepts(run))?)));
+    let owner = |run, base| Some(BlockOwner { run, base, ahead });
+    match claims.max_by_key(|&(_, (_, strength))| strength) {
+        Some((index, (base, claim))) if claim.evidence > 0 || claim.linked => {
+            owner(Some(index), base)
         }
-        let mut evidence = 0;
-        for (offset, print) in parity.offsets().zip(parity.fingerprints()).take(8) {
-            if let Some(check) =
-                self.window.get(base + offset as ExtendedSeq).and_then(|s| s.check())
-            {
-                evidence += if check & parity.mask() == print { 1 } else { -1 };
-            }
+        // Nothing of it has arrived, and it lies behind what its encoder has sent since.
+        _ if ahead.is_some() && !resumes => None,
+        Some((index, (base, claim))) if claim.plausible => owner(Some(index), base),
+        // It fits a run, yet could begin another, or be forged. What comes next will tell.
+        Some(_) if !resumes => None,
+        _ => {
+            // Parity may begin a run that has no media yet. Beside another run of the same source,
+            // it does so only if it could rebuild its whole block.
+            let overtook_media = header.first && (latest.is_none() || header.k <= header.count);
+            let media_waits = header.lists_by_fingerprint() && ts.queue().has_some_of(parity);
+            owner(None, header.base.into()).filter(|_| overtook_media || media_waits || resumes)
         }
-        let (linked, nearness) = (linked == Some(base), -(base - self.highest - 1).abs());
-        let unlisted = self.link.is_some_and(|link| base >= link.end);
-        let expected = if last > self.highest {
-            expects == Expects::More
+    }
+}
+
+/// The index of the run of another scheme's parity, and the group's base there.
+///
+/// These formats do not say whose numbers they mean. After a restart, parity for the earlier run's
+/// last packets can come for `lag` packets more, so parity that both runs could own is used by
+/// neither.
+pub(super) fn group_owner(
+    runs: &[Run],
+    coverage: &Coverage,
+    lag: ExtendedSeq,
+) -> Option<(usize, ExtendedSeq)> {
+    let place = |run: &Run| {
+        let window = run.buffer().window();
+        let base = extend(coverage.base, window.top());
+        let near =
+            base + coverage.span() >= window.front() - MAX_EARLY && base <= window.top() + MAX_GAP;
+        near.then_some(base)
+    };
+    let arrivals = |index: usize| runs[index].buffer().arrivals();
+    let placed = || runs.iter().enumerate().rev().filter_map(|(i, run)| Some((i, place(run)?)));
+    let begun = placed().find(|&(i, base)| base <= arrivals(i).highest());
+    let (index, base) = begun.or_else(|| placed().next())?;
+    let own = arrivals(index);
+    let is_rival = |(i, base): (usize, ExtendedSeq)| {
+        let highest = arrivals(i).highest();
+        if i < index {
+            base <= highest && base + coverage.span() + lag >= highest && own.count() <= lag as u64
         } else {
-            unlisted && expects != Expects::Nothing
-        };
-        let plausible = linked || self.link.is_none() || expected;
-        (evidence >= 0).then_some((base, Strength { evidence, linked, plausible, nearness }))
-    }
-
-    fn reach_back(&mut self, from: ExtendedSeq, cx: &mut Context) {
-        if from < self.window.front() {
-            self.reach(from, cx);
+            i > index && base <= highest + MAX_EARLY
         }
-    }
+    };
+    // A group that reaches past the end of a replaced run may hold its successor's packets.
+    let replaced =
+        (index + 1..runs.len()).any(|newer| arrivals(newer).first_time() >= own.last_time());
+    let straddles = replaced && base + coverage.span() > own.highest();
+    (!straddles && !placed().any(is_rival)).then_some((index, base))
 }
 
-impl Streams {
-    /// Gives a parity packet to its run. If it has none, that is `None`, and otherwise whether
-    /// this has tied the run to another stream of parity.
-    #[inline]
-    pub(super) fn parity(
-        &mut self,
-        parity: &Parity,
-        head: &[u8],
-        cx: &mut Context,
-    ) -> Option<bool> {
-        let known = self
-            .runs
-            .iter()
-            .enumerate()
-            .find_map(|(index, run)| run.blocks.find(parity).map(|block| (index, block)));
-        let mut relinked = false;
-        let (index, block) = match known {
-            Some(known) => known,
-            None => {
-                let (index, base) = self.associate(parity, cx)?;
-                let before = self.runs[index].link;
-                let block = self.runs[index].open_block(base, parity, &mut self.unnamed, cx)?;
-                relinked =
-                    before.map(|link| link.ssrc) != self.runs[index].link.map(|link| link.ssrc);
-                if relinked {
-                    self.remember(before);
-                }
-                (index, block)
-            }
-        };
-        self.runs[index].parity(block, parity, head, &mut self.unnamed, cx).map(|()| relinked)
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Encoder, Protection, Scheme,
+        decoder::{
+            fixture::{Fixture, parity_of, received},
+            origin::RunOrigin,
+        },
+        media::Source,
+        testing::{SSRC, encode, rtp},
+    };
+
+    /// Packets 0 and 1, which differ from one life of the sender to another.
+    fn media(life: u8) -> [Vec<u8>; 2] {
+        [0, 1].map(|number| [rtp(number), vec![life]].concat())
     }
 
-    /// Finds or begins the run of a new block. Gives its index, and the block's base there.
-    fn associate(&mut self, parity: &Parity, cx: &mut Context) -> Option<(usize, ExtendedSeq)> {
-        let header = &parity.block;
-        let links = self.runs.iter().filter_map(Run::link_at_end);
-        let ahead = links.chain(self.ended.iter().copied()).filter_map(|l| l.ahead(parity)).min();
-        let resumes = ahead.is_some_and(|ahead| ahead >= 0);
-        let own = self.runs.iter().filter(|run| run.source == header.source);
-        let latest = own.map(|run| run.last_media).max().unwrap_or(0);
-        let silence = cx.now - latest.max(cx.path.last_parity);
-        let is_silent = silence > (cx.latency() / 4).max(4 * cx.path.interval);
-        let claim = |run: &Run| {
-            let expects = match run.last_media + RESTART_OVERLAP >= latest {
-                false => Expects::Nothing,
-                true if resumes || is_silent => Expects::More,
-                true => Expects::Losses,
+    fn run_of(life: u8, cx: &mut Context) -> Run {
+        let mut run = Run::new(Source::Rtp(SSRC), 0, RunOrigin::new(false), cx);
+        for (payload, number) in media(life).iter().zip(0..) {
+            run.buffer_mut().extend_to(number, cx).unwrap();
+            run.buffer_mut().arrivals_mut().note_media(number, 0);
+            run.buffer_mut().insert(number, received(payload, cx), cx);
+        }
+        run
+    }
+
+    #[test]
+    fn fingerprints_tell_runs_with_the_same_numbers_apart() {
+        Fixture::default().at(0, |cx| {
+            let runs = [0, 1].map(|life| run_of(life, cx));
+            let owner = |life| {
+                let bytes = parity_of(2, 3, media(life));
+                let parity = Parity::parse(&bytes[0]).unwrap();
+                block_owner(&runs, &[], &parity, &TsFlow::default(), cx).map(|owner| owner.run)
             };
-            run.claim(parity, expects)
-        };
-        let claims = self.runs.iter().enumerate().filter_map(|(i, run)| Some((i, claim(run)?)));
-        let best = claims.max_by_key(|&(_, (_, strength))| strength);
-        let is_sure = |claim: Strength| claim.evidence > 0 || claim.linked;
-        let (index, base) = match best {
-            Some((index, (base, claim))) if is_sure(claim) => (index, base),
-            // Nothing of it has arrived, and it lies behind what its encoder has sent since.
-            _ if ahead.is_some() && !resumes => return None,
-            Some((index, (base, claim))) if claim.plausible => (index, base),
-            // It fits a run, yet could begin another, or be forged. What comes next will tell.
-            Some(_) if !resumes => return None,
-            _ => {
-                let alone = self.runs.iter().all(|run| run.source != header.source);
-                let overtook_media = header.first && (alone || header.k <= header.count);
-                let plain = header.source == Source::Plain && self.unnamed.has_some_of(parity);
-
-                if !overtook_media && !plain && ahead.is_none() {
-                    return None;
-                }
-                let base = ExtendedSeq::from(header.base);
-                (self.begin_run(header.source, base, cx), base)
-            }
-        };
-        let run = &mut self.runs[index];
-        match run.phase {
-            Phase::Starting => self.begin(index, base, parity, ahead, cx),
-            Phase::Queued(_) if run.joined && (header.first || run.follows) => {
-                run.reach_back(base - ExtendedSeq::from(header.lead).clamp(0, MAX_GAP), cx);
-                run.joined = !header.first;
-            }
-            Phase::Queued(_) | Phase::Running => {}
-        }
-        Some((index, base))
+            assert_eq!([0, 1, 2].map(owner), [Some(Some(0)), Some(Some(1)), None]);
+        });
     }
 
-    /// Settles where a run begins. `ahead` is how far the block lies past the end of an earlier
-    /// run with the same encoder, if there was one: what lies between was lost in an outage.
-    ///
-    /// Otherwise, unless the block is its run's first or the run follows another, the decoder has
-    /// joined in mid-stream. The packets before those it saw may have gone round it, so it does not
-    /// rebuild them.
-    fn begin(
-        &mut self,
-        index: usize,
-        base: ExtendedSeq,
-        parity: &Parity,
-        ahead: Option<ExtendedSeq>,
-        cx: &mut Context,
-    ) {
-        let header = &parity.block;
-        let run = &mut self.runs[index];
-        let lead = match ahead {
-            Some(ahead) => Some(ahead.min(ExtendedSeq::from(header.stride) - 1)),
-            None => (header.first || run.follows)
-                .then_some(ExtendedSeq::from(header.lead).clamp(0, MAX_GAP)),
-        };
-        lead.into_iter().for_each(|lead| run.reach_back(base - lead, cx));
-        (run.joined, run.resumed) = (ahead.is_none() && !header.first, ahead.is_some());
-        // Nothing says where a joined run begins, so its first packets get time to sort themselves.
-        run.phase =
-            Phase::Queued(cx.now.max(if run.joined { run.born + cx.reorder_window() } else { 0 }));
-        if let Some(ahead) = ahead {
-            run.outage = (ahead - (base - run.window.front())).max(0) as u64;
-            self.ended.retain(|link| link.ssrc != header.ssrc);
-        } else if header.source == Source::Plain {
-            (self.unnamed.listed_from, self.unnamed.unplaced) = (self.unnamed.arrivals, 0);
-        }
-        // The encoder has sent all parity of the runs before this one.
-        let born = self.runs[index].born;
-        for older in &mut self.runs[..index] {
-            older.link.take_if(|link| link.ssrc == header.ssrc);
-            if older.last_media < born && cx.now > born + cx.grace() {
-                older.doom(older.next..older.window.end(), 1, cx.now);
-            }
-        }
+    #[test]
+    fn a_group_that_two_runs_could_own_is_used_by_neither() {
+        let matrix = Protection::st2022_1(2, 2, true).unwrap();
+        let row =
+            Scheme::St2022_1.coverage(&encode(Encoder::new(matrix, 5000), media(0))[0]).unwrap();
+        Fixture::default().at(0, |cx| {
+            let runs = [0, 1].map(|life| run_of(life, cx));
+            assert_eq!(group_owner(&runs[..1], &row, 10), Some((0, 0)));
+            assert_eq!(group_owner(&runs, &row, 10), None);
+        });
     }
 }

@@ -1,47 +1,58 @@
 //! The receiving side of one flow.
 //!
-//! Media and parity are matched to a [`run`] (parity by [`association`]), whose [`window`] has a
-//! slot for each number. Parity lists a [`block`], from which [`repair`] fills empty slots, and
-//! [`release`] decides when each slot leaves. Plain media waits as [`unnamed`] until a list gives
-//! it a number ([`naming`]). What none does was [`unlisted`], or is one of the path's [`copies`].
-//! Parity with no run waits among the [`strays`].
+//! A flow's packets fall into *runs*, each of which is numbered without starting again. The
+//! modules below use only those that are listed before them, except that the context carries the
+//! flow's solver for [`fec`].
 //!
-//! Other schemes share the runs, windows and release. Their parity makes [`groups`] in place of
-//! blocks, which [`foreign`] repairs from.
+//! | module | job |
+//! | --- | --- |
+//! | [`estimate`], [`context`] | the flow's rate, whether parity is coming, and the times that follow |
+//! | [`slot`], [`window`] | what is known about each extended sequence number |
+//! | [`arrivals`] | how a run's media has come |
+//! | [`playout`] | when packets leave: ordered, paced or immediate |
+//! | [`buffer`] | a window, its arrivals and its playout, kept in step |
+//! | [`origin`] | how a run began |
+//! | [`loss`] | what is counted as lost or never sent |
+//! | [`fec`] | parity and repair, for each scheme |
+//! | [`ts`] | all that exists only for plain MPEG-TS, which has no numbers |
+//! | [`placement`] | where a rebuilt RTP packet goes |
+//! | [`run`] | those parts put together |
+//! | [`shortfall`] | what a run still lacks |
+//! | [`association`], [`unmatched`] | which run parity belongs to, and parity that has none yet |
+//! | [`flow`] | all runs of the flow |
 
+mod arrivals;
 mod association;
-mod block;
+mod buffer;
 mod context;
-mod copies;
-mod foreign;
-mod groups;
-mod naming;
-mod release;
-mod repair;
+mod estimate;
+mod fec;
+#[cfg(test)]
+mod fixture;
+mod flow;
+mod loss;
+mod origin;
+mod placement;
+mod playout;
 mod run;
 mod shortfall;
-mod strays;
-mod table;
-mod unlisted;
-mod unnamed;
+mod slot;
+mod ts;
+mod unmatched;
 mod window;
 
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
-use context::{Context, Path};
-use run::{Link, Run};
+use context::Context;
+use estimate::PathEstimate;
+use fec::Solver;
+use flow::FlowRuns;
 pub use shortfall::Shortfall;
-use smallvec::SmallVec;
-use strays::Strays;
-use unnamed::Unnamed;
 
 use crate::{
     Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, Scheme,
-    column::check_value,
-    media::{Classifier, Media, Source},
+    media::{Classifier, Source},
     nanos,
-    sequence::{ExtendedSeq, Fit, MAX_RUNS, choose_run},
 };
 
 /// When packets leave a [`Decoder`].
@@ -68,8 +79,12 @@ pub struct Repair {
 
 impl Default for Repair {
     fn default() -> Self {
-        let (output, scheme, kernel) = Default::default();
-        Self { latency: 500 * MILLISECOND, output, scheme, kernel }
+        Self {
+            latency: 500 * MILLISECOND,
+            output: Output::default(),
+            scheme: Scheme::default(),
+            kernel: Kernel::default(),
+        }
     }
 }
 
@@ -164,30 +179,26 @@ pub struct DecoderCounters {
 #[derive(Debug)]
 pub struct Decoder {
     repair: Repair,
-    path: Path,
-    counters: DecoderCounters,
-    streams: Streams,
-    deadline: Nanos,
-}
-
-/// All that a decoder holds.
-#[derive(Debug, Default)]
-struct Streams {
+    path: PathEstimate,
+    solver: Option<Solver>,
     classifier: Classifier,
-    /// Oldest first.
-    runs: SmallVec<[Run; 1]>,
-    unnamed: Unnamed,
-    strays: Strays,
-    /// Where the last streams of parity ended. After an outage one carries on from there, and
-    /// parity from before there is stale.
-    ended: ArrayVec<Link, { 2 * MAX_RUNS }>,
+    flow: FlowRuns,
+    counters: DecoderCounters,
+    deadline: Nanos,
 }
 
 impl Decoder {
     /// A decoder that has seen nothing yet.
     pub fn new(repair: Repair) -> Self {
-        let (counters, streams) = Default::default();
-        Self { repair, path: Path::new(&repair), counters, streams, deadline: NEVER }
+        Self {
+            repair,
+            path: PathEstimate::default(),
+            solver: Solver::new(repair.scheme, repair.kernel),
+            classifier: Classifier::default(),
+            flow: FlowRuns::default(),
+            counters: DecoderCounters::default(),
+            deadline: NEVER,
+        }
     }
 
     /// Carries on with other settings. Held packets stay in their order.
@@ -199,10 +210,11 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
     ) {
         // Plain packets that wait for their list have no place in another kind of output.
-        let waits = !self.streams.unnamed.queue.is_empty() && repair.output != self.repair.output;
+        let waits = self.flow.has_pending_plain_media() && repair.output != self.repair.output;
         if repair.scheme != self.repair.scheme || waits {
             self.finish(now, pool, out);
-            self.path = Path::new(&repair);
+            self.path = PathEstimate::default();
+            self.solver = Solver::new(repair.scheme, repair.kernel);
         }
         self.repair = repair;
         self.step(now, pool, out, |_, _| {});
@@ -218,9 +230,8 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
     ) {
         self.poll(now, pool, out);
-        let Streams { classifier, runs, .. } = &mut self.streams;
-        let known = |source| runs.iter().find(|run| run.source == source)?.payload_type;
-        let Some(media) = classifier.classify(now, packet.payload, known) else {
+        let known = |source| self.flow.payload_type(source);
+        let Some(media) = self.classifier.classify(now, packet.payload, known) else {
             self.counters.not_media += 1;
             return out(Event::Forward);
         };
@@ -229,8 +240,8 @@ impl Decoder {
             self.counters.unprotected += 1;
             return out(Event::Forward);
         }
-        self.path.media(now, &self.repair);
-        self.step(now, pool, out, |streams, cx| streams.media(media, packet, cx));
+        self.path.note_media(now, self.repair.latency);
+        self.step(now, pool, out, |flow, cx| flow.media(media, packet, cx));
     }
 
     /// Takes a parity packet. Its `head` goes with a repaired packet when no media of the block
@@ -245,15 +256,7 @@ impl Decoder {
     ) {
         self.poll(now, pool, out);
         self.counters.parity += 1;
-        self.step(now, pool, out, |streams, cx| {
-            if cx.repair.scheme != Scheme::Fecwire {
-                cx.counters.stray_parity += 1;
-            } else if streams.take_parity(parity, head, cx) {
-                cx.path.parity(now);
-            } else {
-                streams.strays.keep(parity, head, cx);
-            }
-        });
+        self.step(now, pool, out, |flow, cx| flow.parity(parity, head, cx));
     }
 
     /// Takes a UDP payload for which the scheme has a [`Scheme::coverage`].
@@ -266,12 +269,9 @@ impl Decoder {
     ) {
         self.poll(now, pool, out);
         self.counters.parity += 1;
-        self.step(now, pool, out, |streams, cx| {
-            let coverage = cx.repair.scheme.coverage(payload);
-            match coverage.and_then(|coverage| streams.foreign_parity(coverage, payload, cx)) {
-                Some(()) => cx.path.parity(now),
-                None => cx.counters.stray_parity += 1,
-            }
+        self.step(now, pool, out, |flow, cx| match flow.group_parity(payload, cx) {
+            Some(()) => cx.path.note_parity(now),
+            None => cx.counters.stray_parity += 1,
         });
     }
 
@@ -291,22 +291,15 @@ impl Decoder {
     /// Releases everything now, and forgets where the flow stood: packets that go round the
     /// decoder after this are neither rebuilt nor counted as lost.
     pub fn finish(&mut self, now: Nanos, pool: &mut Pool, out: &mut dyn FnMut(Event)) {
-        self.step(now, pool, out, |streams, cx| {
-            while !streams.runs.is_empty() {
-                streams.end_run(0, cx);
-            }
-            streams.unnamed.finish(cx);
-            streams.strays.finish(cx);
-            streams.ended.clear();
-            cx.path.bypassed = Some(now);
-        });
+        self.step(now, pool, out, |flow, cx| flow.finish(cx));
+        self.path.note_bypass(now);
     }
 
     /// Starts to fetch what the next packet will need from memory.
     #[doc(hidden)]
     #[inline]
     pub fn prefetch(&self, is_parity: bool) {
-        self.streams.runs.iter().for_each(|run| run.prefetch(is_parity));
+        self.flow.prefetch(is_parity);
     }
 
     /// The totals so far.
@@ -314,83 +307,45 @@ impl Decoder {
         self.counters
     }
 
+    /// Lists the blocks that are short of parity now.
+    pub fn shortfalls(&mut self, now: Nanos, each: &mut dyn FnMut(Shortfall)) {
+        let times =
+            shortfall::Timing { now, latency: self.repair.latency, interval: self.path.interval() };
+        self.flow.shortfalls(times, each);
+    }
+
+    /// While this is on, a gap is waited for as long as the latency allows, even when its block's
+    /// parity is over or none comes: more is being asked for.
+    pub fn expect_more_parity(&mut self, expects: bool) {
+        // Gaps that were being waited for may be due at once.
+        if self.path.is_requesting() && !expects && self.deadline != NEVER {
+            self.deadline = 0;
+        }
+        self.path.set_requesting(expects);
+    }
+
+    /// The SSRC of the flow's latest parity, by which its encoder knows it.
+    pub fn parity_stream(&self) -> Option<u32> {
+        self.flow.parity_stream()
+    }
+
+    /// Whether the flow has no sequence numbers, so that only parity shows its losses.
+    pub fn is_plain(&self) -> bool {
+        self.flow.is_plain()
+    }
+
+    /// Makes a change, and then does all that is due.
     #[inline]
     fn step(
         &mut self,
         now: Nanos,
         pool: &mut Pool,
         out: &mut dyn FnMut(Event),
-        change: impl FnOnce(&mut Streams, &mut Context),
+        change: impl FnOnce(&mut FlowRuns, &mut Context),
     ) {
-        let Self { repair, path, counters, streams, .. } = self;
-        let cx = &mut Context { now, repair, path, counters, pool, out };
-        change(streams, cx);
-        self.deadline = streams.settle(cx);
-    }
-}
-
-impl Streams {
-    #[inline]
-    fn media(&mut self, media: Media, packet: Packet, cx: &mut Context) {
-        let check = check_value(packet.payload);
-        if media.source == Source::Plain {
-            self.unnamed.media(&mut self.runs, packet, check, cx);
-            return self.retry_strays(media.source, check, cx);
-        }
-        let fits = self.runs.iter().map(|run| run.fit(media, check));
-        let (index, number) = match choose_run(fits) {
-            Some((index, Fit::Duplicate(number))) => {
-                return self.runs[index].duplicate(number, packet, &mut self.unnamed, cx);
-            }
-            Some((index, Fit::Free { number, .. })) => (index, number),
-            _ => {
-                let number = ExtendedSeq::from(media.sequence);
-                let index = self.begin_run(media.source, number, cx);
-                let (older, new) = self.runs.split_at_mut(index);
-                older.iter_mut().for_each(|run| run.hand_over(&mut new[0], number, cx));
-                (index, number)
-            }
-        };
-        self.runs[index].payload_type = Some(media.payload_type);
-        self.runs[index].media(number, packet, check, &mut self.unnamed, cx);
-        self.retry_strays(media.source, check, cx);
-    }
-
-    fn begin_run(&mut self, source: Source, number: ExtendedSeq, cx: &mut Context) -> usize {
-        if self.runs.len() == MAX_RUNS {
-            self.end_run((0..MAX_RUNS).min_by_key(|&i| self.runs[i].weight(cx)).unwrap_or(0), cx);
-        }
-
-        let follows = self.runs.iter().any(|run| run.source == source && run.packets > 0);
-        self.runs.push(Run { follows, ..Run::new(source, number, cx.now) });
-        self.runs.len() - 1
-    }
-
-    fn end_run(&mut self, index: usize, cx: &mut Context) {
-        let link = self.runs.remove(index).finish(&mut self.unnamed, cx);
-        self.remember(link);
-    }
-
-    fn remember(&mut self, link: Option<Link>) {
-        if link.is_some() && self.ended.is_full() {
-            self.ended.remove(0);
-        }
-        self.ended.extend(link);
-    }
-
-    /// Does all that is due, and says when there will be more.
-    #[inline]
-    fn settle(&mut self, cx: &mut Context) -> Nanos {
-        let (mut deadline, mut index) = (NEVER, 0);
-        self.unnamed.name_before_deadline(&mut self.runs, cx);
-        while index < self.runs.len() {
-            let (older, rest) = self.runs.split_at_mut(index);
-            let Some((run, newer)) = rest.split_first_mut() else { break };
-            match run.settle((older, newer), &mut self.unnamed, cx) {
-                Some(due) => (deadline, index) = (deadline.min(due), index + 1),
-                None => self.end_run(index, cx),
-            }
-        }
-        deadline.min(self.unnamed.settle(&mut self.runs, cx)).min(self.strays.settle(cx))
+        let Self { repair, path, solver, counters, flow, .. } = self;
+        let cx = &mut Context { now, repair, path, solver, counters, pool, out };
+        change(flow, cx);
+        self.deadline = flow.poll(cx);
     }
 }

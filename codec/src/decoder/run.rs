@@ -1,224 +1,102 @@
-//! One run at the decoder: how media enters its window, and how slots are accounted for when
-//! they leave it.
-
-use std::collections::VecDeque;
-
-use arrayvec::ArrayVec;
+//! One run: a stretch of a flow that one source numbers without starting again.
+//!
+//! This file only puts the parts together, and decides in which order they act.
+//!
+//! Invariant: a slot has its turn before it leaves the window, and is counted as it leaves. `ts` is
+//! there exactly if the media is plain.
 
 use super::{
-    Event, Output,
-    block::Blocks,
+    Event,
+    buffer::ReorderBuffer,
     context::Context,
-    groups::Group,
-    naming::Awaited,
-    release::send,
-    unnamed::Unnamed,
-    window::{Slot, State, Window},
+    fec::{Fec, ListedBlock, ParityLink},
+    loss::LossCounter,
+    origin::RunOrigin,
+    placement::RtpPlacement,
+    slot::ReceivedPacket,
+    ts::{CurrentRun, RunView, TsFlow, TsHost, TsProgress},
 };
 use crate::{
-    MILLISECOND, NEVER, Nanos, Packet,
-    column::{Column, second_check},
-    kernel::cache::{prefetch, prefetch_after},
+    NEVER, Nanos, Packet, Parity,
+    block::BlockHeader,
+    column::Column,
     media::{Media, Source},
-    sequence::{ExtendedSeq, Fit, MAX_EARLY, MAX_GAP, RESTART_OVERLAP, RUN_IDLE, extend},
+    sequence::{ExtendedSeq, Fit, RUN_IDLE},
 };
 
-/// Slots that are remembered after their turn: a sequence number cannot reach further back.
-const MAX_HISTORY: ExtendedSeq = 1 << 15;
-
-/// Ties a run to one of the encoder's.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Link {
-    pub ssrc: u32,
-    /// One past the highest packet listed so far, as this run and as the encoder number it.
-    pub end: ExtendedSeq,
-    pub encoder_end: u32,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Phase {
-    /// Waiting for parity to say where the run begins: its first packets may have been lost.
-    Starting,
-    /// The beginning is known since this time, and the runs that it replaced are draining.
-    Queued(Nanos),
-    Running,
-}
-
 #[derive(Debug)]
-pub(super) struct Run {
-    pub source: Source,
+pub(crate) struct Run {
+    source: Source,
     /// `None` until media arrives.
-    pub payload_type: Option<u8>,
-    pub phase: Phase,
-    pub window: Window,
-    pub blocks: Blocks,
-    /// The most packets that a block has had.
-    pub longest_block: usize,
-    /// How many listed blocks in a row were that long, and began where such blocks would.
-    pub regular_blocks: u8,
-    /// For another scheme, in place of blocks; and the number before which it can repair nothing.
-    pub groups: Vec<Group>,
-    pub doomed_to: ExtendedSeq,
-    /// No slot from `next` up to here is missing.
-    pub first_gap: ExtendedSeq,
-    pub link: Option<Link>,
-    /// The slot whose turn it is to leave.
-    pub next: ExtendedSeq,
-    /// The highest number received.
-    pub highest: ExtendedSeq,
-    /// Packets that wait for their turn, by the time they came. Some may have left already.
-    pub held: VecDeque<(Nanos, ExtendedSeq)>,
-    /// Packets that filled a gap since `highest` last rose. Until it rises again they may be the
-    /// first of a sender that restarted on just-used numbers.
-    pub suspects: ArrayVec<ExtendedSeq, 8>,
-    pub born: Nanos,
-    pub last_media: Nanos,
-    /// When a packet last came later than one that was sent after it.
-    pub disorder: Nanos,
-    /// For paced output: when the slot before `next` was due.
-    pub last_due: Option<Nanos>,
-    /// For plain media: the arrival order of the last packet to leave.
-    pub last_order: Option<u64>,
-    /// Whether parity has yet to show where it begins.
-    pub joined: bool,
-    /// Whether it took over from another run, so that none of it can have gone round the decoder.
-    pub follows: bool,
-    /// Whether it carries on an earlier run after an outage.
-    pub resumed: bool,
-    /// Packets that were lost between an earlier run and this one, and are still to be counted.
-    pub outage: u64,
-    /// For plain media: the first arrival that its lists have claimed, and how many lists have.
-    pub first_order: u64,
-    pub lists: usize,
-    /// The first of those arrivals that is not all null packets.
-    pub first_anchor: u64,
-    /// For plain media: how many packets had come when the latest list did.
-    pub listed_arrivals: u64,
-    /// For plain media: the check values of listed packets that have not come, and their numbers.
-    pub awaited: VecDeque<Awaited>,
-    /// Losses in a row, up to the window's front.
-    pub burst: u64,
-    /// Packets received or repaired.
-    pub packets: u64,
+    payload_type: Option<u8>,
+    origin: RunOrigin,
+    buffer: ReorderBuffer,
+    loss: LossCounter,
+    fec: Fec,
+    ts: Option<TsProgress>,
 }
 
 impl Run {
-    pub fn new(source: Source, number: ExtendedSeq, now: Nanos) -> Self {
-        Self {
-            source,
-            payload_type: None,
-            phase: Phase::Starting,
-            window: Window::new(number),
-            blocks: Blocks::default(),
-            longest_block: 0,
-            regular_blocks: 0,
-            groups: Vec::new(),
-            doomed_to: ExtendedSeq::MIN,
-            first_gap: ExtendedSeq::MIN,
-            link: None,
-            next: number,
-            highest: number - 1,
-            held: VecDeque::new(),
-            suspects: ArrayVec::new(),
-            born: now,
-            last_media: now,
-            disorder: 0,
-            last_due: None,
-            last_order: None,
-            joined: false,
-            follows: false,
-            resumed: false,
-            outage: 0,
-            first_order: u64::MAX,
-            lists: 0,
-            first_anchor: u64::MAX,
-            listed_arrivals: 0,
-            awaited: VecDeque::new(),
-            burst: 0,
-            packets: 0,
-        }
+    pub fn new(source: Source, first: ExtendedSeq, origin: RunOrigin, cx: &Context) -> Self {
+        let ts = (source == Source::Plain).then(TsProgress::new);
+        let buffer = ReorderBuffer::new(first, cx.now, ts.is_some());
+        let fec = Fec::new(cx.repair.scheme, source);
+        Self { source, payload_type: None, origin, buffer, loss: LossCounter::default(), fec, ts }
+    }
+
+    pub fn source(&self) -> Source {
+        self.source
+    }
+
+    pub fn payload_type(&self) -> Option<u8> {
+        self.payload_type
+    }
+
+    pub fn set_payload_type(&mut self, payload_type: u8) {
+        self.payload_type = Some(payload_type);
+    }
+
+    pub fn buffer(&self) -> &ReorderBuffer {
+        &self.buffer
+    }
+
+    pub fn buffer_mut(&mut self) -> &mut ReorderBuffer {
+        &mut self.buffer
+    }
+
+    pub fn fec(&self) -> &Fec {
+        &self.fec
+    }
+
+    pub fn fec_and_buffer(&mut self) -> (&mut Fec, &mut ReorderBuffer) {
+        (&mut self.fec, &mut self.buffer)
+    }
+
+    pub fn link(&self) -> Option<ParityLink> {
+        self.fec.blocks()?.grid().link()
+    }
+
+    /// The link, moved to the end of the window: up to there, this run counts the losses.
+    pub fn link_at_end(&self) -> Option<ParityLink> {
+        let end = self.buffer.window().end();
+        self.link().map(|link| ParityLink { end, encoder_end: link.encoder_number(end), ..link })
     }
 
     #[inline]
     pub fn prefetch(&self, is_parity: bool) {
-        prefetch_after(self.window.get(self.top()));
-        prefetch_after(self.window.get(self.window.front()));
-        self.window.get(self.next).into_iter().for_each(prefetch);
-        prefetch_after(self.held.back());
-        self.held.front().into_iter().for_each(prefetch);
-        self.blocks.list.front().into_iter().for_each(prefetch);
-        self.blocks.list.back().filter(|_| is_parity).into_iter().for_each(prefetch);
-    }
-
-    /// The highest number known, from media or parity: sequence numbers are extended from here.
-    pub fn top(&self) -> ExtendedSeq {
-        self.window.end() - 1
+        self.buffer.prefetch();
+        if let Some(blocks) = self.fec.blocks() {
+            blocks.prefetch(is_parity);
+        }
     }
 
     #[inline]
     pub fn fit(&self, media: Media, check: u32) -> Fit {
-        let number = extend(media.sequence, self.top());
-        let young = self.phase != Phase::Running
-            && (self.packets == 0 || self.last_media <= self.born + RESTART_OVERLAP);
-        let earliest = self.window.front() - if young { MAX_EARLY } else { 0 };
-        if media.source != self.source || !(earliest..=self.top() + 1 + MAX_GAP).contains(&number) {
-            return Fit::Unrelated;
-        }
-        match self.window.get(number).and_then(Slot::check) {
-            Some(own) if own == check => Fit::Duplicate(number),
-            Some(_) => Fit::Taken { last_media: self.last_media },
-            None => {
-                let last_media = if self.packets == 0 { 0 } else { self.last_media };
-                Fit::Free { number, ahead: number - self.highest - 1, last_media }
-            }
-        }
-    }
-
-    /// Takes a packet whose slot is full. If its repair has yet to leave, it takes that place.
-    pub fn duplicate(
-        &mut self,
-        number: ExtendedSeq,
-        packet: Packet,
-        unnamed: &mut Unnamed,
-        cx: &mut Context,
-    ) {
-        if let Some(slot) = self.original_came(number, cx.now)
-            && let Some(column) = slot.column.take_if(|_| !slot.sent)
-        {
-            column.recycle(cx.pool);
-            let (check, settled) = (slot.check, slot.settled);
-            self.media(number, packet, check, unnamed, cx);
-            self.suspects.clear();
-            if let Some(slot) = self.window.get_mut(number) {
-                slot.settled |= settled;
-                slot.tidy(cx.pool);
-            }
+        if media.source == self.source {
+            self.buffer.fit(media.sequence, check)
         } else {
-            cx.counters.duplicates += 1;
+            Fit::Unrelated
         }
-    }
-
-    /// Notes that a repaired packet had only been overtaken. `None` if it was not repaired.
-    pub fn original_came(&mut self, number: ExtendedSeq, now: Nanos) -> Option<&mut Slot> {
-        let slot = self.window.get_mut(number)?;
-        let State::Repaired { original_came, .. } = &mut slot.state else { return None };
-        (*original_came, self.disorder) = (true, now);
-        Some(slot)
-    }
-
-    /// Counts a packet as received or repaired. A run that parity began is born with its first.
-    #[inline]
-    pub fn count_packet(&mut self, time: Nanos) {
-        if self.packets == 0 {
-            self.born = time;
-        }
-        self.packets += 1;
-    }
-
-    /// Whether this very packet is in the window, under the same sequence number.
-    pub fn has(&self, source: Source, number: ExtendedSeq, check: u32) -> bool {
-        let slot = self.window.get(extend(number as u16, self.top()));
-        self.source == source && slot.and_then(Slot::check) == Some(check)
     }
 
     /// Takes the packet that has just arrived, into a free slot.
@@ -228,248 +106,364 @@ impl Run {
         number: ExtendedSeq,
         packet: Packet,
         check: u32,
-        unnamed: &mut Unnamed,
+        ts: &mut TsFlow,
         cx: &mut Context,
     ) {
         cx.counters.received += 1;
-        let expected = number < self.window.end();
-        if self.reach(number, cx).is_none() {
-            self.start_over(number, unnamed, cx);
+        let had_slot = number < self.buffer.window().end();
+        if self.buffer.extend_to(number, cx).is_none() {
+            // With no memory to reach it, let everything go and carry on from there.
+            self.drain(ts, cx);
+            self.buffer.restart_at(number, cx);
+            self.fec.restart_at(number);
         }
-        if number > self.highest
-            || self.source != Source::Plain && self.suspects.try_push(number).is_err()
-        {
-            self.suspects.clear();
+        let arrivals = self.buffer.arrivals_mut();
+        if self.ts.is_none() {
+            arrivals.note_sequence(number, cx.counters);
         }
-        if self.source != Source::Plain && self.packets > 0 {
-            let skipped = (number - self.highest - 1).max(-1);
-            cx.counters.missed = cx.counters.missed.saturating_add_signed(skipped);
-        }
-        if number <= self.highest {
-            self.groups.iter_mut().for_each(|group| group.changed |= group.has(number));
-        }
-        (self.highest, self.last_media) = (self.highest.max(number), cx.now);
-        if expected {
-            self.disorder = cx.now;
-            self.blocks.wake(number);
+        self.fec.note_media(number, had_slot, number <= arrivals.highest());
+        arrivals.note_media(number, cx.now);
+        if had_slot {
+            arrivals.note_reordering(cx.now);
         }
 
-        let column =
-            self.window.get(number).and_then(|_| Column::media(packet, check, cx.pool, cx.quota()));
-        let late = number < self.next;
-        let in_turn = cx.output() == Output::Ordered
-            && self.phase == Phase::Running
-            && number == self.next
-            && (self.suspects.is_empty() || !cx.protected());
-        let sent = late || in_turn || column.is_none() || cx.output() == Output::Immediate;
+        let slot = self.buffer.window().get(number);
+        let column = slot.and_then(|_| Column::media(packet, check, cx.pool, cx.quota()));
+        let is_late = number < self.buffer.playout().next();
+        let sent = self.buffer.playout().passes_at_once(number, self.buffer.arrivals(), cx)
+            || column.is_none();
         if column.is_none() {
             cx.counters.unprotected += 1;
-            self.release_before(number, unnamed, cx);
+            self.release_before(number, ts, cx);
         }
         if sent {
-            cx.counters.late += u64::from(late);
+            cx.counters.late += u64::from(is_late);
             (cx.out)(Event::Forward);
         }
-        self.fill(number, (cx.now, unnamed.arrivals), check, column, sent, cx);
+        let order = ts.queue().arrivals();
+        self.buffer.insert(number, ReceivedPacket { time: cx.now, order, check, column, sent }, cx);
     }
 
-    /// Extends the window, and before the run has started, its beginning too.
+    /// Takes a packet whose slot is full. If its repair has yet to leave, it takes that place.
+    pub fn duplicate(
+        &mut self,
+        number: ExtendedSeq,
+        packet: Packet,
+        ts: &mut TsFlow,
+        cx: &mut Context,
+    ) {
+        if let Some(slot) = self.buffer.note_original(number, cx.now)
+            && let Some(check) = slot.discard_unsent(cx.pool)
+        {
+            let is_needed = slot.is_needed();
+            self.media(number, packet, check, ts, cx);
+            // Its bytes match the rebuilt packet's, so it is no sign of a restart.
+            self.buffer.arrivals_mut().take_gap_fillers();
+            if !is_needed && let Some(slot) = self.buffer.window_mut().get_mut(number) {
+                slot.mark_unneeded(cx.pool);
+            }
+        } else {
+            cx.counters.duplicates += 1;
+        }
+    }
+
+    /// See [`ReorderBuffer::hand_over`].
+    pub fn hand_over(&mut self, new: &mut Run, number: ExtendedSeq, cx: &mut Context) {
+        let gap_fillers = self.buffer.arrivals_mut().take_gap_fillers();
+        if self.source == new.source {
+            self.buffer.hand_over(&mut new.buffer, number, &gap_fillers, cx, |vacated| {
+                if let Some(blocks) = self.fec.blocks_mut() {
+                    blocks.note_change(vacated);
+                }
+            });
+        }
+    }
+
+    /// See [`RunOrigin::apply`].
+    pub fn learn_beginning(
+        &mut self,
+        base: ExtendedSeq,
+        header: &BlockHeader,
+        ahead: Option<ExtendedSeq>,
+        cx: &mut Context,
+    ) -> bool {
+        if !self.origin.apply(base, header, ahead, &mut self.buffer, cx) {
+            return false;
+        }
+        if let Some(ahead) = ahead {
+            self.loss.note_outage((ahead - (base - self.buffer.window().front())).max(0) as u64);
+        }
+        true
+    }
+
+    /// Takes in the list of a block that is new to this run, and gives its index.
+    pub fn open_block(
+        &mut self,
+        base: ExtendedSeq,
+        parity: &Parity,
+        ts: &mut TsFlow,
+        cx: &mut Context,
+    ) -> Option<usize> {
+        let last = base + parity.last_offset() as ExtendedSeq;
+        if last >= self.buffer.window().end() {
+            self.buffer.extend_to(last, cx)?;
+        }
+        // Parity goes out in order, so the other half of an earlier list is not coming.
+        let stride = ExtendedSeq::from(parity.block.stride);
+        self.match_lists(|block| block.last() + 1 - stride < base, ts, cx);
+        let arrivals = ts.queue().arrivals();
+        let index = self.fec.blocks_mut()?.open(base, parity, arrivals, &mut self.buffer, cx)?;
+        if let Some(progress) = &mut self.ts {
+            progress.note_list_arrived(arrivals);
+        }
+        Some(index)
+    }
+
+    /// Adds a parity packet to the block at `index`. `None` if there is no memory for it.
     #[inline]
-    pub fn reach(&mut self, number: ExtendedSeq, cx: &mut Context) -> Option<()> {
-        self.window.reach(number, cx)?;
-        if self.phase != Phase::Running {
-            self.next = self.window.front();
+    pub fn block_parity(
+        &mut self,
+        index: usize,
+        parity: &Parity,
+        head: &[u8],
+        ts: &mut TsFlow,
+        cx: &mut Context,
+    ) -> Option<()> {
+        let blocks = self.fec.blocks_mut()?;
+        if let Some(base) = blocks.add_parity(index, parity, head, self.buffer.window_mut(), cx)? {
+            self.match_lists(|block| block.base() == base, ts, cx);
         }
         Some(())
     }
 
-    /// Puts a received packet in its slot. It came at `time`, as arrival number `order`.
+    /// Matches waiting plain media to the lists of the `chosen` blocks, where that is still to do.
     #[inline]
-    pub fn fill(
+    pub fn match_lists(
         &mut self,
-        number: ExtendedSeq,
-        (time, order): (Nanos, u64),
-        check: u32,
-        column: Option<Column>,
-        sent: bool,
+        chosen: impl Fn(&ListedBlock) -> bool,
+        ts: &mut TsFlow,
         cx: &mut Context,
     ) {
-        self.count_packet(time);
-        let second = column.as_ref().map_or(0, |column| self.second_check(column));
-        let Some(slot) = self.window.get_mut(number) else {
-            return column.into_iter().for_each(|column| column.recycle(cx.pool));
-        };
-        slot.state = State::Received { order, second };
-        (slot.time, slot.check, slot.column, slot.sent) = (time, check, column, sent);
-        slot.settled = !cx.keeps_columns();
-        slot.tidy(cx.pool);
-        if !sent {
-            self.hold(time, number);
+        if let Self { ts: Some(progress), fec: Fec::Blocks(blocks), buffer, origin, .. } = self {
+            let run = &mut CurrentRun { buffer, origin: *origin, progress, blocks: None };
+            blocks.match_lists(chosen, |block| ts.match_list(block, run, cx));
         }
-    }
-
-    /// Only plain media needs one.
-    #[inline]
-    pub fn second_check(&self, column: &Column) -> u32 {
-        if self.source == Source::Plain { second_check(column.packet().payload) } else { 0 }
-    }
-
-    #[inline]
-    pub fn hold(&mut self, time: Nanos, number: ExtendedSeq) {
-        if self.held.back().is_none_or(|&last| last.0 <= time) {
-            self.held.push_back((time, number));
-        } else {
-            self.held.insert(self.held.partition_point(|&other| other.0 <= time), (time, number));
-        }
-    }
-
-    /// `new` begins at `number`, which this run has used. Packets that have just filled gaps below
-    /// it were its first: the suspects, and any that came long after their neighbours.
-    pub fn hand_over(&mut self, new: &mut Run, number: ExtendedSeq, cx: &mut Context) {
-        let (conflict, suspects) = (extend(number as u16, self.top()), self.suspects.take());
-        let time_of = |number| self.window.get(number).map_or(NEVER, |slot| slot.time);
-        let since = time_of(conflict)
-            .saturating_add(RESTART_OVERLAP)
-            .max(time_of(self.highest).saturating_sub(RESTART_OVERLAP));
-        let (mut suspect, mut lowest) = (conflict, conflict);
-        while self.source == new.source && suspect > lowest - MAX_EARLY {
-            suspect -= 1;
-            let is_new =
-                |slot: &Slot| matches!(slot.state, State::Received { .. }) && slot.time >= since;
-            let moved = number - (conflict - suspect);
-            if !(suspects.contains(&suspect) || self.window.get(suspect).is_some_and(is_new))
-                || new.reach(moved, cx).is_none()
-                || !new.window.get(moved).is_some_and(Slot::is_missing)
-            {
-                continue;
-            }
-            lowest = suspect;
-            let Some(slot) = self.window.get_mut(suspect) else { continue };
-            let Slot { time, check, column, sent, listed, .. } =
-                std::mem::replace(slot, Slot::missing(slot.time));
-            slot.listed = listed;
-            self.held.retain(|&(_, held)| held != suspect);
-            self.blocks.wake(suspect);
-            new.fill(moved, (time, 0), check, column, sent, cx);
-        }
-    }
-
-    /// With no memory to reach `number`, lets everything go and carries on from there.
-    fn start_over(&mut self, number: ExtendedSeq, unnamed: &mut Unnamed, cx: &mut Context) {
-        self.drain(unnamed, cx);
-        self.window.restart_at(number);
-        (self.next, self.highest) = (number, number - 1);
-        (self.first_gap, self.doomed_to) = (number, number);
-        self.reach(number, cx);
     }
 
     /// Does all that is due. Gives the time of the next work, or `None` if the run has ended.
     #[inline]
-    pub fn settle(
+    pub fn poll(
         &mut self,
-        (older, newer): (&mut [Run], &[Run]),
-        unnamed: &mut Unnamed,
+        older: &mut [Run],
+        newer: &[Run],
+        ts: &mut TsFlow,
         cx: &mut Context,
     ) -> Option<Nanos> {
-        let mut due =
-            if self.source == Source::Plain { self.name_halves(unnamed, cx) } else { NEVER };
-        due = due.min(self.repair_blocks([older, newer], unnamed, cx));
-        if !self.groups.is_empty() {
-            due = due.min(self.repair_groups(false, cx));
-            self.close_groups(false, cx);
+        let mut due = NEVER;
+        if self.ts.is_some() {
+            // Half a list waits for its other half for a quarter of the latency.
+            let wait = cx.latency() / 4;
+            let now = cx.now;
+            self.match_lists(|block| now >= block.opened() + wait, ts, cx);
+            let waiting = self.fec.blocks().and_then(|blocks| blocks.first_unmatched());
+            due = waiting.map_or(NEVER, |block| block.opened() + wait);
         }
-        due = due.min(self.release(older, unnamed, cx));
-        self.close_blocks(cx);
-        while let Some(slot) = self.window.get(self.window.front()) {
-            let behind = self.next - self.window.front();
-            let expiry = slot.time + cx.history();
-            if behind <= 0 || self.phase != Phase::Running {
-                return Some(due);
-            } else if cx.now < expiry && behind <= MAX_HISTORY {
-                // Later than needed: a busy flow does this as its packets come, with no timer.
-                return Some(due.min(expiry + 100 * MILLISECOND));
+        due = due.min(self.repair([older, newer], false, ts, cx));
+        due = due.min(self.release(older, ts, cx));
+        if let Some(blocks) = self.fec.blocks_mut() {
+            blocks.drop_finished(&self.buffer, cx);
+        }
+        while !self.buffer.window().is_empty() {
+            if let Some(later) = self.buffer.keeps_oldest_until(cx) {
+                return Some(due.min(later));
             }
-            self.retire(unnamed, cx);
+            self.retire(ts, cx);
         }
-        let end = self.last_media + cx.history().max(RUN_IDLE);
+        let end = self.buffer.arrivals().last_time() + cx.history().max(RUN_IDLE);
         (cx.now < end).then_some(end.min(due))
     }
 
-    /// Forgets the oldest slot. Only now is it certain that a missing packet was lost.
     #[inline]
-    fn retire(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
-        let Some(mut slot) = self.window.pop_front() else { return };
-        debug_assert!(slot.sent || slot.column.is_none());
-        send(&mut slot, cx);
-        slot.column.into_iter().for_each(|column| column.recycle(cx.pool));
-        if self.outage > 0 {
-            let outage = std::mem::take(&mut self.outage);
-            let came = if self.source == Source::Plain {
-                unnamed.take_unplaced(self.first_order)
-            } else {
-                0
-            };
-            self.burst += outage.saturating_sub(came);
-            cx.counters.lost += outage.saturating_sub(came);
+    fn repair(
+        &mut self,
+        others: [&[Run]; 2],
+        hurry: bool,
+        ts: &mut TsFlow,
+        cx: &mut Context,
+    ) -> Nanos {
+        let Self { fec, buffer, source, .. } = self;
+        if self.ts.is_some() {
+            return fec.repair(buffer, ts, hurry, cx);
         }
-        match slot.state {
+        let is_in_another_run = |number, check| {
+            let mut same_source = others.into_iter().flatten().filter(|run| run.source == *source);
+            same_source.any(|run| run.buffer.contains(number, check))
+        };
+        fec.repair(buffer, &mut RtpPlacement { is_in_another_run, ts }, hurry, cx)
+    }
+
+    /// Gives the slots that are due their turns, and says when the next will be.
+    #[inline]
+    fn release(&mut self, older: &mut [Run], ts: &mut TsFlow, cx: &mut Context) -> Nanos {
+        if !self.buffer.playout().is_running()
+            && let Some(start) = self.try_start(older, ts, cx)
+        {
+            return start;
+        }
+        let older = &*older;
+        while let Some(turn) = self.buffer.turn_time(cx) {
+            let mut due = turn.wanted;
+            if self.ts.is_some() && cx.now >= due {
+                due = due.max(ts.turn_waits_until(self.view(), &older, cx));
+            }
+            due = due.min(turn.latest);
+            if cx.now < due {
+                return due;
+            }
+            self.buffer.playout_mut().note_due(due);
+            if let Some(mut run) = self.as_plain() {
+                ts.before_turn(&mut run, &older, cx);
+            }
+            self.buffer.advance(cx);
+        }
+        NEVER
+    }
+
+    /// Starts the run, after the runs that it replaced, or else says when it can.
+    fn try_start(&mut self, older: &mut [Run], ts: &mut TsFlow, cx: &mut Context) -> Option<Nanos> {
+        let lanes = self.fec.blocks().map_or(0, |blocks| blocks.grid().lanes());
+        let has_lists = self.ts.as_ref().is_none_or(|progress| progress.has_list_for_each(lanes));
+        let start = self.buffer.start_time(older.iter().map(Run::buffer), has_lists, cx);
+        if cx.now < start {
+            return Some(start);
+        }
+        self.buffer.start(cx);
+        for run in older {
+            if self.buffer.has_replaced(&run.buffer, cx) {
+                run.release_before(ExtendedSeq::MAX, ts, cx);
+            }
+        }
+        None
+    }
+
+    /// Gives all slots before `number` their turns, due or not.
+    fn release_before(&mut self, number: ExtendedSeq, ts: &mut TsFlow, cx: &mut Context) {
+        match self.as_plain() {
+            Some(mut run) => ts.release_before(number, &mut run, cx),
+            None => self.buffer.release_before(number, cx, |_, _| {}),
+        }
+    }
+
+    /// Forgets the oldest slot, and counts it.
+    #[inline]
+    fn retire(&mut self, ts: &mut TsFlow, cx: &mut Context) {
+        let number = self.buffer.window().front();
+        let Some(mut slot) = self.buffer.window_mut().pop_front() else { return };
+        debug_assert!(slot.is_sent() || slot.column().is_none());
+        slot.send(cx);
+        slot.mark_unneeded(cx.pool);
+        // Plain packets that left with no number did arrive, though no slot shows it.
+        let unplaced =
+            |progress: &TsProgress| ts.queue_mut().take_unplaced_before(progress.first_order());
+        self.loss.count_outage(|| self.ts.as_ref().map_or(0, unplaced), cx);
+        if self.buffer.arrivals().count() == 0 {
             // Parity that no media bears out proves no loss.
-            _ if self.packets == 0 => {}
-            State::Missing { .. }
-                if self.source == Source::Plain && !slot.listed && unnamed.unplaced > 0 =>
-            {
-                unnamed.unplaced -= 1;
-                self.end_burst(cx);
-            }
-            State::Missing { .. } => {
-                if slot.listed {
-                    self.blocks.fail(self.window.front() - 1);
-                }
-                cx.counters.lost += 1;
-                self.burst += 1;
-            }
-            State::Repaired { original_came: false, .. } => self.burst += 1,
-            State::NeverSent => cx.counters.never_sent += 1,
-            State::Received { .. } | State::Repaired { .. } => self.end_burst(cx),
+            return;
+        }
+        if slot.is_unlisted_gap() && self.ts.is_some() && ts.queue_mut().take_one_unplaced() {
+            return self.loss.end_burst(cx);
+        }
+        if slot.is_missing()
+            && slot.is_listed()
+            && let Some(blocks) = self.fec.blocks_mut()
+        {
+            blocks.note_lost(number);
+        }
+        self.loss.count_slot(slot.state(), cx);
+    }
+
+    /// Repairs what can be repaired, sends everything, and empties the window.
+    fn drain(&mut self, ts: &mut TsFlow, cx: &mut Context) {
+        self.match_lists(|_| true, ts, cx);
+        self.repair([&[]; 2], true, ts, cx);
+        self.release_before(ExtendedSeq::MAX, ts, cx);
+        self.fec.clear(&self.buffer, cx);
+        while !self.buffer.window().is_empty() {
+            self.retire(ts, cx);
         }
     }
 
-    #[inline]
-    fn end_burst(&mut self, cx: &mut Context) {
-        if self.burst > 0 {
-            (cx.out)(Event::LossBurst(std::mem::take(&mut self.burst)));
-        }
-    }
-
-    fn drain(&mut self, unnamed: &mut Unnamed, cx: &mut Context) {
-        self.repair_now(unnamed, cx);
-        self.release_before(self.window.end(), unnamed, cx);
-        self.drop_all_blocks(cx);
-        self.close_groups(true, cx);
-        while self.window.front() < self.window.end() {
-            self.retire(unnamed, cx);
-        }
-        self.held.clear();
-    }
-
-    pub fn finish(mut self, unnamed: &mut Unnamed, cx: &mut Context) -> Option<Link> {
-        self.drain(unnamed, cx);
-        self.end_burst(cx);
+    /// Ends the run, and gives the place where its stream of parity ended.
+    pub fn finish(mut self, ts: &mut TsFlow, cx: &mut Context) -> Option<ParityLink> {
+        self.drain(ts, cx);
+        self.loss.end_burst(cx);
         self.link_at_end()
     }
+}
 
-    /// The link, moved to the end of the window: up to there, this run counts the losses.
-    pub fn link_at_end(&self) -> Option<Link> {
-        let (link, end) = (self.link?, self.window.end());
-        Some(Link {
-            end,
-            encoder_end: link.encoder_end.wrapping_add((end - link.end) as u32),
-            ..link
-        })
+impl TsHost for Run {
+    fn view(&self) -> RunView<'_> {
+        static NO_CLAIMS: TsProgress = TsProgress::new();
+        let progress = self.ts.as_ref().unwrap_or(&NO_CLAIMS);
+        RunView { buffer: &self.buffer, origin: self.origin, progress, blocks: self.fec.blocks() }
     }
 
-    /// How much would be lost by ending this run to make room for another.
-    pub fn weight(&self, cx: &Context) -> u64 {
-        if cx.now > self.last_media + cx.latency() { 0 } else { self.packets + 1 }
+    #[inline]
+    fn as_plain(&mut self) -> Option<CurrentRun<'_>> {
+        let progress = self.ts.as_mut()?;
+        Some(CurrentRun {
+            buffer: &mut self.buffer,
+            origin: self.origin,
+            progress,
+            blocks: self.fec.blocks(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        column::check_value,
+        decoder::fixture::{Fixture, rebuilt},
+        testing::{SSRC, rtp},
+    };
+
+    fn run_with(numbers: &[u16], ts: &mut TsFlow, cx: &mut Context) -> Run {
+        let mut run = Run::new(Source::Rtp(SSRC), numbers[0].into(), RunOrigin::new(false), cx);
+        for &number in numbers {
+            let payload = rtp(number);
+            run.media(number.into(), Packet::bare(&payload), check_value(&payload), ts, cx);
+        }
+        run
+    }
+
+    #[test]
+    fn a_gap_is_given_up_at_the_latency_and_counted_only_later() {
+        let mut fixture = Fixture::default();
+        fixture.at(0, |cx| {
+            let ts = &mut TsFlow::default();
+            let mut run = run_with(&[0, 2], ts, cx);
+            cx.now = run.poll(&mut [], &[], ts, cx).unwrap();
+            assert_eq!(cx.now, cx.latency());
+            cx.now = run.poll(&mut [], &[], ts, cx).unwrap();
+            assert_eq!((run.buffer.playout().next(), cx.counters.lost), (3, 0));
+            run.poll(&mut [], &[], ts, cx);
+            assert_eq!(cx.counters.lost, 1);
+        });
+        assert_eq!(fixture.sent(), [0, 2].map(rtp));
+    }
+
+    #[test]
+    fn an_original_replaces_its_repair_until_that_has_left() {
+        Fixture::default().at(0, |cx| {
+            let ts = &mut TsFlow::default();
+            let mut run = run_with(&[0, 2], ts, cx);
+            run.buffer.insert_rebuilt(rebuilt(1, &rtp(1), cx), cx);
+            (0..2).for_each(|_| run.duplicate(1, Packet::bare(&rtp(1)), ts, cx));
+            run.finish(ts, cx);
+            let counters = &cx.counters;
+            assert_eq!((counters.received, counters.repaired, counters.duplicates), (3, 0, 1));
+        });
     }
 }

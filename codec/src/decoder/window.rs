@@ -1,123 +1,43 @@
-//! A slot for each number of a run, from the oldest remembered to the highest known.
+//! The slots of a run, by extended sequence number.
+//!
+//! Invariant: there is one slot for each number from `front`, the oldest that is remembered, to the
+//! highest that media or parity has shown. Their memory is counted against the pool.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, ops::Range};
 
-use super::context::Context;
-use crate::{
-    NEVER, Nanos, Pool,
-    column::{Column, second_check},
-    pool::Reservation,
-    sequence::ExtendedSeq,
-};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
-    /// Not here. `doomed` is when parity showed that no more is coming for it, or `NEVER`.
-    Missing { doomed: Nanos },
-    /// The encoder never saw this number.
-    NeverSent,
-    /// For plain media, `order` counts the flow's arrivals, and `second` is its [`second_check`].
-    Received { order: u64, second: u32 },
-    /// `delay` and `distance` are those of [`super::Event::Repaired`].
-    Repaired { delay: Nanos, distance: i16, original_came: bool, second: u32 },
-}
-
-impl State {
-    pub const MISSING: Self = Self::Missing { doomed: NEVER };
-}
+use super::{context::Context, slot::Slot};
+use crate::{Nanos, column::Column, pool::Reservation, sequence::ExtendedSeq};
 
 #[derive(Debug)]
-pub(super) struct Slot {
-    pub state: State,
-    /// When the packet arrived or was rebuilt, or else when it was first missed.
-    pub time: Nanos,
-    pub check: u32,
-    /// For a listed slot of plain media: its parity came before this arrival.
-    pub before: u64,
-    /// Kept until the packet has been sent and its block is settled.
-    pub column: Option<Column>,
-    pub sent: bool,
-    pub settled: bool,
-    /// Whether a block's list names it.
-    pub listed: bool,
-    /// Whether it reached the encoder out of order, after being reported as never sent.
-    pub straggler: bool,
-}
-
-impl Slot {
-    pub fn missing(time: Nanos) -> Self {
-        let (sent, settled, listed, straggler) = Default::default();
-        Self {
-            state: State::MISSING,
-            time,
-            check: 0,
-            before: 0,
-            column: None,
-            sent,
-            settled,
-            listed,
-            straggler,
-        }
-    }
-
-    pub fn is_missing(&self) -> bool {
-        matches!(self.state, State::Missing { .. })
-    }
-
-    /// Whether it is missing, and no list names it.
-    pub fn is_unlisted(&self) -> bool {
-        self.is_missing() && !self.listed
-    }
-
-    /// Whether it has this packet of plain media, or a twin.
-    pub fn has_plain(&self, check: u32, payload: &[u8]) -> bool {
-        match self.state {
-            State::Received { second, .. } | State::Repaired { second, .. } => {
-                self.check == check && second == second_check(payload)
-            }
-            State::Missing { .. } | State::NeverSent => false,
-        }
-    }
-
-    /// Whether it has a rebuilt packet with this check value.
-    pub fn is_repair_of(&self, check: u32) -> bool {
-        matches!(self.state, State::Repaired { .. }) && self.check == check
-    }
-
-    /// The check value of its packet, if it has one.
-    #[inline]
-    pub fn check(&self) -> Option<u32> {
-        matches!(self.state, State::Received { .. } | State::Repaired { .. }).then_some(self.check)
-    }
-
-    /// Gives the column back once nothing needs it.
-    #[inline]
-    pub fn tidy(&mut self, pool: &mut Pool) {
-        if let Some(column) = self.column.take_if(|_| self.sent && self.settled) {
-            column.recycle(pool);
-        }
-    }
-}
-
-#[derive(Debug)]
-pub(super) struct Window {
+pub(crate) struct Window {
     slots: VecDeque<Slot>,
     front: ExtendedSeq,
-    charge: Option<Reservation>,
+    /// Where [`Self::seek_first_gap`] last stopped, so that it need not start over each time.
+    first_gap: ExtendedSeq,
+    reservation: Option<Reservation>,
 }
 
 impl Window {
     pub fn new(front: ExtendedSeq) -> Self {
-        Self { slots: VecDeque::new(), front, charge: None }
+        Self { slots: VecDeque::new(), front, first_gap: ExtendedSeq::MIN, reservation: None }
     }
 
     pub fn front(&self) -> ExtendedSeq {
         self.front
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
     /// One past the highest number.
     pub fn end(&self) -> ExtendedSeq {
         self.front + self.slots.len() as ExtendedSeq
+    }
+
+    /// The highest number. Sequence numbers are extended from here.
+    pub fn top(&self) -> ExtendedSeq {
+        self.end() - 1
     }
 
     #[inline]
@@ -130,18 +50,35 @@ impl Window {
         self.slots.get_mut((number - self.front) as usize)
     }
 
+    #[inline]
+    pub fn column(&self, number: ExtendedSeq) -> Option<&Column> {
+        self.get(number)?.column()
+    }
+
+    /// Whether this number has a slot, and its packet is missing.
+    #[inline]
+    pub fn is_missing(&self, number: ExtendedSeq) -> bool {
+        self.get(number).is_some_and(Slot::is_missing)
+    }
+
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Slot> + ExactSizeIterator {
         self.slots.iter()
     }
 
-    /// Grows at either end to include `number`, unless that is over the memory budget.
+    /// The slots from this number on, or none if it is outside the window.
+    pub fn iter_from(&self, number: ExtendedSeq) -> impl Iterator<Item = &Slot> {
+        (number..).map_while(|number| self.get(number))
+    }
+
+    /// Grows at either end to include `number`. `None` if that is over the memory budget.
     #[inline]
-    pub fn reach(&mut self, number: ExtendedSeq, cx: &mut Context) -> Option<&mut Slot> {
+    pub fn extend_to(&mut self, number: ExtendedSeq, cx: &mut Context) -> Option<()> {
         let len = (self.end().max(number + 1) - self.front.min(number)) as usize;
         if len > self.slots.capacity() {
-            // A slot can also have an entry in its run's queue of held packets.
+            // The 32 bytes are for the slot's entry in the playout's queue of held packets.
             let capacity = len.next_power_of_two().max(16);
-            self.charge = Some(cx.pool.reserve(capacity * (size_of::<Slot>() + 32), cx.quota())?);
+            let bytes = capacity * (size_of::<Slot>() + 32);
+            self.reservation = Some(cx.pool.reserve(bytes, cx.quota())?);
             self.slots.reserve_exact(capacity - self.slots.len());
         }
         while number < self.front {
@@ -151,16 +88,78 @@ impl Window {
         while number >= self.end() {
             self.slots.push_back(Slot::missing(cx.now));
         }
-        self.get_mut(number)
+        Some(())
     }
 
+    #[inline]
     pub fn pop_front(&mut self) -> Option<Slot> {
-        self.slots.pop_front().inspect(|_| self.front += 1)
+        let slot = self.slots.pop_front()?;
+        self.front += 1;
+        Some(slot)
     }
 
     /// Moves an empty window.
     pub fn restart_at(&mut self, front: ExtendedSeq) {
         debug_assert!(self.slots.is_empty());
         self.front = front;
+        self.first_gap = front;
+    }
+
+    /// See [`Slot::mark_listed`].
+    #[inline]
+    pub fn mark_listed(&mut self, number: ExtendedSeq, after_list: u64) {
+        if self.get_mut(number).is_some_and(|slot| slot.mark_listed(after_list)) {
+            self.first_gap = self.first_gap.min(number);
+        }
+    }
+
+    /// Notes that no more parity is coming for every `stride`th of these numbers.
+    pub fn mark_parity_ended(&mut self, numbers: Range<ExtendedSeq>, stride: usize, now: Nanos) {
+        for number in (numbers.start..numbers.end.min(self.end())).step_by(stride) {
+            if let Some(slot) = self.get_mut(number) {
+                slot.mark_parity_ended(now);
+            }
+        }
+    }
+
+    /// The first missing number from `from`, or the end. With `resume`, the numbers that the last
+    /// search passed over are taken to be there still.
+    pub fn seek_first_gap(&mut self, from: ExtendedSeq, resume: bool) -> ExtendedSeq {
+        let from = if resume { from.max(self.first_gap) } else { from };
+        self.first_gap = (from..self.end()).find(|&n| self.is_missing(n)).unwrap_or(self.end());
+        self.first_gap
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Pool, decoder::fixture::Fixture};
+
+    #[test]
+    fn it_grows_at_both_ends_but_not_past_the_budget() {
+        Fixture::default().at(0, |cx| {
+            *cx.pool = Pool::new(1 << 16);
+            let mut window = Window::new(100);
+            window.extend_to(103, cx).unwrap();
+            window.extend_to(98, cx).unwrap();
+            assert_eq!(window.extend_to(3000, cx), None);
+            assert_eq!(window.front()..window.end(), 98..104);
+            assert!(window.is_missing(98) && !window.is_missing(97) && !window.is_missing(104));
+            drop(window);
+            assert_eq!(cx.pool.in_use(), 0);
+        });
+    }
+
+    #[test]
+    fn a_reinstated_number_is_found_behind_an_earlier_search() {
+        Fixture::default().at(0, |cx| {
+            let mut window = Window::new(0);
+            window.extend_to(1, cx).unwrap();
+            window.get_mut(0).unwrap().mark_skipped();
+            assert_eq!(window.seek_first_gap(0, true), 1);
+            window.mark_listed(0, 1);
+            assert_eq!(window.seek_first_gap(0, true), 0);
+        });
     }
 }

@@ -1,14 +1,12 @@
 //! The parity formats of other equipment.
 //!
-//! Each is a module with two things: a `coverage` function that reads a parity header, and a
-//! [`Solver`] that does the arithmetic. Windows, order, deadlines and counters are the decoder's.
+//! Each is a module with a `coverage` function that reads a parity header, and with whatever else
+//! the encoder and the decoder share. The decoder's arithmetic is in `decoder/fec/`.
 
-mod operator;
+pub(crate) mod operator;
 pub(crate) mod st2022;
 
-use std::fmt::Debug;
-
-use crate::{Kernel, sequence::ExtendedSeq};
+use crate::sequence::ExtendedSeq;
 
 pub(crate) const RTP_HEADER: usize = 12;
 
@@ -45,6 +43,13 @@ pub struct Coverage {
     pub(crate) length: usize,
 }
 
+impl Coverage {
+    /// The last sequence number less the first.
+    pub(crate) fn span(&self) -> ExtendedSeq {
+        (self.stride * (self.count - 1)) as ExtendedSeq
+    }
+}
+
 impl Scheme {
     /// Reads a UDP payload as this scheme's parity. For fecwire's own, see [`crate::Parity`].
     pub fn coverage(self, payload: &[u8]) -> Option<Coverage> {
@@ -56,68 +61,8 @@ impl Scheme {
         };
         coverage.filter(|c| (RTP_HEADER..=crate::column::MAX_PAYLOAD).contains(&c.length))
     }
-
-    pub(crate) fn solver(self, kernel: Kernel) -> Option<Box<dyn Solver>> {
-        match self {
-            Self::Fecwire => None,
-            Self::St2022_1 => Some(Box::<st2022::Xor>::default()),
-            Self::OperatorRs => Some(Box::new(operator::Polynomial::new(kernel))),
-        }
-    }
 }
 
-/// A packet of a group, padded with zeros to the coverage's length.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Member<'a> {
-    pub padded: &'a [u8],
-    pub len: usize,
-}
-
-/// A group's packets, and at least as many of its parity packets as are missing, and at least one.
-pub(crate) struct Puzzle<'a> {
-    pub coverage: Coverage,
-    pub ssrc: u32,
-    pub members: &'a [Option<Member<'a>>],
-    /// In the order in which they came.
-    pub parity: &'a [&'a [u8]],
-    /// Whether the flow carries MPEG-TS.
-    pub is_ts: bool,
-}
-
-impl Puzzle<'_> {
-    fn sequence(&self, member: usize) -> [u8; 2] {
-        self.coverage.base.wrapping_add((member * self.coverage.stride) as u16).to_be_bytes()
-    }
-
-    fn missing(&self) -> impl Iterator<Item = usize> {
-        (0..self.members.len()).filter(|&j| self.members[j].is_none())
-    }
-}
-
-/// How far the timestamps of rebuilt packets can be believed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Timestamps {
-    Exact,
-    Unknown,
-    /// They are changed after the parity is made.
-    Rewritten,
-}
-
-/// One flow's arithmetic, and what it has learnt of the sender.
-pub(crate) trait Solver: Debug + Send + Sync {
-    /// How many numbers before this group the flow's parity can still repair a packet.
-    fn horizon(&mut self, coverage: &Coverage) -> ExtendedSeq;
-
-    /// Writes each missing packet to a buffer of `out`, and its length to `lengths`. `out` has one
-    /// buffer more, to work in. `None` if the parity and the packets do not go together.
-    fn solve(
-        &mut self,
-        puzzle: &Puzzle,
-        out: &mut [&mut [u8]],
-        lengths: &mut [usize],
-    ) -> Option<Timestamps>;
-}
-
-fn half(bytes: &[u8], at: usize) -> u16 {
+pub(crate) fn read_u16(bytes: &[u8], at: usize) -> u16 {
     u16::from_be_bytes([bytes[at], bytes[at + 1]])
 }

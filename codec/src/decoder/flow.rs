@@ -1,0 +1,316 @@
+//! All runs of one flow: it gives each packet to its run, and begins and ends the runs.
+//!
+//! Invariant: there are at most [`MAX_RUNS`] runs, oldest first, and a run sends all that it holds
+//! before it is dropped.
+
+use arrayvec::ArrayVec;
+use smallvec::SmallVec;
+
+use super::{
+    Shortfall,
+    association::{BlockOwner, block_owner, group_owner},
+    context::Context,
+    fec::{Fec, ParityLink},
+    origin::RunOrigin,
+    run::Run,
+    shortfall::{self, Timing},
+    ts::{self, TsFlow},
+    unmatched::UnmatchedParity,
+};
+use crate::{
+    NEVER, Nanos, Packet, Parity, Scheme,
+    column::check_value,
+    media::{Media, Source},
+    sequence::{ExtendedSeq, Fit, MAX_RUNS, choose_run},
+};
+
+#[derive(Debug, Default)]
+pub(crate) struct FlowRuns {
+    runs: SmallVec<[Run; 1]>,
+    ts: TsFlow,
+    unmatched: UnmatchedParity,
+    /// Where the last streams of parity ended. After an outage one carries on from there, and
+    /// parity from before there is stale.
+    ended: ArrayVec<ParityLink, { 2 * MAX_RUNS }>,
+}
+
+impl FlowRuns {
+    /// The payload type of this source, if it has a run with media.
+    #[inline]
+    pub fn payload_type(&self, source: Source) -> Option<u8> {
+        self.runs.iter().find(|run| run.source() == source)?.payload_type()
+    }
+
+    pub fn has_pending_plain_media(&self) -> bool {
+        !self.ts.queue().is_empty()
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.runs.iter().all(|run| run.source() == Source::Plain)
+    }
+
+    /// The SSRC of the parity of the newest run, unless an older one has had more packets. Beyond
+    /// a thousand, their number does not count.
+    pub fn parity_stream(&self) -> Option<u32> {
+        let linked = self.runs.iter().filter(|run| run.link().is_some());
+        Some(linked.max_by_key(|run| run.buffer().arrivals().count().min(1000))?.link()?.ssrc)
+    }
+
+    pub fn shortfalls(&mut self, times: Timing, each: &mut dyn FnMut(Shortfall)) {
+        self.runs.iter_mut().for_each(|run| shortfall::list(run, times, each));
+    }
+
+    #[inline]
+    pub fn prefetch(&self, is_parity: bool) {
+        self.runs.iter().for_each(|run| run.prefetch(is_parity));
+    }
+
+    #[inline]
+    pub fn media(&mut self, media: Media, packet: Packet, cx: &mut Context) {
+        let check = check_value(packet.payload);
+        if media.source == Source::Plain {
+            self.plain_media(packet, check, cx);
+        } else {
+            let (index, number) =
+                match choose_run(self.runs.iter().map(|run| run.fit(media, check))) {
+                    Some((index, Fit::Duplicate(number))) => {
+                        return self.runs[index].duplicate(number, packet, &mut self.ts, cx);
+                    }
+                    Some((index, Fit::Free { number, .. })) => (index, number),
+                    _ => {
+                        let number = ExtendedSeq::from(media.sequence);
+                        let index = self.begin_run(media.source, number, cx);
+                        let (older, new) = self.runs.split_at_mut(index);
+                        older.iter_mut().for_each(|run| run.hand_over(&mut new[0], number, cx));
+                        (index, number)
+                    }
+                };
+            let run = &mut self.runs[index];
+            run.set_payload_type(media.payload_type);
+            run.media(number, packet, check, &mut self.ts, cx);
+        }
+        // If the retry links the stream to a run, the packets that were tried before now fit too.
+        if let Some(ssrc) = self.unmatched.stream_listing(media.source, check)
+            && self.retry_unmatched(ssrc, cx)
+        {
+            self.retry_unmatched(ssrc, cx);
+        }
+    }
+
+    fn plain_media(&mut self, packet: Packet, check: u32, cx: &mut Context) {
+        let Self { runs, ts, .. } = self;
+        match ts::receive(ts, runs, packet, check, cx) {
+            Some(slot) if slot.is_full => runs[slot.run].duplicate(slot.number, packet, ts, cx),
+            Some(slot) => runs[slot.run].media(slot.number, packet, check, ts, cx),
+            None => {}
+        }
+    }
+
+    /// Takes a packet of fecwire's own parity.
+    #[inline]
+    pub fn parity(&mut self, parity: &Parity, head: &[u8], cx: &mut Context) {
+        if cx.repair.scheme != Scheme::Fecwire {
+            cx.counters.stray_parity += 1;
+            return;
+        }
+        let Some(relinked) = self.give_to_run(parity, head, cx) else {
+            return self.unmatched.keep(parity, head, cx);
+        };
+        if relinked {
+            self.retry_unmatched(parity.block.ssrc, cx);
+        }
+        cx.path.note_parity(cx.now);
+    }
+
+    /// Tries a stream's unmatched parity again. True if that has linked the stream to a run.
+    fn retry_unmatched(&mut self, ssrc: u32, cx: &mut Context) -> bool {
+        let mut linked = false;
+        let mut unmatched = std::mem::take(&mut self.unmatched);
+        unmatched.offer(ssrc, cx, |parity, head, cx| {
+            let Some(relinked) = self.give_to_run(parity, head, cx) else { return false };
+            linked |= relinked;
+            cx.path.note_parity(cx.now);
+            true
+        });
+        self.unmatched = unmatched;
+        linked
+    }
+
+    /// `None` if no run takes the packet. Otherwise, whether it has linked its run to a new stream.
+    #[inline]
+    fn give_to_run(&mut self, parity: &Parity, head: &[u8], cx: &mut Context) -> Option<bool> {
+        let mut runs = self.runs.iter().enumerate();
+        let known = runs.find_map(|(index, run)| Some((index, run.fec().blocks()?.find(parity)?)));
+        let mut relinked = false;
+        let (index, block) = match known {
+            Some(known) => known,
+            None => {
+                let (index, base) = self.associate(parity, cx)?;
+                let run = &mut self.runs[index];
+                let before = run.link();
+                let block = run.open_block(base, parity, &mut self.ts, cx)?;
+                relinked = before.map(|link| link.ssrc) != run.link().map(|link| link.ssrc);
+                if relinked {
+                    self.remember_end(before);
+                }
+                (index, block)
+            }
+        };
+        self.runs[index].block_parity(block, parity, head, &mut self.ts, cx).map(|()| relinked)
+    }
+
+    /// Finds or begins the run of a new block. Gives its index, and the block's base there.
+    fn associate(&mut self, parity: &Parity, cx: &mut Context) -> Option<(usize, ExtendedSeq)> {
+        let header = &parity.block;
+        let BlockOwner { run, base, ahead } =
+            block_owner(&self.runs, &self.ended, parity, &self.ts, cx)?;
+        let index = run.unwrap_or_else(|| self.begin_run(header.source, base, cx));
+        if self.runs[index].learn_beginning(base, header, ahead, cx) {
+            if ahead.is_some() {
+                self.ended.retain(|link| link.ssrc != header.ssrc);
+            } else if header.lists_by_fingerprint() {
+                self.ts.queue_mut().reset_unplaced();
+            }
+            // The encoder sends all parity of the runs before this one first.
+            let began = self.runs[index].buffer().arrivals().first_time();
+            for older in &mut self.runs[..index] {
+                let (fec, buffer) = older.fec_and_buffer();
+                if let Some(blocks) = fec.blocks_mut() {
+                    blocks.unlink(header.ssrc);
+                }
+                if buffer.arrivals().last_time() < began && cx.now > began + cx.grace() {
+                    buffer.mark_all_parity_ended(cx.now);
+                }
+            }
+        }
+        Some((index, base))
+    }
+
+    /// Takes a packet of another scheme's parity. `None` if no run takes it.
+    pub fn group_parity(&mut self, payload: &[u8], cx: &mut Context) -> Option<()> {
+        let coverage = cx.repair.scheme.coverage(payload)?;
+        let horizon = cx.solver.as_mut()?.horizon(&coverage);
+        let (index, base) = group_owner(&self.runs, &coverage, horizon.max(2 * coverage.span()))?;
+        let (older, rest) = self.runs.split_at_mut(index);
+        let (Fec::Groups(groups), buffer) = rest[0].fec_and_buffer() else { return None };
+        if groups.end_parity_before(base - horizon, buffer, cx.now) {
+            let began = buffer.arrivals().first_time();
+            let older = older.iter_mut().map(Run::buffer_mut);
+            for replaced in older.filter(|buffer| buffer.arrivals().last_time() <= began) {
+                replaced.mark_all_parity_ended(cx.now);
+            }
+        }
+        groups.add_parity(coverage, base, payload, cx)
+    }
+
+    /// Does all that is due, and says when there will be more.
+    #[inline]
+    pub fn poll(&mut self, cx: &mut Context) -> Nanos {
+        if let Some(overdue) = self.ts.queue().overdue(cx) {
+            // It is about to leave without a number, so half a list is better than none.
+            if !self.ts.queue().is_passed_over(overdue) {
+                self.runs.iter_mut().for_each(|run| run.match_lists(|_| true, &mut self.ts, cx));
+            }
+            ts::release_repairs_of_overdue(&mut self.ts, &mut self.runs, cx);
+        }
+        let mut deadline = NEVER;
+        let mut index = 0;
+        while index < self.runs.len() {
+            let (older, [run, newer @ ..]) = self.runs.split_at_mut(index) else { break };
+            if let Some(due) = run.poll(older, newer, &mut self.ts, cx) {
+                deadline = deadline.min(due);
+                index += 1;
+            } else {
+                self.end_run(index, cx);
+            }
+        }
+        deadline
+            .min(ts::release_due(&mut self.ts, &mut self.runs, cx))
+            .min(self.unmatched.expire(cx))
+    }
+
+    /// Sends everything, and forgets where the flow stood.
+    pub fn finish(&mut self, cx: &mut Context) {
+        while !self.runs.is_empty() {
+            self.end_run(0, cx);
+        }
+        self.ts.finish(cx);
+        self.unmatched.clear(cx);
+        self.ended.clear();
+    }
+
+    fn begin_run(&mut self, source: Source, first: ExtendedSeq, cx: &mut Context) -> usize {
+        if self.runs.len() == MAX_RUNS {
+            // An idle run makes room, or else the one with the fewest packets.
+            let weight = |&index: &usize| {
+                let arrivals = self.runs[index].buffer().arrivals();
+                if cx.now > arrivals.last_time() + cx.latency() { 0 } else { arrivals.count() + 1 }
+            };
+            self.end_run((0..MAX_RUNS).min_by_key(weight).unwrap_or(0), cx);
+        }
+        let follows = |run: &Run| run.source() == source && run.buffer().arrivals().count() > 0;
+        let origin = RunOrigin::new(self.runs.iter().any(follows));
+        self.runs.push(Run::new(source, first, origin, cx));
+        self.runs.len() - 1
+    }
+
+    fn end_run(&mut self, index: usize, cx: &mut Context) {
+        let link = self.runs.remove(index).finish(&mut self.ts, cx);
+        self.remember_end(link);
+    }
+
+    fn remember_end(&mut self, link: Option<ParityLink>) {
+        let Some(link) = link else { return };
+        if self.ended.is_full() {
+            self.ended.remove(0);
+        }
+        self.ended.push(link);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        decoder::fixture::{Fixture, parity_of, plain},
+        media::Classifier,
+        testing::rtp,
+    };
+
+    fn feed(flow: &mut FlowRuns, payload: &[u8], cx: &mut Context) {
+        match Parity::parse(payload) {
+            Ok(parity) => flow.parity(&parity, &[], cx),
+            Err(_) => {
+                let media = Classifier::default().classify(0, payload, |_| None).unwrap();
+                flow.media(media, Packet::bare(payload), cx)
+            }
+        }
+        flow.poll(cx);
+    }
+
+    #[test]
+    fn one_run_too_many_ends_another_and_loses_nothing() {
+        let sent: Vec<_> = (0..=MAX_RUNS as u16).map(|run| rtp(5000 * run)).collect();
+        let mut fixture = Fixture::default();
+        fixture.at(0, |cx| {
+            let mut flow = FlowRuns::default();
+            sent.iter().for_each(|payload| feed(&mut flow, payload, cx));
+            assert_eq!(flow.runs.len(), MAX_RUNS);
+            flow.finish(cx);
+        });
+        assert_eq!(fixture.sent(), sent);
+    }
+
+    #[test]
+    fn a_lost_null_datagram_needs_no_parity() {
+        let mut fixture = Fixture::default();
+        fixture.at(0, |cx| {
+            let mut flow = FlowRuns::default();
+            for payload in [plain("ANC"), parity_of(5, 6, plain("ANBNC"))].concat() {
+                feed(&mut flow, &payload, cx);
+            }
+            flow.finish(cx);
+        });
+        assert_eq!(fixture.sent(), plain("ANBNC"));
+    }
+}

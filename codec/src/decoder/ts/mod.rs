@@ -1,0 +1,327 @@
+//! All that exists only for plain MPEG-TS, which has no sequence numbers.
+//!
+//! The encoder counts such packets, and each block's parity has a *list* of their check values. A
+//! packet waits in the [`queue`] until [`matching`] finds it in a list, which gives it a number and
+//! a slot. If the list comes first, the packet is [`awaited`]. A packet that no list claims either
+//! had its list lost ([`unlisted`]) or may be one of the path's [`duplicates`].
+//!
+//! A *null datagram* holds only null packets, and is identical to many others ([`nulls`]). Any other
+//! packet that arrived and has a slot is an *anchor*: it ties a place in the *order* of arrival to a
+//! number. The examples write `N` for a null datagram, and other letters for other packets.
+//!
+//! Invariant: a packet that has come is in the queue or in a slot, never both. It leaves within the
+//! latency, unless it is dropped as a duplicate.
+
+mod awaited;
+mod duplicates;
+mod matching;
+mod nulls;
+mod progress;
+mod queue;
+mod reception;
+mod unlisted;
+mod view;
+
+use duplicates::DuplicateFilter;
+use nulls::NullTemplate;
+pub(super) use progress::TsProgress;
+use queue::{PendingPacket, PendingQueue};
+pub(super) use reception::{TsHost, receive, release_due, release_repairs_of_overdue};
+pub(super) use view::{CurrentRun, RunList, RunView};
+
+use super::{
+    Output,
+    buffer::ReorderBuffer,
+    context::Context,
+    fec::{ListedBlock, Placement},
+    slot::{RebuiltPacket, Slot},
+};
+use crate::{
+    Nanos, Packet, Pool,
+    column::{Column, second_check},
+    media::is_null_datagram,
+    sequence::ExtendedSeq,
+};
+
+/// Whether a slot has a packet with these very bytes, as far as two CRCs can tell.
+#[inline]
+fn holds_packet(slot: &Slot, check: u32, payload: &[u8]) -> bool {
+    slot.both_checks().is_some_and(|(own, second)| own == check && second == second_check(payload))
+}
+
+/// The plain media of one flow. Its runs share this, since a packet has no run until it has a list.
+#[derive(Debug, Default)]
+pub(super) struct TsFlow {
+    queue: PendingQueue,
+    nulls: NullTemplate,
+    duplicates: DuplicateFilter,
+}
+
+impl TsFlow {
+    pub fn queue(&self) -> &PendingQueue {
+        &self.queue
+    }
+
+    pub fn queue_mut(&mut self) -> &mut PendingQueue {
+        &mut self.queue
+    }
+
+    /// Counts a packet that has just come, and says whether it is a null datagram.
+    fn note_arrival(&mut self, packet: Packet, check: u32, cx: &mut Context) -> bool {
+        self.queue.count_arrival();
+        let is_null = is_null_datagram(packet.payload);
+        if is_null {
+            self.nulls.observe(packet, check, cx);
+        }
+        is_null
+    }
+
+    /// Notes that a list has claimed the packet that came at `time` for the slot with this number.
+    fn note_claim(
+        &mut self,
+        run: &mut CurrentRun,
+        number: ExtendedSeq,
+        (time, order): (Nanos, u64),
+        is_null: bool,
+        cx: &Context,
+    ) {
+        self.queue.note_claimed(order);
+        self.duplicates.note_claim(is_null, cx);
+        if run.progress.note_claim(order, is_null) {
+            // This is the run's first anchor. A later slot whose packet came before it was given a
+            // null datagram from before the run, so that slot's own is still to be sent.
+            let later = run.buffer.window().iter_from(number + 1);
+            let misplaced = later.filter(|slot| slot.check().is_some() && slot.time() < time);
+            misplaced.for_each(|_| self.duplicates.note_vacancy(cx));
+        }
+    }
+
+    /// Moves the packets that a block lists into their slots, and awaits the others.
+    pub fn match_list(&mut self, block: &ListedBlock, run: &mut CurrentRun, cx: &mut Context) {
+        let count_before = run.buffer.arrivals().count();
+        let mut previous_anchor = 0;
+        let mut last_sent_anchor = None;
+        run.progress.awaited_mut().forget(block);
+        let found = matching::find_packets(block, &self.queue, &self.nulls, run.view(), cx);
+        for (j, &at) in found.iter().enumerate() {
+            let number = block.number(j);
+            let Some(slot) = run.buffer.window().get(number) else { continue };
+            let Some(at) = at.filter(|_| slot.is_missing()) else {
+                if !slot.is_received() {
+                    run.progress.awaited_mut().add(block, j);
+                }
+                continue;
+            };
+            let sent = at < self.queue.sent();
+            let had_turn = number < run.buffer.playout().next();
+            if had_turn && !sent {
+                // The slot would never send it, so it must leave from the queue.
+                continue;
+            }
+            let is_null = self.queue[at].is_null();
+            let packet = self.queue.take(at, cx);
+            let time = packet.time;
+            let order = packet.order;
+            run.buffer.insert(number, packet, cx);
+            run.buffer.arrivals_mut().note_media(number, time);
+            self.note_claim(run, number, (time, order), is_null, cx);
+            if !is_null {
+                if previous_anchor > order {
+                    run.buffer.arrivals_mut().note_reordering(cx.now);
+                }
+                previous_anchor = order;
+                if sent {
+                    last_sent_anchor = Some(number);
+                }
+            } else if sent && !had_turn {
+                // This slot will send nothing, because the null datagram that it got has left. If
+                // that was an earlier slot's, this slot's own is still to be sent.
+                self.duplicates.note_vacancy(cx);
+            }
+        }
+        self.queue.close_holes();
+        if run.buffer.arrivals().count() > count_before || self.queue.is_empty() {
+            run.progress.note_list_matched();
+        }
+        // Media has gone past the block, so what the block lacks is not merely still to come.
+        if self.queue.has_newer_than_lists() {
+            run.buffer.arrivals_mut().raise_highest(block.last());
+        }
+        if run.origin.may_have_been_bypassed() {
+            run.buffer.drop_leading_gaps();
+        }
+        // What is missing before a packet that has left could only come out of order.
+        if let Some(number) = last_sent_anchor.filter(|_| cx.output() != Output::Immediate) {
+            self.release_before(number + 1, run, cx);
+        }
+    }
+
+    /// Gives all slots before `number` their turns, due or not.
+    pub fn release_before(&mut self, number: ExtendedSeq, run: &mut CurrentRun, cx: &mut Context) {
+        let CurrentRun { buffer, origin, progress, blocks } = run;
+        buffer.release_before(number, cx, |buffer, cx| {
+            let run = &mut CurrentRun { buffer, origin: *origin, progress, blocks: *blocks };
+            self.before_turn(run, &(), cx);
+        });
+    }
+
+    /// Until when ordered output must keep the run's next slot open. If the slot has no list, the
+    /// packet that seems to belong there may instead have its own list still to come.
+    pub fn turn_waits_until(&self, run: RunView, older: &dyn RunList, cx: &Context) -> Nanos {
+        if cx.output() != Output::Ordered {
+            return 0;
+        }
+        let at = unlisted::packet_for_next_slot(&self.queue, &self.nulls, run, older, cx);
+        let in_doubt =
+            at.map(|at| &self.queue[at]).filter(|packet| !self.queue.is_passed_over(packet));
+        in_doubt.map_or(0, |packet| packet.time() + cx.latency())
+    }
+
+    /// Readies the run's next slot for its turn. A slot whose list was lost gets its packet from
+    /// the queue. Before the run's first listed slot, the packets from before the run leave.
+    pub fn before_turn(&mut self, run: &mut CurrentRun, older: &dyn RunList, cx: &mut Context) {
+        let Some(slot) = run.buffer.next_slot().filter(|_| cx.output() != Output::Immediate) else {
+            return;
+        };
+        if slot.is_unlisted_gap() {
+            if let Some(at) =
+                unlisted::packet_for_next_slot(&self.queue, &self.nulls, run.view(), older, cx)
+            {
+                run.buffer.insert(run.buffer.playout().next(), self.queue.remove(at, cx), cx);
+            }
+        } else if run.progress.last_order().is_none() {
+            self.send_before_run(run, older, cx);
+        }
+        if let Some(order) = run.buffer.next_slot().and_then(|slot| self.nulls.anchor_order(slot)) {
+            run.progress.note_turn(order);
+        }
+        self.duplicates.note_turn(run.view(), &self.nulls, cx);
+    }
+
+    fn send_before_run(&mut self, run: &mut CurrentRun, older: &dyn RunList, cx: &mut Context) {
+        let first = unlisted::first_order_of(run.view(), &self.queue);
+        // One of these is about to be dropped if it has been rebuilt. The rebuilt packet must then
+        // leave by the original's deadline.
+        let earlier = self.queue.unsent().take_while(|packet| packet.order() < first);
+        for packet in earlier.filter(|packet| !packet.is_null()) {
+            if let Some(number) = run.view().repair_of(packet.check()) {
+                run.buffer.playout_mut().hold(packet.time(), number);
+            }
+        }
+        self.send_while(|packet| packet.order() < first, &(run.view(), older), cx);
+        run.progress.note_turn(first - 1);
+    }
+
+    /// Sends packets in arrival order, or drops them as duplicates of what is in `runs`.
+    fn send_while(
+        &mut self,
+        due: impl Fn(&PendingPacket) -> bool,
+        runs: &dyn RunList,
+        cx: &mut Context,
+    ) {
+        while self.queue.next_unsent().is_some_and(&due) {
+            if self.duplicates.drops_next(&self.queue, &self.nulls, runs, cx) {
+                cx.counters.duplicates += 1;
+                self.queue.forget(self.queue.sent(), cx.pool);
+            } else {
+                self.queue.send_next(cx);
+            }
+        }
+    }
+
+    /// Gives back the memory of a flow that has gone idle.
+    fn release_memory(&mut self, pool: &mut Pool) {
+        self.queue.shrink();
+        self.nulls.forget(pool);
+    }
+
+    /// Sends everything, after the flow's runs have ended.
+    pub fn finish(&mut self, cx: &mut Context) {
+        self.send_while(|_| true, &(), cx);
+        self.queue.clear(cx.pool);
+        self.nulls.forget(cx.pool);
+    }
+
+    /// The index of a waiting packet with the same bytes as a rebuilt one.
+    fn find_original(&self, rebuilt: &RebuiltPacket) -> Option<usize> {
+        (0..self.queue.len()).find(|&at| {
+            let packet = &self.queue[at];
+            packet.check() == rebuilt.check
+                && !packet.is_null()
+                && packet.payload() == Some(rebuilt.column.packet().payload)
+        })
+    }
+}
+
+impl Placement for TsFlow {
+    fn pad_twins(&mut self, length: usize, pool: &mut Pool) {
+        self.nulls.pad(length, pool);
+    }
+
+    fn twin<'a>(
+        &'a self,
+        block: &ListedBlock,
+        columns: &[Option<&'a Column>],
+        j: usize,
+    ) -> Option<&'a Column> {
+        self.nulls.twin(block, columns, j)
+    }
+
+    #[inline]
+    fn place(
+        &mut self,
+        packet: RebuiltPacket,
+        block: &ListedBlock,
+        buffer: &mut ReorderBuffer,
+        cx: &mut Context,
+    ) -> bool {
+        let number = packet.number;
+        let is_missing = buffer.window().is_missing(number);
+        // Half a list may have failed to place a packet that did arrive. Then that one is used.
+        if is_missing
+            && !block.has_whole_list()
+            && (number >= buffer.playout().next() || cx.output() == Output::Immediate)
+            && let Some(at) = self.find_original(&packet)
+        {
+            packet.column.recycle(cx.pool);
+            buffer.insert(number, self.queue.remove(at, cx), cx);
+            buffer.arrivals_mut().note_reordering(cx.now);
+            return true;
+        }
+        let stands_in = is_missing && is_null_datagram(packet.column.packet().payload);
+        let in_time = buffer.insert_rebuilt(packet, cx);
+        if in_time && stands_in {
+            self.duplicates.note_stand_in(cx);
+        }
+        in_time
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::decoder::{
+        fixture::{Fixture, listed, plain},
+        origin::RunOrigin,
+    };
+
+    #[test]
+    fn a_list_restores_the_order_and_what_came_before_the_run_leaves_first() {
+        let mut fixture = Fixture::default();
+        fixture.at(0, |cx| {
+            let (mut buffer, blocks) = listed("ABC", cx);
+            let mut flow = TsFlow { queue: PendingQueue::of("XBAC", cx), ..TsFlow::default() };
+            let progress = &mut TsProgress::new();
+            let run = &mut CurrentRun {
+                buffer: &mut buffer,
+                origin: RunOrigin::new(false),
+                progress,
+                blocks: None,
+            };
+            flow.match_list(blocks.first_unmatched().unwrap(), run, cx);
+            flow.release_before(3, run, cx);
+            assert_eq!(cx.counters.received, 4);
+        });
+        assert_eq!(fixture.sent(), plain("XABC"));
+    }
+}
