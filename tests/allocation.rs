@@ -7,7 +7,8 @@ use crate::support::{Timed, frames::Shape, scenario::code, stream::Stream};
 
 #[test]
 fn steady_traffic_allocates_nothing() {
-    for output in [Output::Ordered, Output::Paced, Output::Immediate] {
+    // With how many allocations the last 40,000 packets may make: as many as they do today.
+    for (output, allowed) in [(Output::Ordered, 20), (Output::Paced, 6), (Output::Immediate, 20)] {
         let plain = Stream::plain(Shape::to("239.1.1.2:5000")).send(30_000);
         let mut frames: Timed =
             [Stream::usual(30_000), plain].iter().flat_map(Stream::timed).collect();
@@ -27,6 +28,6 @@ fn steady_traffic_allocates_nothing() {
             .collect();
         assert!(allocations[0] > 0 && left > 58_000);
         assert!(allocations.contains(&0), "{output:?}: {allocations:?}");
-        assert!(allocations[5..].iter().sum::<u64>() < 200, "{output:?}: {allocations:?}");
+        assert!(allocations[5..].iter().sum::<u64>() <= allowed, "{output:?}: {allocations:?}");
     }
 }

@@ -245,10 +245,20 @@ impl Scenario {
             "{totals:?}"
         );
         assert_eq!(decoder.memory, 0, "an idle decoder holds memory");
-        let is_numbered = |stream: &Stream| !stream.plain && !stream.has_gaps();
-        if self.exact && self.decoder_starts == 0 && self.streams.iter().all(is_numbered) {
+        // Promise 3 by the decoder's own measure, which has the time of each null packet too.
+        let in_box = &decoder.meters.time_in_box.0;
+        assert!(
+            in_box.lowest_equivalent(in_box.max()) <= self.latency,
+            "held for {} ns",
+            in_box.max()
+        );
+        if self.exact && self.decoder_starts == 0 && !self.streams.iter().any(Stream::has_gaps) {
             let missing: usize = records.iter().map(|record| record.missing).sum();
-            assert!(totals.lost as usize <= missing, "{missing} are missing: {totals:?}");
+            let known: usize = records.iter().map(|record| record.known_missing).sum();
+            assert!(
+                (known..=missing).contains(&(totals.lost as usize)),
+                "{known} to {missing} are missing: {totals:?}"
+            );
         }
     }
 }

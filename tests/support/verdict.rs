@@ -5,6 +5,7 @@ use fecwire_codec::Output;
 use super::{
     MS, Nanos, SECOND, TRACE,
     blocks::Blocks,
+    path::Path,
     scenario::Scenario,
     stream::{Role, START, Stream},
 };
@@ -15,6 +16,8 @@ pub struct Record {
     pub arrived: Vec<Option<Nanos>>,
     pub left: Vec<Option<Nanos>>,
     pub missing: usize,
+    /// Those of them that the decoder must know of, from a gap in the numbers or from a list.
+    pub known_missing: usize,
     /// Where the decoder fell short of an ideal one: a repair missed, a copy, a packet out of order.
     pub flaws: Vec<String>,
     /// By packet: how many copies came, and how many left.
@@ -24,6 +27,10 @@ pub struct Record {
     /// Packets as they left. `None` is a null packet.
     order: Vec<Option<usize>>,
     null_departures: Vec<Nanos>,
+}
+
+fn is_disturbed(path: &Path) -> bool {
+    path.reorder.0 > 0.0 || path.duplicate > 0.0 || path.parity_lead > 0
 }
 
 impl Record {
@@ -65,7 +72,8 @@ impl Record {
         self.order.push(index);
         match index {
             Some(index) => {
-                (_, _) = (self.left[index].get_or_insert(time), self.copies[index].1 += 1)
+                self.left[index].get_or_insert(time);
+                self.copies[index].1 += 1;
             }
             None => self.null_departures.push(time),
         }
@@ -101,7 +109,9 @@ impl Record {
         for (index, packet) in stream.packets.iter().enumerate() {
             let (came, went) = self.copies[index];
             if packet.role == Role::Null {
-                null_arrivals.extend(self.arrived[index]);
+                if came > 0 {
+                    null_arrivals.push(self.last_copy[index]);
+                }
                 continue;
             }
             self.missing += usize::from(went == 0);
@@ -127,9 +137,51 @@ impl Record {
             self.null_departures.len() >= null_arrivals.len(),
             "{name}: null packets were dropped"
         );
+        self.judge_null_delay(null_arrivals, stream, scenario);
+        self.known_missing = self.count_known_missing(stream, blocks);
         if scenario.output != Output::Immediate {
             self.flaws.extend(self.disorder(stream, &due, all_listed, scenario));
         }
+    }
+
+    /// Promise 3 for null packets. They are interchangeable, so the first to leave is set against
+    /// the first to arrive, and so on.
+    ///
+    /// The decoder falls short of this when it drops one as a copy and sends a later one in its
+    /// place. That takes paced output, or a path that copies or reorders.
+    fn judge_null_delay(&mut self, mut arrivals: Vec<Nanos>, stream: &Stream, scenario: &Scenario) {
+        arrivals.sort_unstable();
+        let pairs = arrivals.iter().zip(&self.null_departures);
+        let held = pairs.map(|(came, left)| left.saturating_sub(*came)).max().unwrap_or(0);
+        let is_paced = scenario.output == Output::Paced;
+        let known_excess = if is_paced && scenario.path.duplicate > 0.0 { 4 * MS } else { 0 };
+        if held > scenario.latency + known_excess {
+            let flaw =
+                format!("{}: a null packet was held for {held} ns", stream.shape.destination);
+            assert!(is_paced || is_disturbed(&scenario.path), "{flaw}");
+            self.flaws.push(flaw);
+        }
+    }
+
+    /// Missing packets that lie after one that arrived, and before another that arrived or is in a
+    /// list, with no restart of the sender in between. Plain media counts only if it is in a list.
+    fn count_known_missing(&self, stream: &Stream, blocks: &Blocks) -> usize {
+        let mut is_shown: Vec<bool> =
+            self.arrived.iter().map(|arrived| arrived.is_some() && !stream.plain).collect();
+        let listed = blocks.list.iter().filter(|b| b.arrived.iter().any(|part| !part.is_empty()));
+        listed.flat_map(|block| &block.members).for_each(|&index| is_shown[index] = true);
+        let indexes: Vec<usize> = (0..stream.packets.len()).collect();
+        let lives = indexes.chunk_by(|&a, &b| stream.packets[a].life == stream.packets[b].life);
+        let in_life = |life: &[usize]| {
+            let first =
+                life.iter().find(|&&index| self.arrived[index].is_some() && is_shown[index])?;
+            let last = life.iter().rfind(|&&index| is_shown[index])?;
+            let is_missing = |&index: &usize| {
+                self.left[index].is_none() && stream.packets[index].role == Role::Main
+            };
+            Some((*first..=*last).filter(is_missing).count())
+        };
+        lives.filter_map(in_life).sum()
     }
 
     /// Whether every packet is in a block of which parity arrived.
@@ -147,12 +199,11 @@ impl Record {
         all_listed: bool,
         scenario: &Scenario,
     ) -> Option<String> {
-        let path = &scenario.path;
-        let disturbed = path.reorder.0 > 0.0 || path.duplicate > 0.0 || path.parity_lead > 0;
-        if stream.plain && disturbed && !all_listed {
+        if stream.plain && is_disturbed(&scenario.path) && !all_listed {
             return None;
         }
-        let (name, role) = (stream.shape.destination, |index: usize| stream.packets[index].role);
+        let name = stream.shape.destination;
+        let role = |index: usize| stream.packets[index].role;
         let (mut next, mut nulls) = (0, 0);
         for departure in self.order.iter().copied().chain([Some(usize::MAX)]) {
             let Some(index) = departure else {
