@@ -26,12 +26,16 @@ pub type Timed = Vec<(Nanos, Vec<u8>)>;
 pub fn have(present: bool, what: &str) -> bool {
     if !present {
         assert!(std::env::var_os("CI").is_none(), "this test needs {what}");
-        let name = std::thread::current().name().unwrap_or("a test").to_owned();
-        // Straight to the stream, which the test harness does not capture.
-        let line = format!("SKIPPED {name}: it needs {what}\n");
-        std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
+        say_skipped(what);
     }
     present
+}
+
+fn say_skipped(what: &str) {
+    let name = std::thread::current().name().unwrap_or("a test").to_owned();
+    // Straight to the stream, which the test harness does not capture.
+    let line = format!("SKIPPED {name}: it needs {what}\n");
+    std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
 }
 
 pub fn have_program(name: &str) -> bool {
@@ -39,9 +43,13 @@ pub fn have_program(name: &str) -> bool {
     have(std::env::split_paths(&path).any(|folder| folder.join(name).exists()), name)
 }
 
-/// One of the captures of real equipment, which are not part of the project.
+/// One of the captures of real equipment, which are not part of the project. `FECWIRE_CAPTURES`
+/// names their folder, absolutely or from the project's root. Without it the test skips, even in CI.
 pub fn shared_capture(name: &str) -> Option<Vec<u8>> {
-    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/captures");
-    have(folder.is_dir(), "the captures in ../shared/captures")
-        .then(|| std::fs::read(folder.join(name)).unwrap())
+    let Some(folder) = std::env::var_os("FECWIRE_CAPTURES") else {
+        say_skipped("FECWIRE_CAPTURES, the folder of outside captures");
+        return None;
+    };
+    let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(folder).join(name);
+    Some(std::fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display())))
 }
