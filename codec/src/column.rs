@@ -89,7 +89,7 @@ impl Column {
     }
 
     /// A column of the Network Data Table.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn media(packet: Packet, check: u32, pool: &mut Pool, quota: Quota) -> Option<Self> {
         let len = packet.payload.len();
         if len > MAX_PAYLOAD {
@@ -110,10 +110,11 @@ impl Column {
     /// Pads with zeros to the block's column length. False if there is no memory for that.
     #[inline]
     pub(crate) fn pad(&mut self, len: usize, pool: &mut Pool) -> bool {
+        len <= self.len() || self.add_zeros(len, pool)
+    }
+
+    fn add_zeros(&mut self, len: usize, pool: &mut Pool) -> bool {
         let own = self.len();
-        if len <= own {
-            return true;
-        }
         if len.next_multiple_of(LINE) + usize::from(self.head + self.tail) > self.buffer.len() {
             let Some(mut larger) = Self::blank(len, self.head_and_tail(), pool, Quota::Full) else {
                 return false;

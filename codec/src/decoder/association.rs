@@ -175,14 +175,14 @@ mod tests {
         testing::{SSRC, encode, rtp},
     };
 
-    /// Packets 0 and 1, which differ from one life of the sender to another.
-    fn media(life: u8) -> [Vec<u8>; 2] {
-        [0, 1].map(|number| [rtp(number), vec![life]].concat())
+    /// Packets 0 and 1, which differ from one start of the sender to the next.
+    fn media(start: u8) -> [Vec<u8>; 2] {
+        [0, 1].map(|number| [rtp(number), vec![start]].concat())
     }
 
-    fn run_of(life: u8, cx: &mut Context) -> Run {
+    fn run_of(start: u8, cx: &mut Context) -> Run {
         let mut run = Run::new(Source::Rtp(SSRC), 0, RunOrigin::new(false), cx);
-        for (payload, number) in media(life).iter().zip(0..) {
+        for (payload, number) in media(start).iter().zip(0..) {
             run.buffer_mut().extend_to(number, cx).unwrap();
             run.buffer_mut().arrivals_mut().note_media(number, 0);
             run.buffer_mut().insert(number, received(payload, cx), cx);
@@ -193,9 +193,9 @@ mod tests {
     #[test]
     fn fingerprints_tell_runs_with_the_same_numbers_apart() {
         Fixture::default().at(0, |cx| {
-            let runs = [0, 1].map(|life| run_of(life, cx));
-            let owner = |life| {
-                let bytes = parity_of(2, 3, media(life));
+            let runs = [0, 1].map(|start| run_of(start, cx));
+            let owner = |start| {
+                let bytes = parity_of(2, 3, media(start));
                 let parity = Parity::parse(&bytes[0]).unwrap();
                 block_owner(&runs, &[], &parity, &TsFlow::default(), cx).map(|owner| owner.run)
             };
@@ -209,7 +209,7 @@ mod tests {
         let row =
             Scheme::St2022_1.coverage(&encode(Encoder::new(matrix, 5000), media(0))[0]).unwrap();
         Fixture::default().at(0, |cx| {
-            let runs = [0, 1].map(|life| run_of(life, cx));
+            let runs = [0, 1].map(|start| run_of(start, cx));
             assert_eq!(group_owner(&runs[..1], &row, 10), Some((0, 0)));
             assert_eq!(group_owner(&runs, &row, 10), None);
         });
