@@ -21,6 +21,7 @@ mod live_joins;
 mod live_repair;
 mod live_restart;
 mod mixed;
+mod nacks;
 mod operator_rs;
 mod package;
 mod paths;

@@ -11,13 +11,13 @@ use fecwire::{
     os::netlink::Cable,
     tools::lab::{
         testbed::VIEWER,
-        traffic::{CHANNEL, HEADEND},
+        traffic::{CHANNEL, HEADEND, rtp_header},
     },
 };
 
 use crate::support::{
     process::{FECWIRE, Running, command, fecwire},
-    rig::{Channel, FLOW, Rig, assert_numbers},
+    rig::{Channel, FLOW, Rig, assert_numbers, eventually, shell},
 };
 
 pub fn relay(arguments: &str) -> Running {
@@ -25,7 +25,7 @@ pub fn relay(arguments: &str) -> Running {
 }
 
 /// Addresses of this test's own, anywhere in 127.0.0.0/8.
-fn loopback(test: u8, host: u8, port: u16) -> SocketAddrV4 {
+pub fn loopback(test: u8, host: u8, port: u16) -> SocketAddrV4 {
     let [.., high, low] = std::process::id().to_be_bytes();
     SocketAddrV4::new([127, high, low, 16 * test + host].into(), port)
 }
@@ -139,4 +139,58 @@ fn routes_that_cannot_work_are_refused() {
     let taken = UdpSocket::bind("127.0.0.1:0").unwrap();
     fecwire(&format!("relay encode --flow {} --to 127.0.0.1:9", taken.local_addr().unwrap()))
         .failed(1, "a free port");
+}
+
+#[test]
+fn a_relay_hears_a_group_only_on_its_own_interface() {
+    let Some(rig) = Rig::new(1, Cable::default()) else { return };
+    let middle = &rig.boxes[0];
+    middle.add_address("in", [10, 77, 0, 3].into()).unwrap();
+    middle.add_address("out", [10, 77, 0, 4].into()).unwrap();
+    shell(
+        middle,
+        "ip link set lo up; for f in /proc/sys/net/ipv4/conf/*/rp_filter; do echo 0 >$f; done",
+    );
+    rig.ready_hosts();
+    let sides = [("in", &rig.headend, 0..50), ("out", &rig.viewer, 20_000..20_050)];
+    let running = sides.map(|(interface, host, numbers)| {
+        let viewer = middle.run(|| UdpSocket::bind("127.0.0.1:0").unwrap());
+        let to = viewer.local_addr().unwrap();
+        let flags = format!("decode {FLOW} --to {to} --interface {interface} --output immediate");
+        let sender = host.run(|| UdpSocket::bind("0.0.0.0:0").unwrap());
+        (middle.run(|| relay(&flags)), Channel::new(CHANNEL, sender, viewer), numbers)
+    });
+    for (_, channel, numbers) in &running {
+        channel.send(numbers.clone(), 5000);
+    }
+    for (_, channel, numbers) in &running {
+        assert_numbers(&channel.receive(500), numbers.clone());
+    }
+}
+
+#[test]
+fn a_relay_joins_with_the_source_that_is_named_and_so_do_its_layers() {
+    let Some(rig) = Rig::new(0, Cable::default()) else { return };
+    rig.ready_hosts();
+    let _relay = rig.viewer.run(|| {
+        relay(&format!(
+            "decode --flow {HEADEND}@{CHANNEL} --flow 239.1.1.1:6000 --to 127.0.0.1 \
+             --interface eth --layers 1,1,2"
+        ))
+    });
+    let has_source = |group: &str| {
+        let filters = shell(&rig.viewer, "cat /proc/net/mcfilter");
+        filters.contains(&format!("{group} 0x0a4d0001"))
+    };
+    assert!(has_source("0xef010101"));
+    // Every other packet is missing, so the decoder joins the first layer.
+    let sender = rig.sender().unwrap();
+    let mut number = 0;
+    eventually("the first layer is joined with the source", || {
+        for _ in 0..20 {
+            sender.send_to(&rtp_header(number, 0), CHANNEL).unwrap();
+            number += 2;
+        }
+        has_source("0xef020101")
+    });
 }

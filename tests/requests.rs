@@ -176,12 +176,12 @@ impl Server {
             0,
             &mut |_, frame| indexes.push(frame[42 + 19]),
             |stage, now, out| {
-                stage.control(now, RepairRole::Server, from, datagram, out);
+                stage.control(now, RepairRole::Server, from.into(), datagram, out);
                 stage.outbox().unwrap().drain(|signal| {
                     let OutboxItem::Datagram(RepairRole::Server, to, reply) = signal else {
                         panic!()
                     };
-                    assert_eq!(to, from);
+                    assert_eq!(to.address, from);
                     replies.push(reply.to_vec());
                 });
             },
@@ -286,32 +286,6 @@ fn nacks_are_answered_within_the_budget_and_only_for_allowed_prefixes() {
         .map(|port| server.tell(&format!("10.1.0.1:{}", 10 + port), &nack(1200, 0xffff)).1.len())
         .sum();
     assert_eq!((4 + more, server.counters().not_allowed, server.counters().malformed), (41, 1, 1));
-}
-
-#[test]
-fn a_nack_for_an_ssrc_that_two_channels_have_gets_no_answer_from_any_worker() {
-    let settings =
-        stage_of(&format!("encode --flow multicast {SERVE} --nack-allow 10.0.0.0/8")).unwrap();
-    let mut workers =
-        [0, 1].map(|worker| Wire::new(Link::Ethernet, [&settings.for_worker(worker, 2)]));
-    let streams = ["239.1.1.1:5000", "239.1.1.2:5000"]
-        .map(|group| Stream::rtp(Shape::to(group)).send(900).timed());
-    for (index, worker) in (0..900).flat_map(|index| [(index, 0), (index, 1)]) {
-        workers[worker].push(streams[worker][index].0, &streams[worker][index].1, &mut |_, _| {});
-    }
-    let nack = [0x81, 205, 0, 3, 0, 0, 0, 1, 0x12, 0x34, 0x56, 0x78, 7, 0, 0, 0];
-    for mut worker in workers {
-        worker.with_stage(0, 0, &mut |_, _| {}, |stage, now, out| {
-            stage.control(now, RepairRole::Server, ([10, 0, 0, 9], 9).into(), &nack, out)
-        });
-        assert_eq!(
-            (
-                worker.snapshot(0).totals().retransmitted,
-                worker.snapshot(0).meters.control.ambiguous
-            ),
-            (0, 1)
-        );
-    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 //! bytes as an HTTP request. An encoder never answers with more than it was sent and its budget.
 #![no_main]
 
-use std::sync::LazyLock;
+use std::{net::SocketAddr, sync::LazyLock};
 
 use fecwire::{
     MILLISECOND,
@@ -39,7 +39,7 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, &[u8])>| {
         }
         wire.with_stage(now, usize::from(how & 1), sink, |stage, now, out| {
             let role = if how & 1 == 0 { RepairRole::Server } else { RepairRole::Client };
-            stage.control(now, role, ([10, 0, 0, 2], 9).into(), &datagram, out);
+            stage.control(now, role, SocketAddr::from(([10, 0, 0, 2], 9)).into(), &datagram, out);
             stage.outbox().unwrap().drain(|signal| match signal {
                 OutboxItem::Datagram(.., reply @ [b'F', _, _, _, _, 2, ..]) => {
                     assert!(reply.len() <= datagram.len());
@@ -50,7 +50,7 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<(u8, &[u8])>| {
             });
         });
         assert!(2 * retransmitted <= u32::from(number) + 1);
-        rtcp::retransmission(bytes, (97, 1), |_| {});
+        rtcp::retransmission(bytes, &Default::default(), 1, |_| {});
         http::route(bytes);
     }
 });

@@ -48,7 +48,7 @@ pub fn of_key(key: Key) -> Arg {
         Key::In => flag.required_unless_present(Key::Read.name()),
         Key::K => flag.short('k'),
         Key::N => flag.short('n'),
-        Key::NackAllow => flag.action(ArgAction::Append).value_delimiter(','),
+        Key::NackAllow | Key::NackPort => flag.action(ArgAction::Append).value_delimiter(','),
         Key::ParityPort => flag.allow_negative_numbers(true),
         Key::TsChecks => flag
             .num_args(0..=1)

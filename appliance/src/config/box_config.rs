@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{ConfigError, Settings};
+use super::{ConfigError, Settings, repair::assign_nack_ports};
 use crate::{
     driver::{
         udp::{RelayOptions, RelayRoute},
@@ -155,7 +155,8 @@ impl BoxConfig {
         }
         let mtu = mtu.unwrap_or(StageConfig::MTU);
         let memory = memory / directions.len();
-        let direction = |(channels, repair): (Vec<Channel>, RepairConfig)| {
+        let direction = |(mut channels, mut repair): (Vec<Channel>, RepairConfig)| {
+            assign_nack_ports(&mut channels, &mut repair)?;
             let stage = StageConfig::with_channels(channels[0].profile.job, channels);
             match stage.selection.shared_layer_group() {
                 Some(group) => Err(ConfigError::LayerGroupIsShared(group.into())),

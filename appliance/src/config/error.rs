@@ -32,6 +32,11 @@ pub enum ConfigError {
     AdaptNeedsPlainBlocks,
     AdaptRange(fecwire_codec::Error),
     NobodyToAnswer,
+    NackPortCount {
+        ports: usize,
+        flows: usize,
+    },
+    NackPortIsTaken(u16),
     ClientNeedsKey,
     UnreadableKey(PathBuf, io::Error),
     ShortKey(PathBuf),
@@ -89,6 +94,10 @@ impl ConfigError {
             Self::NobodyToAnswer => format!(
                 "{} would answer nobody: add {} for decoders, or {} for set-top boxes",
                 name(Key::RepairListen), name(Key::RepairKey), name(Key::NackAllow)),
+            Self::NackPortCount { ports, flows } => format!(
+                "{} has {ports} ports: give one for each flow, {flows} in all", name(Key::NackPort)),
+            Self::NackPortIsTaken(port) => format!("{} has port {port} already: choose another {}",
+                name(Key::RepairListen), name(Key::NackPort)),
             Self::ClientNeedsKey => format!("{} needs {}, with the encoder's key",
                 name(Key::RepairFrom), name(Key::RepairKey)),
             Self::UnreadableKey(path, error) =>

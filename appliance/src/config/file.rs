@@ -153,6 +153,10 @@ fn read(path: &Path, files: FileReader, any_machine: bool) -> Result<ConfigFile,
     }
     let rows = entries.iter().map(ConfiguredFlow::row).collect();
     let box_config = BoxConfig::new(directions, ports, settings).map_err(explain)?;
+    // A reload can move a port to another flow, but it opens and closes no repair socket.
+    let servers = box_config.directions.iter().filter_map(|stage| stage.repair.server.as_ref());
+    let nack_ports = servers.flat_map(|server| &server.nack_ports).map(u16::to_string);
+    fixed.insert("nack-port".into(), nack_ports.collect());
     Ok(ConfigFile { box_config, fixed, warnings, rows })
 }
 

@@ -39,6 +39,8 @@ pub fn profile(settings: &Settings, mode: Mode) -> Result<Profile, ConfigError> 
     let mut profile = Profile { scheme, parity_port, ts_checks, layers, ..Profile::new(job) };
     if mode == Mode::Encode {
         profile.budget = settings.repair_budget;
+        profile.cache = (settings.cache + settings.block_time).as_nanos() as Nanos;
+        profile.nack_ports = settings.nack_port.clone();
         profile.adapt = settings.adapt.clone().map(|range| Arc::new(LossThresholds::new(k, range)));
         return Ok(profile);
     }

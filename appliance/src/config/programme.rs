@@ -54,7 +54,7 @@ fn member(
     ancestors.dedup();
     let Settings { k, latency, leave_latency, .. } = *entry.settings;
     let layers = within_latency(&layers, latency);
-    let membership = Membership::new(group, selector.sender());
+    let membership = Membership::named(group, selector.sender());
     Ok(ProgrammeFlow { membership, worth, rate, ancestors, k, layers, leave_latency })
 }
 

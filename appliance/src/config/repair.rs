@@ -1,10 +1,11 @@
 //! Makes a stage's [`RepairConfig`] from the settings and the key file.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use super::{ConfigError, FileReader, Key, Settings};
 use crate::{
-    repair::{ClientConfig, HmacKey, RepairConfig, ServerConfig},
+    flow::{Channel, Profile},
+    repair::{ClientConfig, HmacKey, RepairConfig, RtxConfig, ServerConfig},
     stats::Mode,
 };
 
@@ -24,7 +25,8 @@ pub fn repair_config(
 }
 
 fn server(settings: &Settings, files: FileReader) -> Result<Option<ServerConfig>, ConfigError> {
-    let Settings { repair_listen, ref nack_allow, rtx_payload_type, rtx_port, .. } = *settings;
+    let Settings { repair_listen, ref nack_allow, rtx_payload_type, rtx_port, rtx_ssrc, .. } =
+        *settings;
     let Some(listen) = repair_listen else {
         let error = ConfigError::Needs(Key::NackAllow, Key::RepairListen);
         return if nack_allow.is_empty() { Ok(None) } else { Err(error) };
@@ -38,11 +40,42 @@ fn server(settings: &Settings, files: FileReader) -> Result<Option<ServerConfig>
         key,
         secret: HmacKey::new(&random::<32>()?),
         nack_allow: nack_allow.clone(),
-        rtx_payload_type,
-        rtx_port,
+        nack_ports: Vec::new(),
+        rtx: RtxConfig { payload_type: rtx_payload_type, port: rtx_port, ssrc: rtx_ssrc },
         replies: true,
         registry: Arc::default(),
     }))
+}
+
+/// Leaves each channel at most one port for NACKs, and tells the server to listen on all of them.
+/// Where channels have a list of ports in common, each takes the next.
+pub fn assign_nack_ports(
+    channels: &mut [Channel],
+    repair: &mut RepairConfig,
+) -> Result<(), ConfigError> {
+    while let Some(first) = channels.iter().find(|channel| channel.profile.nack_ports.len() > 1) {
+        let ports = first.profile.nack_ports.clone();
+        let has_list = |channel: &&mut Channel| channel.profile.nack_ports == ports;
+        let sharing: Vec<&mut Channel> = channels.iter_mut().filter(has_list).collect();
+        if sharing.len() != ports.len() {
+            return Err(ConfigError::NackPortCount { ports: ports.len(), flows: sharing.len() });
+        }
+        for (channel, &port) in sharing.into_iter().zip(&ports) {
+            let profile = Profile { nack_ports: vec![port], ..Profile::clone(&channel.profile) };
+            channel.profile = Arc::new(profile);
+        }
+    }
+    let ports = channels.iter().flat_map(|channel| channel.profile.nack_ports.iter().copied());
+    let ports: BTreeSet<u16> = ports.collect();
+    match repair.server.as_mut().filter(|server| !server.nack_allow.is_empty()) {
+        _ if ports.is_empty() => {}
+        None => return Err(ConfigError::Needs(Key::NackPort, Key::NackAllow)),
+        Some(server) if ports.contains(&server.listen.port()) => {
+            return Err(ConfigError::NackPortIsTaken(server.listen.port()));
+        }
+        Some(server) => server.nack_ports = ports.into_iter().collect(),
+    }
+    Ok(())
 }
 
 fn client(settings: &Settings, files: FileReader) -> Result<Option<ClientConfig>, ConfigError> {

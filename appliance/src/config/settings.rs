@@ -16,6 +16,7 @@ use crate::{
     flow::{ParityPort, Profile},
     frame::Prefix,
     layers::LayerSizes,
+    repair::RtxSsrc,
     stage::StageConfig,
 };
 
@@ -130,6 +131,8 @@ settings! {
             default: "97", heading: REPAIR;
         /// The UDP port to send them to [default: the one that the NACK came from]
         RtxPort, rtx_port: Option<u16> = text("PORT", whole::<u16>(1..=65535)), heading: REPAIR;
+        /// Their SSRC
+        RtxSsrc, rtx_ssrc: RtxSsrc = choice::<RtxSsrc>("WHICH"), default: "own", heading: REPAIR;
     }
     Client: {
         /// Ask the encoder at this address for the parity that a block still lacks
@@ -178,6 +181,8 @@ settings! {
         /// The share of a flow's rate that one requester may get
         RepairBudget, repair_budget: f64 = text("SHARE", values::share),
             default: format!("{}%", 100.0 * Profile::BUDGET), heading: REPAIR;
+        /// A port for this flow's NACKs alone, for channels that share an SSRC; one for each flow
+        NackPort, nack_port: Vec<u16> = text("PORT", values::ports), heading: REPAIR;
         /// Move N within this range as decoders report their loss, such as 41..60
         Adapt, adapt: Option<RangeInclusive<usize>> = text("MIN..MAX", values::range),
             heading: REPAIR;

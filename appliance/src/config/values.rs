@@ -100,6 +100,11 @@ pub fn prefixes(text: &str) -> Result<Vec<Prefix>, String> {
     text.split(',').map(str::parse).collect()
 }
 
+/// `7001` or `7001,7002`.
+pub fn ports(text: &str) -> Result<Vec<u16>, String> {
+    text.split(',').map(str::trim).map(whole(1..=65535)).collect()
+}
+
 /// Turns a decimal comma into a point. It refuses `1,500`, where the comma could also mark
 /// thousands.
 fn decimal(text: &str) -> Result<String, String> {

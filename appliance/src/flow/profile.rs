@@ -32,6 +32,10 @@ pub struct Profile {
     pub strategy: Option<Strategy>,
     /// At an encoder, the share of the flow's packets that one requester may get.
     pub budget: f64,
+    /// At a server, the longest time for which a packet is kept.
+    pub cache: Nanos,
+    /// The port for the flow's NACKs, if it has one. Several are dealt out to the flows in turn.
+    pub nack_ports: Vec<u16>,
     pub adapt: Option<Arc<LossThresholds>>,
 }
 
@@ -49,6 +53,8 @@ impl Profile {
             layers: None,
             strategy: None,
             budget: Self::BUDGET,
+            cache: 0,
+            nack_ports: Vec::new(),
             adapt: None,
         }
     }

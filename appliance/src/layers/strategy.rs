@@ -139,24 +139,38 @@ impl LayerChoice<'_> {
 
 /// The layers that a flow has joined.
 #[derive(Debug, Default)]
-pub struct LayerSubscription(u32);
+pub struct LayerSubscription {
+    /// One bit for each layer.
+    joined: u32,
+    /// Whether the flow names its source, so that every join has it. A reload may change that, so
+    /// the value that the current joins were made with is kept too.
+    source_is_named: bool,
+    joined_with_source: bool,
+}
 
 impl LayerSubscription {
     pub fn joined(&self) -> u32 {
-        self.0.count_ones()
+        self.joined.count_ones()
+    }
+
+    pub fn set_source_is_named(&mut self, is_named: bool) {
+        self.source_is_named = is_named;
     }
 
     /// Joins and leaves groups so that exactly the layers whose bits are set in `wanted` are
     /// joined.
     pub fn want(&mut self, wanted: u32, key: &FlowKey, layers: &Layers, outbox: &mut Outbox) {
-        let changed = std::mem::replace(&mut self.0, wanted) ^ wanted;
+        if self.joined == 0 {
+            self.joined_with_source = self.source_is_named;
+        }
+        let of_group = if self.joined_with_source { Membership::named } else { Membership::new };
+        let changed = std::mem::replace(&mut self.joined, wanted) ^ wanted;
         for layer in (0..32)
             .take_while(|layer| changed >> layer != 0)
             .filter(|layer| changed >> layer & 1 == 1)
         {
-            let membership =
-                Membership::new(layers.group(key.destination, layer), Some(key.source))
-                    .in_vlans_of(key.tags);
+            let membership = of_group(layers.group(key.destination, layer), Some(key.source))
+                .in_vlans_of(key.tags);
             outbox.set_member(membership, wanted >> layer & 1 == 1);
         }
     }

@@ -30,8 +30,6 @@ pub struct TokenBucket {
     /// The flow's packet count when the bucket was last filled.
     credited: u64,
     used: Nanos,
-    /// The RTP sequence number of the last retransmission to this requester.
-    sequence: u16,
 }
 
 impl RepairBudget {
@@ -74,10 +72,5 @@ impl TokenBucket {
 
     pub fn spend(&mut self, packets: usize) {
         self.packets -= packets as f64;
-    }
-
-    pub fn next_sequence(&mut self) -> u16 {
-        self.sequence = self.sequence.wrapping_add(1);
-        self.sequence
     }
 }

@@ -7,9 +7,12 @@ mod client;
 pub mod message;
 mod outbox;
 mod requester;
+mod retransmission;
 pub mod rtcp;
 mod server;
 mod ssrc_index;
+
+use std::net::SocketAddr;
 
 pub use adapt::{CodeRateAdapter, LossThresholds};
 pub use budget::RepairBudget;
@@ -17,14 +20,30 @@ pub use client::{ClientConfig, RepairClient};
 pub use message::HmacKey;
 pub use outbox::{Membership, Outbox, OutboxItem};
 pub use requester::Requester;
-pub use server::{RepairCommand, RepairServer, ServerConfig};
-pub use ssrc_index::{SsrcIndex, SsrcRegistry};
+pub use retransmission::{Retransmitter, RtxConfig, RtxSsrc};
+pub use server::{Demands, RepairCommand, RepairServer, ServerConfig};
+pub use ssrc_index::{IndexedStream, NackTarget, RecentNumbers, SsrcIndex, SsrcRegistry};
 
 /// The two ends of the protocol. Each has a socket of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RepairRole {
     Server,
     Client,
+}
+
+/// Whom a repair datagram came from, or goes to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Remote {
+    pub address: SocketAddr,
+    /// The address of this machine that it sent to. An answer must come from there, or a firewall
+    /// or a connected socket drops it. With `None`, the role's socket and the routes choose.
+    pub local: Option<SocketAddr>,
+}
+
+impl From<SocketAddr> for Remote {
+    fn from(address: SocketAddr) -> Self {
+        Self { address, local: None }
+    }
 }
 
 /// A stage's parts in the protocol. It may have neither, one or both.

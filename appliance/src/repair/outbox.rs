@@ -1,13 +1,13 @@
 //! The repair datagrams, joins and leaves that a stage wants sent. A stage does no I/O, so it
 //! leaves them here for its driver.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
-use super::RepairRole;
+use super::{Remote, RepairRole};
 use crate::frame::{Address, Tags};
 
-/// Bytes of datagrams that can wait.
-const MAX_BYTES: usize = 1 << 20;
+/// Bytes of datagrams that can wait: a second of a 100 Mbit/s channel, for the longest NACK.
+const MAX_BYTES: usize = 16 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Membership {
@@ -17,7 +17,13 @@ pub struct Membership {
 }
 
 impl Membership {
-    /// The source is kept only if the group is in a range for source-specific multicast.
+    /// A group, and the source that the user has named for it, if any.
+    pub fn named(group: Address, source: Option<Address>) -> Self {
+        Self { group: group.into(), source: source.map(IpAddr::from), vlans: Tags::default() }
+    }
+
+    /// A group, and the source that its packets come from. The source is kept only if the group is
+    /// in a range for source-specific multicast, where a join without one brings nothing.
     pub fn new(group: Address, source: Option<Address>) -> Self {
         let group = IpAddr::from(group);
         let is_specific = match group {
@@ -37,14 +43,14 @@ impl Membership {
 #[derive(Debug, Clone, Copy)]
 pub enum OutboxItem<'a> {
     /// A datagram to send to this address, from the socket of this role.
-    Datagram(RepairRole, SocketAddr, &'a [u8]),
+    Datagram(RepairRole, Remote, &'a [u8]),
     Join(Membership),
     Leave(Membership),
 }
 
 #[derive(Debug, Default)]
 pub struct Outbox {
-    datagrams: Vec<(RepairRole, SocketAddr, usize)>,
+    datagrams: Vec<(RepairRole, Remote, usize)>,
     bytes: Vec<u8>,
     /// Joins (true) and leaves (false). A join cancels a waiting leave of the same group, and the
     /// reverse, so the list is never longer than the number of groups.
@@ -53,11 +59,11 @@ pub struct Outbox {
 
 impl Outbox {
     /// Queues one datagram, made of `parts`. Gives false if the outbox is full.
-    pub fn send(&mut self, role: RepairRole, to: SocketAddr, parts: &[&[u8]]) -> bool {
+    pub fn send(&mut self, role: RepairRole, to: impl Into<Remote>, parts: &[&[u8]]) -> bool {
         let has_room = self.bytes.len() < MAX_BYTES;
         if has_room {
             parts.iter().for_each(|part| self.bytes.extend_from_slice(part));
-            self.datagrams.push((role, to, self.bytes.len()));
+            self.datagrams.push((role, to.into(), self.bytes.len()));
         }
         has_room
     }

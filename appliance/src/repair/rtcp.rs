@@ -1,5 +1,7 @@
 //! Generic NACKs (RFC 4585, section 6.2.1), and the retransmissions that answer them (RFC 4588).
 
+use super::{RtxConfig, RtxSsrc};
+
 const FEEDBACK: u8 = 205;
 const GENERIC_NACK: u8 = 1;
 
@@ -30,10 +32,11 @@ pub fn nacks(mut bytes: &[u8], mut each: impl FnMut(u32, u16)) -> Option<()> {
     Some(())
 }
 
-/// Gives `send` the parts of an RTP packet's retransmission, in a stream with an SSRC of its own.
+/// Gives `send` the parts of an RTP packet's retransmission, with this sequence number.
 pub fn retransmission<T>(
     packet: &[u8],
-    (payload_type, sequence): (u8, u16),
+    config: &RtxConfig,
+    sequence: u16,
     send: impl FnOnce(&[&[u8]]) -> T,
 ) -> Option<T> {
     let original: &[u8; 12] = packet.first_chunk()?;
@@ -41,8 +44,10 @@ pub fn retransmission<T>(
     let padding = if packet[0] & 0x20 == 0 { 0 } else { usize::from(*packet.last()?) };
     let extras = packet.get(12..packet.len().checked_sub(body.len() + padding)?)?;
     let mut header = *original;
-    header[..2].copy_from_slice(&[original[0] & !0x20, original[1] & 0x80 | payload_type]);
+    header[..2].copy_from_slice(&[original[0] & !0x20, original[1] & 0x80 | config.payload_type]);
     header[2..4].copy_from_slice(&sequence.to_be_bytes());
-    header[8..].iter_mut().zip(b"RTX!").for_each(|(byte, mask)| *byte ^= mask);
+    if config.ssrc == RtxSsrc::Own {
+        header[8..].iter_mut().zip(b"RTX!").for_each(|(byte, mask)| *byte ^= mask);
+    }
     Some(send(&[&header, extras, &original[2..4], body]))
 }

@@ -6,12 +6,11 @@
 
 use std::net::SocketAddr;
 
-use arrayvec::ArrayVec;
 use fecwire_codec::Request;
 use foldhash::HashMap;
 
 use super::{
-    HmacKey, Outbox, RepairRole, SsrcRegistry,
+    HmacKey, Outbox, Remote, RepairRole, RtxConfig, SsrcRegistry,
     message::{self, Cookie, MessageError, MessageHeader, MessageKind},
     rtcp,
 };
@@ -27,25 +26,21 @@ const COOKIE_LIFE: Nanos = 2 * SECOND;
 const SESSION_LIFE: Nanos = 10 * SECOND;
 const MAX_SESSIONS: usize = 16_384;
 
-/// What one datagram can ask for.
-type CommandList = ArrayVec<RepairCommand, 128>;
+/// The most packets that one datagram's NACKs can name: half of all sequence numbers.
+const MAX_NACKED: usize = 1 << 15;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum RepairCommand {
     Supply(Request),
     Report { stream: u32, loss: f64 },
-    Retransmit { ssrc: u32, sequence: u16 },
 }
 
-impl RepairCommand {
-    /// The SSRC that names its flow: the parity's, or for a retransmission the media's.
-    pub fn ssrc(&self) -> u32 {
-        match *self {
-            Self::Supply(Request { block: (ssrc, _), .. })
-            | Self::Report { stream: ssrc, .. }
-            | Self::Retransmit { ssrc, .. } => ssrc,
-        }
-    }
+/// What one datagram asks for.
+#[derive(Debug, Default)]
+pub struct Demands {
+    pub commands: Vec<RepairCommand>,
+    /// The SSRC and sequence number of each packet to retransmit.
+    pub nacked: Vec<(u32, u16)>,
 }
 
 /// Whom a server answers, and how.
@@ -56,9 +51,9 @@ pub struct ServerConfig {
     /// The key that signs cookies. It is random, and each run of the process has a new one.
     pub secret: HmacKey,
     pub nack_allow: Vec<Prefix>,
-    pub rtx_payload_type: u8,
-    /// The port for retransmissions. With `None`, they go to the port that the NACK came from.
-    pub rtx_port: Option<u16>,
+    /// Further ports on the address of `listen`, each for the NACKs of some of the flows.
+    pub nack_ports: Vec<u16>,
+    pub rtx: RtxConfig,
     /// Whether this worker is the one that replies to calls and counts them.
     pub replies: bool,
     pub registry: SsrcRegistry,
@@ -95,49 +90,52 @@ impl RepairServer {
         Self { config, sessions: HashMap::default(), swept: 0 }
     }
 
-    pub fn registry(&self) -> &SsrcRegistry {
-        &self.config.registry
+    pub fn config(&self) -> &ServerConfig {
+        &self.config
     }
 
+    /// Fills `demands` with what a datagram asks for, if it is to be obeyed.
     pub fn receive(
         &mut self,
         now: Nanos,
-        from: SocketAddr,
+        from: Remote,
         bytes: &[u8],
+        demands: &mut Demands,
         outbox: &mut Outbox,
         counters: &mut ControlCounters,
-    ) -> CommandList {
-        let mut commands = CommandList::new();
+    ) {
+        let Demands { commands, nacked } = demands;
+        commands.clear();
+        nacked.clear();
+        let address = from.address.ip().into();
         let mut own = ControlCounters::default();
         if !rtcp::looks_like_rtcp(bytes) {
-            self.call(now, from, bytes, &mut commands, outbox, &mut own);
-        } else if !self.config.nack_allow.iter().any(|prefix| prefix.contains(from.ip().into())) {
+            self.call(now, from, bytes, commands, outbox, &mut own);
+        } else if !self.config.nack_allow.iter().any(|prefix| prefix.contains(address)) {
             own.not_allowed += 1;
         } else {
-            let keep = |ssrc, sequence| {
-                own.over_limit += u64::from(
-                    commands.try_push(RepairCommand::Retransmit { ssrc, sequence }).is_err(),
-                );
+            let keep = |ssrc, sequence| match nacked.len() {
+                MAX_NACKED => own.over_limit += 1,
+                _ => nacked.push((ssrc, sequence)),
             };
             if rtcp::nacks(bytes, keep).is_some() {
                 own.accepted += 1;
             } else {
                 own.malformed += 1;
-                commands.clear();
+                nacked.clear();
             }
         }
         if self.config.replies {
             *counters += own;
         }
-        commands
     }
 
     fn call(
         &mut self,
         now: Nanos,
-        from: SocketAddr,
+        from: Remote,
         bytes: &[u8],
-        commands: &mut CommandList,
+        commands: &mut Vec<RepairCommand>,
         outbox: &mut Outbox,
         counters: &mut ControlCounters,
     ) {
@@ -155,10 +153,10 @@ impl RepairServer {
             sessions.retain(|_, session| now < session.heard + SESSION_LIFE);
             *swept = now;
         }
-        let name = (from, header.session);
+        let name = (from.address, header.session);
         let issued = u64::from_be_bytes(header.cookie.as_chunks().0[0]);
-        let address = Address::from(from.ip()).0.to_be_bytes();
-        let port = from.port().to_be_bytes();
+        let address = Address::from(from.address.ip()).0.to_be_bytes();
+        let port = from.address.port().to_be_bytes();
         let caller = [&address[..], &port, &header.session.to_be_bytes()];
         let is_proven = || {
             now.saturating_sub(issued) < COOKIE_LIFE
@@ -200,18 +198,5 @@ impl RepairServer {
                 !reply.write(&[], key, |parts| outbox.send(RepairRole::Server, from, parts)),
             );
         }
-    }
-
-    /// Queues the retransmission of a packet. Gives false if that was not possible.
-    pub fn retransmit(
-        &self,
-        requester: SocketAddr,
-        packet: &[u8],
-        sequence: u16,
-        outbox: &mut Outbox,
-    ) -> bool {
-        let to = SocketAddr::new(requester.ip(), self.config.rtx_port.unwrap_or(requester.port()));
-        let send = |parts: &[&[u8]]| outbox.send(RepairRole::Server, to, parts);
-        rtcp::retransmission(packet, (self.config.rtx_payload_type, sequence), send) == Some(true)
     }
 }

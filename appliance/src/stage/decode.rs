@@ -1,6 +1,6 @@
 //! The decoding stage: takes the parity out, and puts the lost media back.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use fecwire_codec::{Parity, ParityError, Pool, Scheme};
 
@@ -13,7 +13,7 @@ use crate::{
     MILLISECOND, Nanos,
     flow::{Descriptor, FlowTable, Selection},
     frame::{Datagram, FlowKey, Link},
-    repair::{Outbox, RepairClient, RepairRole},
+    repair::{Outbox, Remote, RepairClient, RepairRole},
     stats::{Meters, Snapshot, WorkerReport},
 };
 
@@ -213,7 +213,7 @@ impl Stage for DecodeStage {
         &mut self,
         now: Nanos,
         role: RepairRole,
-        _: SocketAddr,
+        _: Remote,
         bytes: &[u8],
         _: &mut dyn Egress,
     ) {

@@ -117,12 +117,17 @@ impl DecodedFlow {
         Some(flow)
     }
 
-    fn apply(&mut self, Channel { name, profile, .. }: &Channel, resources: &DecodeResources) {
+    fn apply(
+        &mut self,
+        Channel { name, selector, profile }: &Channel,
+        resources: &DecodeResources,
+    ) {
         self.name = name.clone();
         self.profile = profile.clone();
         self.monitors = profile.ts_checks.then(|| self.monitors.take().unwrap_or_default());
         if resources.client.is_some() || profile.strategy.is_some() {
-            self.feedback.get_or_insert_default();
+            let feedback = self.feedback.get_or_insert_default();
+            feedback.subscription.set_source_is_named(selector.sender().is_some());
         }
     }
 

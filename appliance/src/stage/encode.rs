@@ -1,17 +1,20 @@
 //! The encoding stage: forwards every frame at once, and adds parity beside the media.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
-use fecwire_codec::{Encoder, ParityPacket, Pool, Scheme, Supplier};
+use fecwire_codec::{Encoder, ParityPacket, Pool, Request, Supplier};
 
-use super::{Egress, Stage, StageConfig, pass};
+use super::{
+    Egress, Stage, StageConfig,
+    parity_framer::ParityFramer,
+    pass,
+    service::{RepairService, ServedFlow, ServiceContext, ServiceState},
+};
 use crate::{
     Nanos,
     flow::{Channel, Descriptor, FlowState, FlowTable, Job, Profile, Route, Selection},
-    frame::{Datagram, FlowKey, Head, Link, Priority},
-    repair::{
-        CodeRateAdapter, Outbox, RepairBudget, RepairCommand, RepairRole, RepairServer, SsrcIndex,
-    },
+    frame::{Datagram, FlowKey, Link},
+    repair::{CodeRateAdapter, Outbox, Remote, RepairRole},
     stats::{FlowCounters, FlowDetail, Meters, Snapshot, TransportMonitor, WorkerReport},
 };
 
@@ -26,28 +29,28 @@ struct EncodedFlow {
 #[derive(Default)]
 struct OptionalFeatures {
     monitor: Option<TransportMonitor>,
-    budget: RepairBudget,
+    service: Option<ServiceState>,
     adapter: Option<CodeRateAdapter>,
-    retransmitted: u64,
 }
 
 impl EncodedFlow {
-    fn new(channel: &Channel, port: u16, serves: bool) -> Option<Self> {
+    fn new(channel: &Channel, port: u16, service: Option<&RepairService>) -> Option<Self> {
         let Job::Encode(protection) = channel.profile.job else { return None };
         let encoder = Encoder::new(protection, port);
         let profile = channel.profile.clone();
         let mut flow = Self { encoder, profile, name: None, features: None };
-        flow.apply(channel, serves);
+        flow.apply(channel, service);
         Some(flow)
     }
 
-    fn apply(&mut self, Channel { name, profile, .. }: &Channel, serves: bool) {
+    fn apply(&mut self, Channel { name, profile, .. }: &Channel, service: Option<&RepairService>) {
         self.name = name.clone();
         self.profile = profile.clone();
-        if serves || profile.ts_checks || self.features.is_some() {
+        if service.is_some() || profile.ts_checks || self.features.is_some() {
             let features = self.features.get_or_insert_default();
             features.monitor =
                 profile.ts_checks.then(|| features.monitor.take().unwrap_or_default());
+            features.service = features.service.take().or_else(|| Some(service?.new_state()));
             let adapter = features.adapter.take();
             features.adapter = profile
                 .adapt
@@ -69,7 +72,7 @@ impl FlowState for EncodedFlow {
     }
 
     fn counters(&self) -> FlowCounters {
-        let retransmitted = self.features.as_ref().map_or(0, |features| features.retransmitted);
+        let retransmitted = self.service().map_or(0, ServiceState::retransmitted);
         FlowCounters { retransmitted, ..self.encoder.counters().into() }
     }
 
@@ -84,6 +87,45 @@ impl FlowState for EncodedFlow {
     }
 }
 
+impl ServedFlow for EncodedFlow {
+    fn profile(&self) -> &Arc<Profile> {
+        &self.profile
+    }
+
+    fn service(&self) -> Option<&ServiceState> {
+        self.features.as_ref()?.service.as_ref()
+    }
+
+    fn service_mut(&mut self) -> Option<&mut ServiceState> {
+        self.features.as_mut()?.service.as_mut()
+    }
+
+    fn streams(&self) -> impl Iterator<Item = (Option<u32>, Option<u32>)> {
+        self.encoder.streams().map(|(parity, media)| (Some(parity), media))
+    }
+
+    fn packet(&self, ssrc: u32, sequence: u16) -> Option<&[u8]> {
+        self.encoder.packet(ssrc, sequence)
+    }
+
+    fn supply(
+        &mut self,
+        now: Nanos,
+        request: &Request,
+        limit: usize,
+        pool: &mut Pool,
+        send: &mut dyn FnMut(ParityPacket),
+    ) -> Option<(usize, usize)> {
+        self.encoder.supply(now, request, limit, pool, send)
+    }
+
+    fn report(&mut self, now: Nanos, loss: f64) {
+        if let Some(adapter) = self.features.as_mut().and_then(|own| own.adapter.as_mut()) {
+            adapter.report(now, loss);
+        }
+    }
+}
+
 pub(super) struct EncodeStage {
     selection: Arc<Selection>,
     /// The length of the longest parity frame. VLAN tags and PPPoE count against the MTU, which is
@@ -93,48 +135,8 @@ pub(super) struct EncodeStage {
     pool: Pool,
     framer: ParityFramer,
     meters: Meters,
-    server: Option<RepairServer>,
-    ssrc_index: SsrcIndex,
+    service: Option<RepairService>,
     outbox: Outbox,
-}
-
-/// Puts parity packets in frames.
-struct ParityFramer {
-    link: Link,
-    sent: u16,
-    /// Room for the media's headers, with a layer's group in place of the media's.
-    regrouped: Vec<u8>,
-}
-
-impl ParityFramer {
-    fn send(
-        &mut self,
-        key: &FlowKey,
-        profile: &Profile,
-        parity: ParityPacket,
-        out: &mut dyn Egress,
-    ) {
-        let mut model = parity.media_head();
-        let Ok(head) = Head::parse(self.link, model) else { return };
-        if let Some((layers, layer)) =
-            profile.layers.as_ref().and_then(|l| Some((l, l.of_index(parity.index())?)))
-        {
-            model.clone_into(&mut self.regrouped);
-            head.regroup(self.link, &mut self.regrouped, layers.group(key.destination, layer));
-            model = &self.regrouped;
-        }
-        let is_row = profile.scheme == Scheme::St2022_1 && parity.index() == 1;
-        let port = if is_row { profile.parity_port.for_rows() } else { profile.parity_port };
-        self.sent = self.sent.wrapping_add(1);
-        // Parity gets IPv4 identifications far from the media's. If the path fragments both, their
-        // fragments then cannot be mixed up.
-        let port = port.of(key.port);
-        let id_step = 0x4000 | self.sent & 0x3fff;
-        out.send(head.size() + parity.size(), Priority::Parity, &mut |frame| {
-            parity.write(&mut frame[head.size()..]);
-            head.wrap(model, port, id_step, frame);
-        });
-    }
 }
 
 impl EncodeStage {
@@ -144,10 +146,9 @@ impl EncodeStage {
             max_frame: link.header_len() + config.mtu,
             flows: FlowTable::new(config.max_flows),
             pool: Pool::new(config.memory),
-            framer: ParityFramer { link, sent: 0, regrouped: Vec::new() },
+            framer: ParityFramer::new(link),
             meters: Meters::default(),
-            server: config.repair.server.clone().map(RepairServer::new),
-            ssrc_index: SsrcIndex::default(),
+            service: config.repair.server.clone().map(RepairService::new),
             outbox: Outbox::default(),
         }
     }
@@ -169,12 +170,13 @@ impl EncodeStage {
         self.meters.forwarded += 1;
         let room = self.max_frame.saturating_sub(datagram.head.size());
         self.flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
-            if let Some(OptionalFeatures { monitor, budget, adapter, .. }) = features.as_deref_mut()
-            {
+            if let Some(OptionalFeatures { monitor, service, adapter }) = features.as_deref_mut() {
                 if let Some(monitor) = monitor {
                     monitor.observe(now, datagram.packet);
                 }
-                budget.count_packet(now);
+                if let Some(service) = service {
+                    service.note_media(now, datagram.packet.payload, profile);
+                }
                 if let Some(adapter) = adapter {
                     // This cannot fail: the whole range of N was checked with the settings.
                     encoder.set_n(adapter.step(now)).ok();
@@ -187,8 +189,9 @@ impl EncodeStage {
 
     fn admit(&mut self, key: FlowKey, datagram: &Datagram) -> Option<usize> {
         let passed = &mut self.meters.passed;
-        let serves = self.server.is_some();
-        let flow = self.selection.channel(&key).and_then(|c| EncodedFlow::new(c, key.port, serves));
+        let service = self.service.as_ref();
+        let flow =
+            self.selection.channel(&key).and_then(|c| EncodedFlow::new(c, key.port, service));
         match flow {
             None => passed.other += 1,
             Some(_) if !datagram.packet.is_media() => passed.not_media += 1,
@@ -199,62 +202,6 @@ impl EncodeStage {
             }
         }
         None
-    }
-
-    #[inline]
-    fn refresh_ssrc_index(&mut self, now: Nanos, missed: bool) {
-        let Some(server) = self.server.as_ref().filter(|_| self.ssrc_index.is_due(now, missed))
-        else {
-            return;
-        };
-        let streams = self.flows.iter().flat_map(|(place, key, flow)| {
-            flow.encoder.streams().map(move |(parity, media)| (place, key, parity, media))
-        });
-        self.ssrc_index.refresh(now, streams, server.registry());
-    }
-
-    fn execute(
-        &mut self,
-        now: Nanos,
-        from: SocketAddr,
-        command: RepairCommand,
-        index: usize,
-        out: &mut dyn Egress,
-    ) {
-        let Some(server) = &self.server else { return };
-        let Self { flows, pool, framer, meters: Meters { control, .. }, outbox, .. } = self;
-        flows.update(index, |key, EncodedFlow { encoder, profile, features, .. }| {
-            let Some(features) = features else { return };
-            if let RepairCommand::Report { loss, .. } = command {
-                if let Some(adapter) = &mut features.adapter {
-                    adapter.report(now, loss);
-                }
-                return;
-            }
-            let Some(bucket) = features.budget.bucket(now, from.ip(), profile.budget) else {
-                control.over_limit += 1;
-                return;
-            };
-            let outcome = match command {
-                RepairCommand::Supply(request) => {
-                    let send = &mut |parity: ParityPacket| framer.send(key, profile, parity, out);
-                    encoder.supply(now, &request, bucket.balance(), pool, send)
-                }
-                RepairCommand::Retransmit { ssrc, sequence } => {
-                    encoder.packet(ssrc, sequence).map(|packet| {
-                        let sent = bucket.balance() > 0
-                            && server.retransmit(from, packet, bucket.next_sequence(), outbox);
-                        features.retransmitted += u64::from(sent);
-                        (sent.into(), (!sent).into())
-                    })
-                }
-                RepairCommand::Report { .. } => None,
-            };
-            let (sent, refused) = outcome.unwrap_or_default();
-            bucket.spend(sent);
-            control.over_budget += refused as u64;
-            control.late += u64::from(outcome.is_none());
-        });
     }
 }
 
@@ -271,7 +218,9 @@ impl Stage for EncodeStage {
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
-        self.refresh_ssrc_index(now, false);
+        if let Some(service) = &mut self.service {
+            service.poll(now, &self.flows);
+        }
         self.flows.poll(now, |key, EncodedFlow { encoder, profile, .. }| {
             encoder.poll(now, &mut self.pool, &mut |parity| {
                 self.framer.send(key, profile, parity, out)
@@ -304,7 +253,7 @@ impl Stage for EncodeStage {
                 }
                 _ => flow.encoder.finish(now, &mut self.pool, send),
             }
-            channel.map(|channel| flow.apply(channel, self.server.is_some())).is_some()
+            channel.map(|channel| flow.apply(channel, self.service.as_ref())).is_some()
         });
     }
 
@@ -312,22 +261,15 @@ impl Stage for EncodeStage {
         &mut self,
         now: Nanos,
         role: RepairRole,
-        from: SocketAddr,
+        from: Remote,
         bytes: &[u8],
         out: &mut dyn Egress,
     ) {
-        let Some(server) = self.server.as_mut().filter(|_| role == RepairRole::Server) else {
-            return;
-        };
-        for command in server.receive(now, from, bytes, &mut self.outbox, &mut self.meters.control)
-        {
-            self.refresh_ssrc_index(now, self.ssrc_index.find(&command).is_empty());
-            for at in 0..self.ssrc_index.find(&command).len() {
-                match self.ssrc_index.find(&command)[at].1 {
-                    Some(index) => self.execute(now, from, command, index, out),
-                    None => self.meters.control.ambiguous += 1,
-                }
-            }
+        let Self { service, flows, pool, framer, meters, outbox, .. } = self;
+        if let Some(service) = service.as_mut().filter(|_| role == RepairRole::Server) {
+            let counters = &mut meters.control;
+            let context = &mut ServiceContext { now, pool, framer, counters, outbox, out };
+            service.receive(from, bytes, flows, context);
         }
     }
 

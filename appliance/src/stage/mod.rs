@@ -6,14 +6,16 @@ mod decode;
 mod decoded_flow;
 mod encode;
 mod impair;
+mod parity_framer;
+mod service;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use crate::{
     Nanos,
     flow::{Channel, Descriptor, FlowSelector, Job, Profile, Selection},
     frame::{FrameContent, Link, Priority},
-    repair::{Outbox, RepairConfig, RepairRole},
+    repair::{Outbox, Remote, RepairConfig, RepairRole},
     stats::{Meters, Mode, Snapshot, WorkerReport},
 };
 
@@ -61,7 +63,7 @@ pub trait Stage: Send {
         &mut self,
         _now: Nanos,
         _role: RepairRole,
-        _from: SocketAddr,
+        _from: Remote,
         _bytes: &[u8],
         _out: &mut dyn Egress,
     ) {

@@ -135,7 +135,7 @@ impl Network {
         let downstream = &mut |time, frame: &[u8]| fan_out(branches, time, frame, sink);
         encoder.with_stage(now, 0, downstream, |stage, now, out| {
             if let Some((leg, RepairRole::Server, bytes)) = &arrived {
-                stage.control(now, RepairRole::Server, address(*leg), bytes, out);
+                stage.control(now, RepairRole::Server, address(*leg).into(), bytes, out);
             }
             let Some(outbox) = stage.outbox() else { return };
             outbox.drain(|item| {
@@ -150,7 +150,7 @@ impl Network {
                 if let Some((to, RepairRole::Client, bytes)) = &arrived
                     && *to == index
                 {
-                    stage.control(now, RepairRole::Client, address(index), bytes, out);
+                    stage.control(now, RepairRole::Client, address(index).into(), bytes, out);
                 }
                 let Some(outbox) = stage.outbox() else { return };
                 outbox.drain(|item| match item {

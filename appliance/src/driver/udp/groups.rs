@@ -15,10 +15,18 @@ use crate::{driver::worker::MembershipChange, os::sockets, repair::Membership};
 /// Linux's default limits are 20 groups for a socket, and 10 sources.
 const PER_SOCKET: usize = 10;
 
+/// Memberships share a socket only if they are of one kind. On one socket, a join with a source
+/// would replace or be refused by a join of the same group without one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct JoinKind {
+    is_ipv4: bool,
+    has_source: bool,
+}
+
 pub struct GroupSockets {
     interface: u32,
-    /// Each socket, whether it is for IPv4, and its groups.
-    sockets: Vec<(Socket, bool, usize)>,
+    /// Each socket, its kind, and how many groups it has.
+    sockets: Vec<(Socket, JoinKind, usize)>,
     /// Each membership's socket, and how many want it. Two workers' changes can cross, so that
     /// count may pass below zero for a moment.
     members: HashMap<Membership, (Option<usize>, i32)>,
@@ -50,12 +58,13 @@ impl GroupSockets {
     }
 
     fn join(&mut self, Membership { group, source, .. }: Membership) -> io::Result<usize> {
+        let kind = JoinKind { is_ipv4: group.is_ipv4(), has_source: source.is_some() };
         let has_room =
-            |&(_, v4, groups): &(Socket, bool, usize)| v4 == group.is_ipv4() && groups < PER_SOCKET;
+            |&(_, own, groups): &(Socket, JoinKind, usize)| own == kind && groups < PER_SOCKET;
         let index = self.sockets.iter().position(has_room).unwrap_or(self.sockets.len());
         if index == self.sockets.len() {
             let domain = if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
-            self.sockets.push((Socket::new(domain, Type::DGRAM, None)?, group.is_ipv4(), 0));
+            self.sockets.push((Socket::new(domain, Type::DGRAM, None)?, kind, 0));
         }
         sockets::set_member(&self.sockets[index].0, self.interface, (group, source), true)?;
         self.sockets[index].2 += 1;

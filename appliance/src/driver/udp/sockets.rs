@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     io,
     net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
     sync::Arc,
 };
 
@@ -46,8 +47,27 @@ fn bind(mut address: SocketAddr, interface: u32) -> io::Result<Socket> {
         address.set_scope_id(interface);
         socket.set_only_v6(true)?;
     }
+    if let Some(interface) = NonZeroU32::new(interface) {
+        hear_groups_only_on(&socket, address.ip(), interface)?;
+    }
     socket.bind(&address.into())?;
     Ok(socket)
+}
+
+/// Linux gives a socket a group's datagrams from every interface on which any program has joined
+/// that group. Two networks often use the same groups for different channels.
+fn hear_groups_only_on(socket: &Socket, bound: IpAddr, interface: NonZeroU32) -> io::Result<()> {
+    match bound {
+        IpAddr::V4(group) if group.is_multicast() => {
+            socket.bind_device_by_index_v4(Some(interface))
+        }
+        IpAddr::V6(group) if group.is_multicast() => {
+            socket.bind_device_by_index_v6(Some(interface))
+        }
+        // Unicast may come by any interface, since `--interface` is also the one for sending.
+        IpAddr::V4(_) => socket.set_multicast_all_v4(false),
+        IpAddr::V6(_) => socket.set_multicast_all_v6(false),
+    }
 }
 
 impl RelaySockets {
@@ -83,7 +103,7 @@ impl RelaySockets {
             if listen.ip().is_multicast()
                 && !matches!(profile.strategy, Some(Strategy::Programme(..)))
             {
-                listening.memberships.push(Membership::new(listen.ip().into(), flow.sender()));
+                listening.memberships.push(Membership::named(listen.ip().into(), flow.sender()));
             }
         }
         let mut wanted: Vec<_> = wanted.into_iter().collect();

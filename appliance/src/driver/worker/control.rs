@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    os::fd::{AsFd, OwnedFd},
+    os::fd::OwnedFd,
     sync::{Arc, mpsc::Sender},
 };
 
@@ -10,7 +10,7 @@ use nix::poll::PollFd;
 
 use super::{MembershipChange, RepairSockets, WorkerSet, reports::ReportWriter};
 use crate::{
-    Nanos,
+    MILLISECOND, Nanos,
     repair::{OutboxItem, RepairRole},
     stage::{Egress, Stage},
     stats::Meters,
@@ -61,7 +61,7 @@ impl WorkerControl {
     /// `add_own` adds the driver's counters to a complete report.
     #[inline]
     pub fn handle_output(&mut self, stage: &mut dyn Stage, add_own: impl FnOnce(&mut Meters)) {
-        let mut unsent = 0;
+        let mut unsent = self.sockets.send_backlog();
         if let Some(outbox) = stage.outbox() {
             outbox.drain(|item| match item {
                 OutboxItem::Datagram(role, to, bytes) => {
@@ -79,7 +79,7 @@ impl WorkerControl {
 
     /// What to wake up for, apart from frames. These must come last in [`Self::sleep`]'s list.
     pub fn wakers(&self) -> io::Result<Vec<OwnedFd>> {
-        let sockets = self.sockets.readable().map(|(_, socket)| socket.as_fd());
+        let sockets = self.sockets.readiness().into_iter();
         let wakeup = self.workers.mailboxes()[self.index].wakeup.fd();
         sockets.chain([wakeup]).map(|fd| fd.try_clone_to_owned()).collect()
     }
@@ -87,8 +87,11 @@ impl WorkerControl {
     /// Sleeps until one of `fds` is readable, unless there is work here or `is_idle` finds some.
     pub fn sleep(&mut self, fds: &mut [PollFd], duration: Nanos, is_idle: impl FnOnce() -> bool) {
         let wakeup = &self.workers.mailboxes()[self.index].wakeup;
+        let duration =
+            if self.sockets.has_backlog() { duration.min(MILLISECOND) } else { duration };
         if !self.report.is_busy() && wakeup.sleep(fds, duration, is_idle) {
-            let mut sockets = fds.iter().rev().skip(1).take(self.sockets.readable().count());
+            let mut sockets =
+                fds.iter().rev().skip(1).take(self.sockets.readiness().iter().count());
             if sockets.any(|fd| fd.any() == Some(true)) {
                 self.sockets.read_soon();
             }

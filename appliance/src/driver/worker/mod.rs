@@ -9,11 +9,12 @@
 //! | `wakeup` | sleeping, and being woken for a request |
 //! | `reload` | taking up a new selection of flows |
 //! | `reports` | giving measurements to the thread that shows them |
-//! | `repair_sockets` | sending and receiving the datagrams of the repair protocol |
+//! | `repair_socket`, `repair_sockets` | sending and receiving the datagrams of the repair protocol |
 //! | `control` | calling those in turn, and carrying out the stage's outbox |
 
 mod control;
 mod reload;
+mod repair_socket;
 mod repair_sockets;
 mod reports;
 mod set;

@@ -1,22 +1,24 @@
 //! The sockets of the repair protocol.
 //!
-//! All workers send from one server socket. The first worker reads it, and copies each datagram to
-//! the others, since any of them may have the flow. Each worker has a client socket to itself.
+//! All workers send from the server's sockets. The first worker reads them, and copies each datagram
+//! to the others, since any of them may have the flow. Each worker has a client socket to itself.
 
 use std::{
+    collections::VecDeque,
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    os::fd::{AsFd, BorrowedFd},
     sync::Arc,
 };
 
 use anyhow::{Context, Result};
 use crossbeam_queue::ArrayQueue;
-use socket2::SockRef;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
+use super::repair_socket::RepairUdpSocket;
 use crate::{
     MICROSECOND, Nanos,
-    os::sockets,
-    repair::{ClientConfig, RepairConfig, RepairRole, ServerConfig},
+    repair::{ClientConfig, Remote, RepairConfig, RepairRole, ServerConfig},
 };
 
 /// A busy worker reads its sockets this often, and takes this many datagrams from each at a time.
@@ -26,49 +28,75 @@ const READ_BATCH: usize = 16;
 /// How many copied datagrams can wait for one worker.
 const INBOX: usize = 256;
 
+/// How many datagrams can wait for room in a socket's send buffer.
+const BACKLOG: usize = 8192;
+
 /// The sockets that one worker uses.
 pub struct RepairSockets {
-    server: Option<Arc<UdpSocket>>,
-    reads_server: bool,
-    client: Option<UdpSocket>,
+    /// The server's main socket comes before those for `--nack-port`.
+    sockets: Vec<(RepairRole, Arc<RepairUdpSocket>)>,
+    /// Tells which of the sockets that this worker reads have datagrams, if it reads any.
+    readable: Option<Epoll>,
     next_read: Nanos,
+    buffer: Vec<u8>,
+    backlog: VecDeque<(RepairRole, Remote, Vec<u8>)>,
 }
 
-fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = UdpSocket::bind(address)?;
-    socket.set_nonblocking(true)?;
-    sockets::enlarge(&SockRef::from(&socket), 1 << 20)?;
-    Ok(socket)
+fn open_server(config: &ServerConfig) -> Result<Vec<(RepairRole, Arc<RepairUdpSocket>)>> {
+    let main =
+        (config.listen.port(), "give --repair-listen a free port, and an address of this machine");
+    let others = config.nack_ports.iter().map(|&port| (port, "give --nack-port a free port"));
+    let open = |(port, advice): (u16, &str)| {
+        let mut address = config.listen;
+        address.set_port(port);
+        let socket = RepairUdpSocket::bind(address)
+            .with_context(|| format!("cannot listen on {address}: {advice}"))?;
+        Ok((RepairRole::Server, Arc::new(socket)))
+    };
+    [main].into_iter().chain(others).map(open).collect()
+}
+
+fn open_client(config: &ClientConfig) -> Result<(RepairRole, Arc<RepairUdpSocket>)> {
+    let any: IpAddr = match config.server {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let socket = RepairUdpSocket::bind((any, 0).into());
+    Ok((RepairRole::Client, Arc::new(socket.context("cannot open a socket for --repair-from")?)))
 }
 
 impl RepairSockets {
     /// Opens the sockets of all workers.
     pub fn open(config: &RepairConfig, workers: usize) -> Result<Vec<Self>> {
-        let open_server = |&ServerConfig { listen, .. }| {
-            let advice = "give --repair-listen a free port, and an address of this machine";
-            bind(listen).with_context(|| format!("cannot listen on {listen}: {advice}"))
-        };
-        let open_client = |&ClientConfig { server, .. }| {
-            let any: IpAddr = if server.is_ipv4() {
-                Ipv4Addr::UNSPECIFIED.into()
-            } else {
-                Ipv6Addr::UNSPECIFIED.into()
-            };
-            bind((any, 0).into()).context("cannot open a socket for --repair-from")
-        };
-        let server = config.server.as_ref().map(open_server).transpose()?.map(Arc::new);
+        let shared = config.server.as_ref().map(open_server).transpose()?.unwrap_or_default();
         let for_worker = |worker| {
-            let client = config.client.as_ref().map(open_client).transpose()?;
-            Ok(Self { server: server.clone(), reads_server: worker == 0, client, next_read: 0 })
+            let mut sockets = shared.clone();
+            sockets.extend(config.client.as_ref().map(open_client).transpose()?);
+            Ok(Self::new(sockets, if worker == 0 { 0 } else { shared.len() })?)
         };
         (0..workers).map(for_worker).collect()
     }
 
-    /// The sockets that this worker reads.
-    pub fn readable(&self) -> impl Iterator<Item = (RepairRole, &UdpSocket)> {
-        let server = self.server.as_deref().filter(|_| self.reads_server);
-        let both = [(RepairRole::Server, server), (RepairRole::Client, self.client.as_ref())];
-        both.into_iter().filter_map(|(role, socket)| Some((role, socket?)))
+    /// The worker reads the sockets from the index `first_read` on.
+    fn new(
+        sockets: Vec<(RepairRole, Arc<RepairUdpSocket>)>,
+        first_read: usize,
+    ) -> io::Result<Self> {
+        let mut readable = None;
+        let mut buffer = Vec::new();
+        if first_read < sockets.len() {
+            let epoll = readable.insert(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
+            for (index, (_, socket)) in sockets.iter().enumerate().skip(first_read) {
+                epoll.add(socket.fd(), EpollEvent::new(EpollFlags::EPOLLIN, index as u64))?;
+            }
+            buffer.resize(1 << 16, 0);
+        }
+        Ok(Self { sockets, readable, next_read: 0, buffer, backlog: VecDeque::new() })
+    }
+
+    /// A descriptor that is readable while a datagram waits for this worker.
+    pub fn readiness(&self) -> Option<BorrowedFd<'_>> {
+        self.readable.as_ref().map(|epoll| epoll.0.as_fd())
     }
 
     /// Makes the next [`Self::read`] look at the sockets, however soon it comes.
@@ -78,33 +106,66 @@ impl RepairSockets {
 
     /// Calls `each` for the datagrams that have come, unless it has looked very recently.
     #[inline]
-    pub fn read(&mut self, now: Nanos, mut each: impl FnMut(RepairRole, SocketAddr, &[u8])) {
-        if now < self.next_read {
-            return;
-        }
-        for (role, socket) in self.readable() {
-            let mut buffer = [0; 2048];
+    pub fn read(&mut self, now: Nanos, mut each: impl FnMut(RepairRole, Remote, &[u8])) {
+        let Some(epoll) = self.readable.as_ref().filter(|_| now >= self.next_read) else { return };
+        let mut events = [EpollEvent::empty(); 4];
+        let ready = epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
+        for event in &events[..ready] {
+            let (role, socket) = &self.sockets[event.data() as usize];
             for _ in 0..READ_BATCH {
-                let Ok((len, from)) = socket.recv_from(&mut buffer) else { break };
-                each(role, from, &buffer[..len]);
+                let Some((len, from)) = socket.receive(&mut self.buffer) else { break };
+                each(*role, from, &self.buffer[..len]);
             }
         }
         self.next_read = now + READ_INTERVAL;
     }
 
-    /// Gives false if the kernel would not send it.
-    pub fn send(&self, role: RepairRole, to: SocketAddr, bytes: &[u8]) -> bool {
-        let socket = match role {
-            RepairRole::Server => self.server.as_deref(),
-            RepairRole::Client => self.client.as_ref(),
+    fn send_now(&self, role: RepairRole, to: Remote, bytes: &[u8]) -> io::Result<()> {
+        let has_port = |socket: &RepairUdpSocket| {
+            to.local.is_none_or(|local| local.port() == socket.address().port())
         };
-        socket.is_some_and(|socket| socket.send_to(bytes, to).is_ok())
+        let found = self.sockets.iter().find(|(own, socket)| *own == role && has_port(socket));
+        found.ok_or(io::ErrorKind::NotConnected)?.1.send(to, bytes)
+    }
+
+    /// Gives false if the kernel would not send it. While the send buffer is full, datagrams wait
+    /// for [`Self::send_backlog`].
+    pub fn send(&mut self, role: RepairRole, to: Remote, bytes: &[u8]) -> bool {
+        if self.backlog.is_empty() {
+            match self.send_now(role, to, bytes) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return result.is_ok(),
+            }
+        }
+        let has_room = self.backlog.len() < BACKLOG;
+        if has_room {
+            self.backlog.push_back((role, to, bytes.to_vec()));
+        }
+        has_room
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
+    }
+
+    /// Sends the waiting datagrams that now have room, and gives how many the kernel refused.
+    #[inline]
+    pub fn send_backlog(&mut self) -> u64 {
+        let mut refused = 0;
+        while let Some((role, to, bytes)) = self.backlog.front() {
+            match self.send_now(*role, *to, bytes) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                result => refused += u64::from(result.is_err()),
+            }
+            self.backlog.pop_front();
+        }
+        refused
     }
 }
 
 /// Copies of the server socket's datagrams, for a worker that does not read it.
 pub struct DatagramInbox {
-    waiting: ArrayQueue<(SocketAddr, Vec<u8>)>,
+    waiting: ArrayQueue<(Remote, Vec<u8>)>,
     spare: ArrayQueue<Vec<u8>>,
 }
 
@@ -116,13 +177,13 @@ impl DatagramInbox {
     }
 
     /// Gives false if the inbox is full.
-    pub fn push(&self, from: SocketAddr, bytes: &[u8]) -> bool {
+    pub fn push(&self, from: Remote, bytes: &[u8]) -> bool {
         let Some(mut copy) = self.spare.pop() else { return false };
         bytes.clone_into(&mut copy);
         self.waiting.push((from, copy)).is_ok()
     }
 
-    pub fn drain(&self, mut each: impl FnMut(SocketAddr, &[u8])) {
+    pub fn drain(&self, mut each: impl FnMut(Remote, &[u8])) {
         for (from, bytes) in std::iter::from_fn(|| self.waiting.pop()).take(INBOX) {
             each(from, &bytes);
             self.spare.push(bytes).ok();
@@ -145,14 +206,14 @@ mod tests {
             key: None,
             secret: key,
             nack_allow: Vec::new(),
-            rtx_payload_type: 97,
-            rtx_port: None,
+            nack_ports: Vec::new(),
+            rtx: Default::default(),
             replies: true,
             registry: Arc::default(),
         });
         let mut sockets =
             RepairSockets::open(&RepairConfig { server, client }, 1).unwrap().remove(0);
-        let mut to = sockets.server.as_ref().unwrap().local_addr().unwrap();
+        let mut to = Remote::from(sockets.sockets[0].1.address());
         for [sender, receiver] in
             [[RepairRole::Client, RepairRole::Server], [RepairRole::Server, RepairRole::Client]]
         {
