@@ -46,12 +46,14 @@ mod encoder;
 mod error;
 mod field;
 mod kernel;
+mod kind;
 mod media;
 mod pool;
 mod scheme;
 mod sequence;
 #[cfg(test)]
 mod testing;
+mod timeline;
 
 pub use block::{Parity, ParityError, ParityPacket, Request, Supplier};
 pub use code::ReedSolomon;
@@ -61,9 +63,11 @@ pub use error::Error;
 pub use kernel::Kernel;
 #[doc(hidden)]
 pub use kernel::cache::prefetch;
+pub use kind::{Classifier, FlowKind};
 pub use media::Packet;
 pub use pool::Pool;
 pub use scheme::{Coverage, Scheme};
+pub use timeline::{SenderTimeline, StreamBreak};
 
 /// A time or a duration in nanoseconds. Times count from any origin, never go back, and stay
 /// below 2^63.

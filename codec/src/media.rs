@@ -1,6 +1,4 @@
-//! What a datagram on the media's port is: RTP, plain MPEG-TS, or neither.
-
-use crate::{MILLISECOND, Nanos};
+//! A datagram on the media's port, and the headers of RTP and MPEG-TS in it.
 
 /// A UDP payload and the bytes around it, which the codec keeps and gives back without reading.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,7 +24,7 @@ impl<'a> Packet<'a> {
 
     /// Whether the payload looks like RTP or MPEG-TS, judged on this packet alone.
     pub fn is_media(&self) -> bool {
-        Classifier::default().classify(0, self.payload, |_| None).is_some()
+        crate::Classifier::default().media(self.payload).is_some()
     }
 }
 
@@ -43,79 +41,51 @@ pub(crate) enum Source {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Media {
     pub source: Source,
-    /// Zero for plain media, like the payload type.
+    /// Zero for plain media.
+    pub sequence: u16,
+}
+
+impl Media {
+    pub const PLAIN: Self = Self { source: Source::Plain, sequence: 0 };
+}
+
+pub(crate) const TS_SYNC: u8 = 0x47;
+pub(crate) const TS_PACKET: usize = 188;
+
+/// The sizes of a TS packet: alone, behind a timestamp, and followed by Reed-Solomon bytes.
+pub(crate) const TS_SIZES: [usize; 3] = [TS_PACKET, 192, 204];
+
+/// The fields of an RTP header. Only the flow's kind says whether a datagram really has one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct RtpHeader {
+    pub ssrc: u32,
+    pub timestamp: u32,
     pub sequence: u16,
     pub payload_type: u8,
 }
 
-const PLAIN: Media = Media { source: Source::Plain, sequence: 0, payload_type: 0 };
-const TS_SYNC: u8 = 0x47;
-pub(crate) const TS_PACKET: usize = 188;
-
-/// Tells the kinds of datagram apart, for one flow.
-#[derive(Debug, Default)]
-pub(crate) struct Classifier {
-    /// Some senders cut a transport stream anywhere, so that a datagram can start with any byte.
-    /// Until this time, a doubtful one is taken to continue such a stream.
-    plain_until: Nanos,
-}
-
-impl Classifier {
-    /// `known` gives the payload type of an SSRC that the flow already carries.
+impl RtpHeader {
     #[inline]
-    pub(crate) fn classify(
-        &mut self,
-        now: Nanos,
-        payload: &[u8],
-        known: impl Fn(Source) -> Option<u8>,
-    ) -> Option<Media> {
-        let rtp = rtp(payload);
-        let known_type = rtp.and_then(|media| known(media.source));
-        // With the marker set, payload types 64 to 95 look like RTCP's packet types.
-        if known_type.is_some() && known_type == rtp.map(|media| media.payload_type) {
-            return rtp;
-        }
-        if is_rtcp(payload) {
-            return None;
-        }
-        let body = rtp.and(rtp_header_len(payload));
-        let whole_ts = |at: usize| {
-            payload.len() > at
-                && (payload.len() - at).is_multiple_of(TS_PACKET)
-                && in_sync(payload, at, TS_PACKET)
-        };
-        if known_type.is_some() || body.is_some_and(whole_ts) {
-            return rtp;
-        }
-        let cut_anywhere = || {
-            let from = |at, step| at + 3 * step < payload.len() && in_sync(payload, at, step);
-            let found = |at| [TS_PACKET, 192, 204].into_iter().any(|step| from(at, step));
-            !body.is_some_and(found) && (0..204).any(found)
-        };
-        if payload.first() == Some(&TS_SYNC) || cut_anywhere() {
-            if payload.len() >= TS_PACKET {
-                self.plain_until = now + 1000 * MILLISECOND;
-            }
-            return Some(PLAIN);
-        }
-        if now < self.plain_until { Some(PLAIN) } else { rtp }
+    pub fn parse(payload: &[u8]) -> Option<Self> {
+        let &[first, second, s0, s1, t0, t1, t2, t3, ssrc @ ..] = payload.first_chunk::<12>()?;
+        (first >> 6 == 2).then_some(Self {
+            ssrc: u32::from_be_bytes(ssrc),
+            timestamp: u32::from_be_bytes([t0, t1, t2, t3]),
+            sequence: u16::from_be_bytes([s0, s1]),
+            payload_type: second & 0x7f,
+        })
     }
-}
 
-#[inline]
-fn rtp(payload: &[u8]) -> Option<Media> {
-    let &[first, second, s0, s1, _, _, _, _, ssrc @ ..] = payload.first_chunk::<12>()?;
-    (first >> 6 == 2).then_some(Media {
-        source: Source::Rtp(u32::from_be_bytes(ssrc)),
-        sequence: u16::from_be_bytes([s0, s1]),
-        payload_type: second & 0x7f,
-    })
+    #[inline]
+    pub fn media(self) -> Media {
+        Media { source: Source::Rtp(self.ssrc), sequence: self.sequence }
+    }
 }
 
 /// What an RTP packet carries, if its header and padding fit in it.
 #[inline]
 pub(crate) fn rtp_body(payload: &[u8]) -> Option<&[u8]> {
-    rtp(payload)?;
+    RtpHeader::parse(payload)?;
     let padding = if payload[0] & 0x20 == 0 { 0 } else { usize::from(*payload.last()?) };
     payload.get(rtp_header_len(payload)?..payload.len().checked_sub(padding)?)
 }
@@ -140,7 +110,7 @@ fn unit_len(bytes: &[u8]) -> Option<usize> {
 }
 
 /// Whether RTCP packets fill the datagram exactly (RFC 3550, appendix A.2).
-fn is_rtcp(payload: &[u8]) -> bool {
+pub(crate) fn is_rtcp(payload: &[u8]) -> bool {
     let mut rest = payload;
     while let [0x80..=0xbf, 192..=223, ..] = rest {
         match unit_len(rest).and_then(|len| rest.get(len..)) {

@@ -14,6 +14,9 @@ pub(crate) type ExtendedSeq = i64;
 /// A jump forward by more than this begins a new run (`MAX_DROPOUT` in RFC 3550).
 pub(crate) const MAX_GAP: ExtendedSeq = 3000;
 
+/// A step forward by up to this shows that a sender's numbers advance, even if some are lost.
+pub(crate) const MAX_STEP: u16 = 16;
+
 /// How far before its first packet a young run still takes a packet as reordered.
 pub(crate) const MAX_EARLY: ExtendedSeq = 64;
 

@@ -22,6 +22,7 @@ fn flow_metric(counter: &str) -> (String, String) {
         "rejected_repairs" => "repairs_rejected".into(),
         "requests" => "repair_requests".into(),
         "duplicates" => "packets_duplicate".into(),
+        "restarts" => "sender_restarts".into(),
         _ => format!("packets_{counter}"),
     };
     (name + "_total", format!("The flow's counter `{counter}`."))

@@ -45,6 +45,8 @@ counters! {
         retransmitted,
         /// Times that a decoder asked for a block's parity.
         requests,
+        /// Times that an RTP sender started again, or that another took its place.
+        restarts,
     }
 }
 
@@ -178,6 +180,7 @@ impl From<DecoderCounters> for FlowCounters {
             not_media: counters.not_media,
             stray_parity: counters.stray_parity,
             rejected_repairs: counters.rejected_repairs,
+            restarts: counters.restarts,
             ..Self::default()
         }
     }

@@ -18,10 +18,10 @@ use super::{
     unmatched::UnmatchedParity,
 };
 use crate::{
-    NEVER, Nanos, Packet, Parity, Scheme,
+    NEVER, Nanos, Packet, Parity, Scheme, SenderTimeline, StreamBreak,
     column::check_value,
     media::{Media, Source},
-    sequence::{ExtendedSeq, Fit, MAX_RUNS, choose_run},
+    sequence::{ExtendedSeq, Fit, MAX_GAP, MAX_RUNS, choose_run, extend},
 };
 
 #[derive(Debug, Default)]
@@ -32,15 +32,12 @@ pub(crate) struct FlowRuns {
     /// Where the last streams of parity ended. After an outage one carries on from there, and
     /// parity from before there is stale.
     ended: ArrayVec<ParityLink, { 2 * MAX_RUNS }>,
+    /// The source and the next sequence number of the last run to end.
+    last_end: Option<Media>,
+    timeline: SenderTimeline,
 }
 
 impl FlowRuns {
-    /// The payload type of this source, if it has a run with media.
-    #[inline]
-    pub fn payload_type(&self, source: Source) -> Option<u8> {
-        self.runs.iter().find(|run| run.source() == source)?.payload_type()
-    }
-
     pub fn has_pending_plain_media(&self) -> bool {
         !self.ts.queue().is_empty()
     }
@@ -71,29 +68,61 @@ impl FlowRuns {
         if media.source == Source::Plain {
             self.plain_media(packet, check, cx);
         } else {
-            let (index, number) =
-                match choose_run(self.runs.iter().map(|run| run.fit(media, check))) {
-                    Some((index, Fit::Duplicate(number))) => {
-                        return self.runs[index].duplicate(number, packet, &mut self.ts, cx);
-                    }
-                    Some((index, Fit::Free { number, .. })) => (index, number),
-                    _ => {
-                        let number = ExtendedSeq::from(media.sequence);
-                        let index = self.begin_run(media.source, number, cx);
-                        let (older, new) = self.runs.split_at_mut(index);
-                        older.iter_mut().for_each(|run| run.hand_over(&mut new[0], number, cx));
-                        (index, number)
-                    }
-                };
-            let run = &mut self.runs[index];
-            run.set_payload_type(media.payload_type);
-            run.media(number, packet, check, &mut self.ts, cx);
+            self.rtp_media(media, packet, check, cx);
         }
         // If the retry links the stream to a run, the packets that were tried before now fit too.
         if let Some(ssrc) = self.unmatched.stream_listing(media.source, check)
             && self.retry_unmatched(ssrc, cx)
         {
             self.retry_unmatched(ssrc, cx);
+        }
+    }
+
+    #[inline]
+    fn rtp_media(&mut self, media: Media, packet: Packet, check: u32, cx: &mut Context) {
+        let stream_break = self.timeline.observe(cx.now, packet.payload);
+        let (index, number) = match choose_run(self.runs.iter().map(|run| run.fit(media, check))) {
+            Some((index, Fit::Duplicate(number))) => {
+                return self.runs[index].duplicate(number, packet, &mut self.ts, cx);
+            }
+            Some((index, Fit::Free { number, .. })) => (index, number),
+            _ => {
+                let number = ExtendedSeq::from(media.sequence);
+                let index = self.begin_run(media.source, number, cx);
+                let (older, new) = self.runs.split_at_mut(index);
+                older.iter_mut().for_each(|run| run.hand_over(&mut new[0], number, cx));
+                (index, number)
+            }
+        };
+        if let Some(stream_break) = stream_break {
+            self.note_break(stream_break, index, number, cx);
+        }
+        self.runs[index].media(number, packet, check, &mut self.ts, cx);
+    }
+
+    /// Counts a break that shows with the packet of this number, in the run at `index`.
+    fn note_break(
+        &mut self,
+        stream_break: StreamBreak,
+        index: usize,
+        number: ExtendedSeq,
+        cx: &mut Context,
+    ) {
+        match stream_break {
+            StreamBreak::Outage { lost } => {
+                let first_lost = number - lost as ExtendedSeq;
+                let source = self.runs[index].source();
+                // The run before may have had parity for the first of them, and counts those.
+                let older = self.runs[..index].iter().map(Run::end).chain(self.last_end);
+                let ends = older.filter(|end| end.source == source);
+                let counted = ends.map(|end| extend(end.sequence, first_lost) - first_lost);
+                let counted = counted.filter(|count| (0..=MAX_GAP).contains(count)).max();
+                self.runs[index].note_outage_from(first_lost + counted.unwrap_or(0));
+            }
+            StreamBreak::Restart { first } => {
+                cx.counters.restarts += 1;
+                self.runs[index].note_restart_at(extend(first, number));
+            }
         }
     }
 
@@ -237,6 +266,7 @@ impl FlowRuns {
         self.ts.finish(cx);
         self.unmatched.clear(cx);
         self.ended.clear();
+        self.timeline = SenderTimeline::default();
     }
 
     fn begin_run(&mut self, source: Source, first: ExtendedSeq, cx: &mut Context) -> usize {
@@ -255,6 +285,7 @@ impl FlowRuns {
     }
 
     fn end_run(&mut self, index: usize, cx: &mut Context) {
+        self.last_end = Some(self.runs[index].end());
         let link = self.runs.remove(index).finish(&mut self.ts, cx);
         self.remember_end(link);
     }
@@ -272,8 +303,8 @@ impl FlowRuns {
 mod tests {
     use super::*;
     use crate::{
+        Classifier,
         decoder::fixture::{Fixture, parity_of, plain},
-        media::Classifier,
         testing::rtp,
     };
 
@@ -281,7 +312,7 @@ mod tests {
         match Parity::parse(payload) {
             Ok(parity) => flow.parity(&parity, &[], cx),
             Err(_) => {
-                let media = Classifier::default().classify(0, payload, |_| None).unwrap();
+                let media = Classifier::default().media(payload).unwrap();
                 flow.media(media, Packet::bare(payload), cx)
             }
         }

@@ -4,25 +4,32 @@
 //! that the packet is neither late nor repairable.
 
 use super::{Event, context::Context, slot::SlotState};
+use crate::sequence::ExtendedSeq;
 
 #[derive(Debug, Default)]
 pub(crate) struct LossCounter {
     /// Packets that the path lost in a row, up to the window's front.
     burst: u64,
-    /// Packets that were sent between an earlier run and this one, and are still to be counted.
-    outage: u64,
+    /// The first number of an outage between an earlier run and this one, until that is counted.
+    outage_from: Option<ExtendedSeq>,
 }
 
 impl LossCounter {
-    pub fn note_outage(&mut self, packets: u64) {
-        self.outage = packets;
+    pub fn note_outage_from(&mut self, number: ExtendedSeq) {
+        self.outage_from = Some(number);
     }
 
-    /// Counts the outage before the run, once. `arrived` says how many of its packets did come.
+    /// Counts the outage before the run's `first` slot, once. `arrived` says how many of its
+    /// packets did come.
     #[inline]
-    pub fn count_outage(&mut self, arrived: impl FnOnce() -> u64, cx: &mut Context) {
-        if self.outage > 0 {
-            let lost = std::mem::take(&mut self.outage).saturating_sub(arrived());
+    pub fn count_outage(
+        &mut self,
+        first: ExtendedSeq,
+        arrived: impl FnOnce() -> u64,
+        cx: &mut Context,
+    ) {
+        if let Some(from) = self.outage_from.take().filter(|&from| from < first) {
+            let lost = ((first - from) as u64).saturating_sub(arrived());
             self.burst += lost;
             cx.counters.lost += lost;
         }
@@ -62,9 +69,9 @@ mod tests {
         let mut fixture = Fixture::default();
         fixture.at(0, |cx| {
             let mut loss = LossCounter::default();
-            loss.note_outage(5);
+            loss.note_outage_from(10);
             for state in [missing, SlotState::NeverSent, repaired(false), repaired(true), missing] {
-                loss.count_outage(|| 2, cx);
+                loss.count_outage(15, || 2, cx);
                 loss.count_slot(state, cx);
             }
             loss.end_burst(cx);

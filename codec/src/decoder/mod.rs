@@ -50,9 +50,8 @@ use flow::FlowRuns;
 pub use shortfall::Shortfall;
 
 use crate::{
-    Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, Scheme,
-    media::{Classifier, Source},
-    nanos,
+    Classifier, FlowKind, Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, Scheme,
+    media::Source, nanos,
 };
 
 /// When packets leave a [`Decoder`].
@@ -170,6 +169,8 @@ pub struct DecoderCounters {
     /// Gaps in the sequence numbers, less the packets that then filled them. This is known at
     /// once, but includes what was never sent, and is zero for plain media.
     pub missed: u64,
+    /// Times that an RTP sender started again, or that another took its place.
+    pub restarts: u64,
 }
 
 /// Repairs one flow. It learns K, N and the depth from the parity.
@@ -230,8 +231,7 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
     ) {
         self.poll(now, pool, out);
-        let known = |source| self.flow.payload_type(source);
-        let Some(media) = self.classifier.classify(now, packet.payload, known) else {
+        let Some(media) = self.classifier.media(packet.payload) else {
             self.counters.not_media += 1;
             return out(Event::Forward);
         };
@@ -327,6 +327,11 @@ impl Decoder {
     /// The SSRC of the flow's latest parity, by which its encoder knows it.
     pub fn parity_stream(&self) -> Option<u32> {
         self.flow.parity_stream()
+    }
+
+    /// What the flow carries, as far as its datagrams have shown.
+    pub fn kind(&self) -> FlowKind {
+        self.classifier.kind()
     }
 
     /// Whether the flow has no sequence numbers, so that only parity shows its losses.

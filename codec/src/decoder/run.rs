@@ -27,8 +27,6 @@ use crate::{
 #[derive(Debug)]
 pub(crate) struct Run {
     source: Source,
-    /// `None` until media arrives.
-    payload_type: Option<u8>,
     origin: RunOrigin,
     buffer: ReorderBuffer,
     loss: LossCounter,
@@ -41,19 +39,11 @@ impl Run {
         let ts = (source == Source::Plain).then(TsProgress::new);
         let buffer = ReorderBuffer::new(first, cx.now, ts.is_some());
         let fec = Fec::new(cx.repair.scheme, source);
-        Self { source, payload_type: None, origin, buffer, loss: LossCounter::default(), fec, ts }
+        Self { source, origin, buffer, loss: LossCounter::default(), fec, ts }
     }
 
     pub fn source(&self) -> Source {
         self.source
-    }
-
-    pub fn payload_type(&self) -> Option<u8> {
-        self.payload_type
-    }
-
-    pub fn set_payload_type(&mut self, payload_type: u8) {
-        self.payload_type = Some(payload_type);
     }
 
     pub fn buffer(&self) -> &ReorderBuffer {
@@ -179,6 +169,23 @@ impl Run {
         }
     }
 
+    /// The source, and the sequence number up to which this run counts the losses.
+    pub fn end(&self) -> Media {
+        Media { source: self.source, sequence: self.buffer.window().end() as u16 }
+    }
+
+    /// Notes that the packets from this number on were lost, if the run has had none yet.
+    pub fn note_outage_from(&mut self, number: ExtendedSeq) {
+        if self.buffer.arrivals().count() == 0 {
+            self.loss.note_outage_from(number);
+        }
+    }
+
+    /// Notes that the sender restarted on this number, so that a gap before it is no loss.
+    pub fn note_restart_at(&mut self, number: ExtendedSeq) {
+        self.buffer.window_mut().mark_gap_skipped(number);
+    }
+
     /// See [`RunOrigin::apply`].
     pub fn learn_beginning(
         &mut self,
@@ -191,7 +198,7 @@ impl Run {
             return false;
         }
         if let Some(ahead) = ahead {
-            self.loss.note_outage((ahead - (base - self.buffer.window().front())).max(0) as u64);
+            self.loss.note_outage_from(base - ahead);
         }
         true
     }
@@ -365,7 +372,7 @@ impl Run {
         // Plain packets that left with no number did arrive, though no slot shows it.
         let unplaced =
             |progress: &TsProgress| ts.queue_mut().take_unplaced_before(progress.first_order());
-        self.loss.count_outage(|| self.ts.as_ref().map_or(0, unplaced), cx);
+        self.loss.count_outage(number, || self.ts.as_ref().map_or(0, unplaced), cx);
         if self.buffer.arrivals().count() == 0 {
             // Parity that no media bears out proves no loss.
             return;

@@ -113,6 +113,16 @@ impl Window {
         }
     }
 
+    /// Notes that the gap just before `end` was never sent, but for what a list names.
+    pub fn mark_gap_skipped(&mut self, end: ExtendedSeq) {
+        for number in (self.front..end).rev() {
+            match self.get_mut(number) {
+                Some(slot) if slot.check().is_none() => slot.mark_skipped(),
+                _ => break,
+            }
+        }
+    }
+
     /// Notes that no more parity is coming for every `stride`th of these numbers.
     pub fn mark_parity_ended(&mut self, numbers: Range<ExtendedSeq>, stride: usize, now: Nanos) {
         for number in (numbers.start..numbers.end.min(self.end())).step_by(stride) {

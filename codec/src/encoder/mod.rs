@@ -13,8 +13,7 @@ use protection::SchemeParameters;
 use st2022::St2022Encoder;
 
 use crate::{
-    Error, NEVER, Nanos, Packet, ParityPacket, Pool, Request, Supplier, media::Classifier,
-    pool::Quota,
+    Classifier, Error, NEVER, Nanos, Packet, ParityPacket, Pool, Request, Supplier, pool::Quota,
 };
 
 /// What an [`Encoder`] has seen and done.
@@ -135,11 +134,7 @@ impl Encoder {
         send: &mut dyn FnMut(ParityPacket),
     ) {
         self.poll(now, pool, send);
-        let known = |source| match &self.scheme {
-            SchemeEncoder::Fecwire(encoder) => encoder.payload_type(source),
-            SchemeEncoder::St2022(encoder) => encoder.payload_type(source),
-        };
-        let Some(media) = self.classifier.classify(now, packet.payload, known) else {
+        let Some(media) = self.classifier.media(packet.payload) else {
             self.counters.not_media += 1;
             return;
         };

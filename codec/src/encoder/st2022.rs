@@ -49,11 +49,6 @@ impl St2022Encoder {
     }
 
     /// The payload type of this source, if it is the one being protected.
-    pub fn payload_type(&self, source: Source) -> Option<u8> {
-        let first = self.matrix.as_ref()?.first;
-        (first.source == source).then_some(first.payload_type)
-    }
-
     pub fn media(&mut self, media: Media, packet: Packet, room: usize, cx: &mut EncoderContext) {
         let is_rtp = matches!(media.source, Source::Rtp(_));
         if is_rtp && self.matrix.is_none() {

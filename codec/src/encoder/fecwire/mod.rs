@@ -88,12 +88,6 @@ impl FecwireEncoder {
         Ok(())
     }
 
-    /// The payload type of this source, if it has a run.
-    #[inline]
-    pub fn payload_type(&self, source: Source) -> Option<u8> {
-        self.runs.iter().find(|run| run.stream().source() == source).map(EncoderRun::payload_type)
-    }
-
     /// Takes a packet, and says when that gives [`Self::poll`] work.
     #[inline]
     pub fn media<'a>(

@@ -25,7 +25,6 @@ const HISTORY: usize = 512;
 
 #[derive(Debug)]
 pub(super) struct EncoderRun {
-    payload_type: u8,
     stream: ParityStream,
     highest: ExtendedSeq,
     /// Check values of the numbers up to `highest`.
@@ -47,7 +46,6 @@ impl EncoderRun {
         let lowest = ExtendedSeq::from(media.sequence);
         Some(Self {
             _reservation: cx.pool.reserve(bytes, quota)?,
-            payload_type: media.payload_type,
             stream: ParityStream::new(media.source, ssrc, lowest),
             highest: lowest - 1,
             history: VecDeque::new(),
@@ -56,10 +54,6 @@ impl EncoderRun {
             last_media: cx.now,
             has_closed_block: false,
         })
-    }
-
-    pub fn payload_type(&self) -> u8 {
-        self.payload_type
     }
 
     pub fn stream(&self) -> &ParityStream {
