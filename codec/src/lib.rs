@@ -55,9 +55,12 @@ mod sequence;
 mod testing;
 mod timeline;
 
-pub use block::{Parity, ParityError, ParityPacket, Request, Supplier};
+pub use block::{
+    ColumnSet, Combination, Parity, ParityError, ParityPacket, Request, RtpCache, Solution,
+    Supplier,
+};
 pub use code::ReedSolomon;
-pub use decoder::{Decoder, DecoderCounters, Event, Output, Repair, Shortfall};
+pub use decoder::{Decoder, DecoderCounters, Event, Holder, Output, Repair, Shortfall};
 pub use encoder::{Encoder, EncoderCounters, Protection};
 pub use error::Error;
 pub use kernel::Kernel;

@@ -5,11 +5,16 @@
 
 use std::collections::VecDeque;
 
-use super::{BlockListing, ParitySink, Retention, held::HeldBlock, retention::MAX_EPOCHS};
+use super::{
+    BlockListing, BlockView, ParitySink, Retention, held::HeldBlock, retention::MAX_EPOCHS,
+};
 use crate::{NEVER, Nanos, Pool, column::Column, media::Source, sequence::ExtendedSeq};
 
 /// The most blocks that a flow keeps.
 const MAX_BLOCKS: usize = 8192;
+
+/// A decoder adds to a block only while that is among this many of its newest.
+const RECENT_BLOCKS: usize = 512;
 
 #[derive(Debug, Default)]
 pub(crate) struct BlockCache {
@@ -29,13 +34,33 @@ impl BlockCache {
         retention: &Retention,
         pool: &mut Pool,
     ) {
-        // Forward parity matters more than the cache, and new flows must find room.
+        let mut block = self.make_room(pool);
+        block.fill(listing, columns, retention.scheduled_columns());
+        self.blocks.push_back((now, block));
+    }
+
+    /// Keeps a copy of what a decoder has of a block, unless that adds nothing.
+    pub fn keep(&mut self, now: Nanos, view: &BlockView, is_verified: bool, pool: &mut Pool) {
+        let packets = view.packets.len() - view.missing().count();
+        let mut recent = self.blocks.iter_mut().rev().take(RECENT_BLOCKS).map(|(_, block)| block);
+        match recent.find(|block| block.header() == view.header) {
+            Some(old) if old.is_whole() || !is_verified && old.packets() >= packets => {}
+            Some(old) => old.copy(view, is_verified, pool),
+            None => {
+                let mut block = self.make_room(pool);
+                block.copy(view, is_verified, pool);
+                self.blocks.push_back((now, block));
+            }
+        }
+    }
+
+    /// Gives an empty block. Old ones go first if memory is short: forward parity matters more than
+    /// the cache, and new flows must find room.
+    fn make_room(&mut self, pool: &mut Pool) -> HeldBlock {
         while !self.blocks.is_empty() && (self.blocks.len() == MAX_BLOCKS || pool.is_crowded()) {
             self.drop_oldest(pool);
         }
-        let mut block = self.spare.take().unwrap_or_default();
-        block.fill(listing, columns, retention.scheduled_columns());
-        self.blocks.push_back((now, block));
+        self.spare.take().unwrap_or_default()
     }
 
     fn drop_oldest(&mut self, pool: &mut Pool) {

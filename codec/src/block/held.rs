@@ -1,12 +1,17 @@
-//! A whole block in memory, from which any of its parity columns can be made.
+//! A block in memory, from which any of its parity columns can be made. A decoder's block may have
+//! gaps, and then gives only combinations of the packets that it has.
 //!
-//! Invariant: `columns` has every packet of `listing`, in order, padded to the block's length.
+//! Invariant: `columns` has an entry for every packet of `listing`, in order, and each column is
+//! padded to the block's length. If the block is whole, no entry is empty.
 
 use std::ops::Range;
 
-use super::{BlockHeader, BlockListing, ParityPacket, PartHeader, Request};
+use super::{
+    BlockHeader, BlockListing, BlockView, Combination, ParityPacket, PartHeader, Request,
+    combination::index_of_serial,
+};
 use crate::{
-    Kernel, Nanos, Pool,
+    Kernel, Nanos, Packet, Pool,
     code::{Columns, MAX_COLUMNS},
     column::Column,
     field::CAUCHY,
@@ -18,7 +23,9 @@ use crate::{
 pub(crate) struct HeldBlock {
     listing: BlockListing,
     /// Each packet's number less the base, and its column.
-    columns: Vec<(u16, Column)>,
+    columns: Vec<(u16, Option<Column>)>,
+    /// Whether it has all of its packets, and they are known to be the encoder's.
+    is_whole: bool,
     /// The next parity index that nobody has had.
     next_index: usize,
     /// When the last few requests were answered, and with how many columns.
@@ -45,14 +52,46 @@ impl HeldBlock {
     ) {
         let offset = |number| (number as u32).wrapping_sub(listing.header().base) as u16;
         self.listing.copy_from(listing);
-        self.columns.extend(columns.map(|(number, column)| (offset(number), column)));
+        self.columns.extend(columns.map(|(number, column)| (offset(number), Some(column))));
+        self.is_whole = true;
         self.next_index = next_index;
         self.answers = Default::default();
     }
 
+    /// Takes a copy of what a decoder has of a block, in place of any earlier copy.
+    pub fn copy(&mut self, view: &BlockView, is_verified: bool, pool: &mut Pool) {
+        let header = view.header;
+        self.clear(pool);
+        for packet in &view.packets {
+            let copy = packet.held.and_then(|(check, column)| {
+                let packet = Packet::bare(column.packet().payload);
+                let mut copy = Column::media(packet, check, pool, Quota::Half)?;
+                copy.pad(header.length.into(), pool).then_some(copy)
+            });
+            self.columns.push((packet.offset, copy));
+        }
+        self.is_whole = is_verified && self.packets() == view.packets.len();
+        let checks =
+            view.packets.iter().map(|own| (own.offset.into(), own.held.map_or(0, |h| h.0)));
+        self.listing.list(checks, header.stride.into());
+        let model = view.packets.iter().find_map(|packet| packet.held);
+        self.listing.set_headers(*header, model.map_or(&[], |(_, column)| column.head()));
+        self.next_index = header.count.into();
+        self.answers = Default::default();
+    }
+
+    /// How many of its packets it has.
+    pub fn packets(&self) -> usize {
+        self.columns.iter().filter(|(_, column)| column.is_some()).count()
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.is_whole
+    }
+
     /// Gives the columns back, and keeps the vectors for the next block.
     pub fn clear(&mut self, pool: &mut Pool) {
-        self.columns.drain(..).for_each(|(_, column)| column.recycle(pool));
+        self.columns.drain(..).filter_map(|(_, column)| column).for_each(|own| own.recycle(pool));
     }
 
     pub fn header(&self) -> &BlockHeader {
@@ -72,7 +111,36 @@ impl HeldBlock {
     pub fn packet(&self, sequence: u16) -> Option<&[u8]> {
         let offset = sequence.wrapping_sub(self.header().base as u16);
         let at = self.columns.binary_search_by_key(&offset, |column| column.0).ok()?;
-        Some(self.columns[at].1.packet().payload)
+        Some(self.columns[at].1.as_ref()?.packet().payload)
+    }
+
+    /// Puts a combination's bytes in `out`. `None` if it names no column, or one that is not here.
+    pub fn combine(
+        &self,
+        combination: &Combination,
+        kernel: Kernel,
+        out: &mut Vec<u8>,
+    ) -> Option<()> {
+        let length = usize::from(self.header().length);
+        let index = index_of_serial(combination.serial, self.columns.len());
+        let mut factors = [0; 256];
+        let mut inputs = Columns::<&[u8]>::new();
+        for j in combination.columns.columns().map(usize::from) {
+            factors[inputs.len()] = CAUCHY[index][j];
+            inputs.push(self.columns.get(j)?.1.as_ref()?.bytes(0..length));
+        }
+        out.clear();
+        out.extend_from_slice(inputs.first()?);
+        if inputs.len() > 1 {
+            kernel.multiply(&[factors], &inputs, &mut [out]);
+        }
+        Some(())
+    }
+
+    /// Sends the parity column that has a combination's serial number, as [`Self::send_columns`].
+    pub fn send_serial(&self, serial: u8, out: &mut ParitySink) -> usize {
+        let index = index_of_serial(serial, self.columns.len());
+        self.send_columns(index..index + 1, out)
     }
 
     /// See [`super::Supplier::supply`].
@@ -94,7 +162,8 @@ impl HeldBlock {
             sent += self.send_columns(index..index + 1, out);
             self.next_index = index + 1;
         }
-        if count > 0 {
+        // An answer with no round trip is for its requester alone, and helps no other.
+        if count > 0 && request.round_trip > 0 {
             self.answers.rotate_right(1);
             self.answers[0] = (out.now, count);
         }
@@ -103,12 +172,16 @@ impl HeldBlock {
 
     /// Makes and sends these parity columns, and says how many packets that took.
     pub fn send_columns(&self, indexes: Range<usize>, out: &mut ParitySink) -> usize {
+        if !self.is_whole {
+            return 0;
+        }
         let header = self.header();
         let rows = 0..usize::from(header.length).next_multiple_of(LINE);
         let Some(mut parity) = Column::blank(rows.end, (&[], &[]), out.pool, Quota::Full) else {
             return 0;
         };
-        let media: Columns<&[u8]> = self.columns.iter().map(|c| c.1.bytes(rows.clone())).collect();
+        let columns = self.columns.iter().filter_map(|(_, column)| column.as_ref());
+        let media: Columns<&[u8]> = columns.map(|column| column.bytes(rows.clone())).collect();
         for index in indexes.clone() {
             out.kernel.multiply(&CAUCHY[index..], &media, &mut [parity.bytes_mut(rows.clone())]);
             for part in 0..header.parts {

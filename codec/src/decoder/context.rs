@@ -1,7 +1,7 @@
 //! What every part of a decoder borrows during one call, and the times that they all go by.
 
 use super::{DecoderCounters, Event, Output, Repair, estimate::PathEstimate, fec::Solver};
-use crate::{MILLISECOND, Nanos, Pool, pool::Quota, sequence::RUN_IDLE};
+use crate::{MILLISECOND, Nanos, Pool, block::BlockCache, pool::Quota, sequence::RUN_IDLE};
 
 /// How long a gap in a flow without parity may be waited for.
 const REORDER_WINDOW: Nanos = 20 * MILLISECOND;
@@ -12,6 +12,8 @@ pub(crate) struct Context<'a> {
     pub path: &'a mut PathEstimate,
     /// `None` for fecwire's own scheme.
     pub solver: &'a mut Option<Solver>,
+    /// The blocks that are kept for other decoders.
+    pub cache: &'a mut Option<Box<BlockCache>>,
     pub counters: &'a mut DecoderCounters,
     pub pool: &'a mut Pool,
     pub out: &'a mut dyn FnMut(Event),

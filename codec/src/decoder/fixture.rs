@@ -50,6 +50,7 @@ impl Fixture {
             repair,
             path,
             solver,
+            cache: &mut None,
             counters,
             pool: &mut Pool::new(1 << 24),
             out,

@@ -38,6 +38,10 @@ pub(crate) struct FlowRuns {
 }
 
 impl FlowRuns {
+    pub fn runs(&self) -> &[Run] {
+        &self.runs
+    }
+
     pub fn has_pending_plain_media(&self) -> bool {
         !self.ts.queue().is_empty()
     }

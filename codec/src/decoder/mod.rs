@@ -19,6 +19,7 @@
 //! | [`run`] | those parts put together |
 //! | [`shortfall`] | what a run still lacks |
 //! | [`association`], [`unmatched`] | which run parity belongs to, and parity that has none yet |
+//! | [`holder`] | blocks that are kept for other decoders, and repairs that come from them |
 //! | [`flow`] | all runs of the flow |
 
 mod arrivals;
@@ -30,6 +31,7 @@ mod fec;
 #[cfg(test)]
 mod fixture;
 mod flow;
+mod holder;
 mod loss;
 mod origin;
 mod placement;
@@ -47,11 +49,14 @@ use context::Context;
 use estimate::PathEstimate;
 use fec::Solver;
 use flow::FlowRuns;
+pub use holder::Holder;
 pub use shortfall::Shortfall;
 
 use crate::{
     Classifier, FlowKind, Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, Scheme,
-    media::Source, nanos,
+    block::{BlockCache, Retention},
+    media::Source,
+    nanos,
 };
 
 /// When packets leave a [`Decoder`].
@@ -74,6 +79,7 @@ pub struct Repair {
     output: Output,
     scheme: Scheme,
     kernel: Kernel,
+    retention: Retention,
 }
 
 impl Default for Repair {
@@ -83,6 +89,7 @@ impl Default for Repair {
             output: Output::default(),
             scheme: Scheme::default(),
             kernel: Kernel::default(),
+            retention: Retention::default(),
         }
     }
 }
@@ -91,6 +98,11 @@ impl Repair {
     /// Holds no packet for longer than this.
     pub fn latency(self, latency: Duration) -> Self {
         Self { latency: nanos(latency), ..self }
+    }
+
+    /// Keeps blocks for this long, so that [`Decoder::holder`] can supply others from them.
+    pub fn cache(self, time: Duration) -> Self {
+        Self { retention: self.retention.with_cache_time(nanos(time)), ..self }
     }
 
     /// Sets when packets leave.
@@ -184,6 +196,8 @@ pub struct Decoder {
     solver: Option<Solver>,
     classifier: Classifier,
     flow: FlowRuns,
+    /// Made when the first block is kept.
+    cache: Option<Box<BlockCache>>,
     counters: DecoderCounters,
     deadline: Nanos,
 }
@@ -197,6 +211,7 @@ impl Decoder {
             solver: Solver::new(repair.scheme, repair.kernel),
             classifier: Classifier::default(),
             flow: FlowRuns::default(),
+            cache: None,
             counters: DecoderCounters::default(),
             deadline: NEVER,
         }
@@ -314,6 +329,11 @@ impl Decoder {
         self.flow.shortfalls(times, each);
     }
 
+    /// Its blocks: to supply other decoders from, or to complete with what they supply.
+    pub fn holder(&mut self) -> Holder<'_> {
+        Holder::new(self.flow.runs(), self.cache.as_deref_mut(), self.repair.kernel)
+    }
+
     /// While this is on, a gap is waited for as long as the latency allows, even when its block's
     /// parity is over or none comes: more is being asked for.
     pub fn expect_more_parity(&mut self, expects: bool) {
@@ -348,9 +368,15 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
         change: impl FnOnce(&mut FlowRuns, &mut Context),
     ) {
-        let Self { repair, path, solver, counters, flow, .. } = self;
-        let cx = &mut Context { now, repair, path, solver, counters, pool, out };
+        let Self { repair, path, solver, counters, flow, cache, .. } = self;
+        let cx = &mut Context { now, repair, path, solver, cache, counters, pool, out };
         change(flow, cx);
         self.deadline = flow.poll(cx);
+        if let Some(cache) = cache {
+            // An idle flow is polled no more, so it keeps nothing.
+            let time = if self.deadline == NEVER { NEVER } else { now };
+            cache.expire(time, &repair.retention, pool);
+            self.deadline = self.deadline.min(cache.deadline(&repair.retention));
+        }
     }
 }

@@ -11,7 +11,7 @@ mod plausibility;
 mod solver;
 mod st2022;
 
-pub(super) use fecwire::{BlockGrid, BlockSet, ListedBlock, ParityLink, Placement};
+pub(super) use fecwire::{BlockGrid, BlockSet, ListedBlock, ParityLink, Placement, view_of};
 use groups::GroupSet;
 pub(super) use solver::Solver;
 

@@ -6,6 +6,7 @@
 mod block;
 mod grid;
 mod repair;
+mod view;
 
 use std::collections::VecDeque;
 
@@ -13,6 +14,7 @@ pub(crate) use block::ListedBlock;
 use block::{BlockStorage, Opening, Progress};
 pub(crate) use grid::{BlockGrid, ParityLink};
 pub(crate) use repair::Placement;
+pub(crate) use view::view_of;
 
 use crate::{
     NEVER, Nanos, Parity,
@@ -205,6 +207,7 @@ impl BlockSet {
             } else if repair::attempt(block, buffer, placement, cx) {
                 block.close(cx.pool);
             } else {
+                view::keep(block, buffer.window(), false, cx);
                 block.mark_short();
             }
         }

@@ -3,7 +3,7 @@
 //! Invariant: a packet is placed only if it matches the check value that was coded with it, and the
 //! check values of the whole block match its digest.
 
-use super::ListedBlock;
+use super::{ListedBlock, view};
 use crate::{
     Pool, ReedSolomon,
     code::Columns,
@@ -105,6 +105,7 @@ pub(super) fn attempt(
         return false;
     }
     cx.path.note_verified_block();
+    view::keep(block, buffer.window(), true, cx);
     for number in block.numbers() {
         if let Some(slot) = buffer.window_mut().get_mut(number) {
             slot.mark_unneeded(cx.pool);
