@@ -5,7 +5,7 @@ use std::{fs, io::Write};
 use flate2::{Compression, write::GzEncoder};
 
 use crate::support::{
-    Timed,
+    MS, SECOND, Timed,
     frames::{Shape, sum},
     have_program,
     pcap::{self, Style, untimed},
@@ -80,6 +80,106 @@ fn interfaces_with_different_links_come_out_as_ethernet() {
     assert!(link == 1 && got.iter().map(|(_, f)| &f[12..]).eq(sent.iter().map(|(_, f)| &f[12..])));
 }
 
+/// Files that bend the format, or use its rarer parts, each with its oddity. All have these frames,
+/// whose times must be whole eighths of a second, and small enough to count in picoseconds.
+fn odd_pcapngs(sent: &Timed) -> Vec<(&'static str, Vec<u8>)> {
+    let style = Style::default();
+    let big = Style { big_endian: true, ..style };
+    let latin = &b"R\xe9seau"[..];
+    let frames = |interface, ticks: fn(u64) -> u64, options: &[(u32, &[u8])]| -> Vec<u8> {
+        let packet =
+            |(time, frame): &(u64, Vec<u8>)| style.packet(interface, ticks(*time), frame, options);
+        sent.iter().flat_map(packet).collect()
+    };
+    let micro: fn(u64) -> u64 = |time| time / 1000;
+    let usual = frames(0, micro, &[]);
+    let start = [style.section(), style.interface(1, &[])].concat();
+    let with_interface = |options: &[(u32, &[u8])], ticks| {
+        [style.section(), style.interface(1, options), frames(0, ticks, &[])].concat()
+    };
+    let section =
+        style.block(0x0a0d_0d0a, &[0x1a2b_3c4d, 1, !0, !0], &style.options(&[(3, latin)]));
+    let obsolete = sent.iter().flat_map(|(time, frame)| {
+        let len = frame.len() as u32;
+        style.block(
+            2,
+            &[0xffff_0000, (micro(*time) >> 32) as u32, micro(*time) as u32, len, len],
+            frame,
+        )
+    });
+    let other_link =
+        [style.section(), style.interface(239, &[]), style.packet(0, 0, &[0; 20], &[])];
+    vec![
+        ("names", with_interface(&[(2, latin), (3, latin), (12, latin)], micro)),
+        ("section text", [section, style.interface(1, &[]), usual.clone()].concat()),
+        ("comments", [start.clone(), frames(0, micro, &[(1, latin), (999, &[1])])].concat()),
+        (
+            "reserved",
+            [style.section(), style.block(1, &[0xbeef_0001, 0], &[]), usual.clone()].concat(),
+        ),
+        ("picoseconds", with_interface(&[(9, &[12])], |time| time * 1000)),
+        ("binary", with_interface(&[(9, &[0x80 | 40])], |time| (time / (125 * MS)) << 37)),
+        (
+            "offset",
+            with_interface(&[(14, &100u64.to_le_bytes())], |time| time / 1000 - 100_000_000),
+        ),
+        (
+            "large block",
+            [start.clone(), style.block(0x8000_0001, &[], &vec![1; 3 << 20]), usual.clone()]
+                .concat(),
+        ),
+        ("obsolete blocks", start.iter().copied().chain(obsolete).collect()),
+        ("sections", [big.section(), big.interface(101, &[]), start, usual].concat()),
+        (
+            "other link",
+            [other_link.concat(), style.interface(1, &[]), frames(1, micro, &[])].concat(),
+        ),
+    ]
+}
+
+#[test]
+fn pcapng_that_tshark_reads_is_read() {
+    let times = (0..).map(|index| 1000 * SECOND + index * 125 * MS);
+    let sent: Timed =
+        times.zip(Stream::usual(5).timed()).map(|(time, frame)| (time, frame.1)).collect();
+    let files = odd_pcapngs(&sent);
+    for (oddity, file) in &files {
+        let ended = filter("impair", file);
+        assert_eq!(ended.stderr.contains("left out 1 of 6 frames"), *oddity == "other link");
+        assert!(pcap::read(&ended.ok()) == (1, sent.clone()), "{oddity}");
+    }
+    if have_program("tshark") {
+        let all: Vec<u8> = files.iter().flat_map(|(_, file)| file.clone()).collect();
+        let ports = run(&mut command("tshark", "-r - -Y udp -T fields -e udp.dstport"), &all).ok();
+        assert_eq!(ports, "5000\n".repeat(files.len() * sent.len()).as_bytes());
+    }
+}
+
+#[test]
+fn an_fcs_is_stripped_from_every_frame() {
+    let sent = Stream::usual(100).timed();
+    let ending_in = |fcs: fn(&[u8]) -> u32| -> Timed {
+        sent.iter().map(|(time, f)| (*time, [&f[..], &fcs(f).to_le_bytes()].concat())).collect()
+    };
+    let right = ending_in(crc_fast::crc32_iso_hdlc);
+    let wrong = ending_in(|_| 7);
+    let style = Style::default();
+    let pcapng = |frames: &Timed, interface: &[(u32, &[u8])], packet: &[(u32, &[u8])]| {
+        let packets = frames.iter().flat_map(|(time, f)| style.packet(0, time / 1000, f, packet));
+        [style.section(), style.interface(1, interface), packets.collect()].concat()
+    };
+    for (case, file) in [
+        ("not announced", pcap::write(&right)),
+        ("in the link type", style.classic(0x2400_0001, 65_535, &wrong)),
+        ("in bits", pcapng(&wrong, &[(13, &[32])], &[])),
+        ("in bytes", pcapng(&wrong, &[(13, &[4])], &[])),
+        ("in the flags", pcapng(&wrong, &[], &[(2, &[4 << 5, 0, 0, 0])])),
+        ("announced but absent", pcapng(&sent, &[(13, &[4])], &[])),
+    ] {
+        assert!(untimed(&round_trip(FLOW, &file).1) == untimed(&sent), "{case}");
+    }
+}
+
 #[test]
 fn a_cut_off_file_is_named_and_what_was_readable_is_kept() {
     let sent = Stream::usual(50).timed();
@@ -119,6 +219,7 @@ fn what_is_no_capture_is_named_and_no_file_is_harmed() {
         (b"#EXTM3U\n", "not a pcap"),
         (&good[..10], "cut off"),
         (&wifi, "link type"),
+        (&Style::default().next_generation(&[105], &Stream::usual(2).timed()), "link type"),
     ] {
         fs::write(folder.path().join("bad"), contents).unwrap();
         attempt("--read bad --write good").failed(1, cause);

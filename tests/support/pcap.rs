@@ -41,27 +41,50 @@ impl Style {
         self.header(link, snaplen).into_iter().chain(records).collect()
     }
 
-    fn block(self, kind: u32, words: &[u32], data: &[u8]) -> Vec<u8> {
+    pub fn block(self, kind: u32, words: &[u32], data: &[u8]) -> Vec<u8> {
         let len = 12 + 4 * words.len() as u32 + data.len().next_multiple_of(4) as u32;
         let padding = &[0; 3][..data.len().wrapping_neg() % 4];
         [&self.words(&[kind, len]), &self.words(words), data, padding, &self.words(&[len])].concat()
     }
 
+    /// Each option is its code and its value.
+    pub fn options(self, options: &[(u32, &[u8])]) -> Vec<u8> {
+        let option = |&(code, value): &(u32, &[u8])| {
+            let padding = &[0; 3][..value.len().wrapping_neg() % 4];
+            [&self.words(&[self.pair(code, value.len() as u32)]), value, padding].concat()
+        };
+        options.iter().flat_map(option).chain([0; 4]).collect()
+    }
+
+    pub fn section(self) -> Vec<u8> {
+        self.block(0x0a0d_0d0a, &[0x1a2b_3c4d, self.pair(1, 0), !0, !0], &[])
+    }
+
+    pub fn interface(self, link: u32, options: &[(u32, &[u8])]) -> Vec<u8> {
+        self.block(1, &[self.pair(link, 0), 0], &self.options(options))
+    }
+
+    pub fn packet(
+        self,
+        interface: u32,
+        ticks: u64,
+        frame: &[u8],
+        options: &[(u32, &[u8])],
+    ) -> Vec<u8> {
+        let len = frame.len() as u32;
+        let padding = &[0; 3][..frame.len().wrapping_neg() % 4];
+        let data = [frame, padding, &self.options(options)].concat();
+        self.block(6, &[interface, (ticks >> 32) as u32, ticks as u32, len, len], &data)
+    }
+
     /// Frame `i` is on interface `i mod links.len()`.
     pub fn next_generation(self, links: &[u32], frames: &Timed) -> Vec<u8> {
-        let mut file = self.block(0x0a0d_0d0a, &[0x1a2b_3c4d, self.pair(1, 0), !0, !0], &[]);
+        let mut file = self.section();
         for &link in links {
-            let resolution = [if self.nanoseconds { 9 } else { 6 }, 0, 0, 0, 0, 0, 0, 0];
-            file.extend(self.block(1, &[self.pair(link, 0), 0, self.pair(9, 1)], &resolution));
+            file.extend(self.interface(link, &[(9, &[if self.nanoseconds { 9 } else { 6 }])]));
         }
         for (index, (time, frame)) in frames.iter().enumerate() {
-            let (ticks, len) = (time / self.unit(), frame.len() as u32);
-            let interface = (index % links.len()) as u32;
-            file.extend(self.block(
-                6,
-                &[interface, (ticks >> 32) as u32, ticks as u32, len, len],
-                frame,
-            ));
+            file.extend(self.packet((index % links.len()) as u32, time / self.unit(), frame, &[]));
         }
         file.extend(self.block(5, &[0, 0, 0], &[]));
         file

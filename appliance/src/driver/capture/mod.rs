@@ -1,12 +1,16 @@
 //! Capture files as ports: a stage replays one on virtual time, and writes another.
 
+mod pcapng;
 mod read;
+mod record;
 mod write;
 
 use std::io::{Read, Write};
 
 use anyhow::{Error, Result, anyhow};
-pub use read::{CaptureReader, Record};
+use log::warn;
+pub use read::CaptureReader;
+pub use record::{CaptureInterface, CapturePoint, FrameDirection, Record};
 pub use write::CaptureWriter;
 
 use super::sim::Wire;
@@ -79,6 +83,9 @@ impl<'a> Replay<'a> {
         }
         wire.run_out(&mut |time, bytes| writer.write(time, bytes, bytes.len()));
         writer.finish()?;
+        if let Some(skipped) = reader.skipped_links() {
+            warn!("{skipped}");
+        }
 
         let mut snapshot = wire.snapshot(0);
         snapshot.meters.passed.too_large += cut;

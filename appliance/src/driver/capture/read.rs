@@ -1,66 +1,64 @@
 //! Reads pcap and pcapng, gzipped or not, one record at a time.
 
 use std::{
-    io::{self, Cursor, ErrorKind, Read},
-    time::Duration,
+    collections::BTreeSet,
+    io::{self, BufReader, Cursor, ErrorKind, Read},
 };
 
 use anyhow::{Error, Result, anyhow, bail, ensure};
 use flate2::read::MultiGzDecoder;
 use pcap_file::{
     DataLink,
-    pcap::{PcapHeader, PcapReader, PcapTsResolution},
-    pcapng::{
-        PcapNgReader,
-        blocks::{
-            Block,
-            interface_description::{InterfaceDescriptionOption, InterfaceTsResolution},
-        },
-    },
+    pcap::{PcapHeader, PcapReader, PcapTsResolution, RawPcapPacket},
 };
 
-use crate::{MICROSECOND, Nanos, SECOND, frame::Link};
+use super::{
+    pcapng::PcapngParser,
+    record::{CaptureInterface, CapturePoint, Record, StoredFrame},
+};
+use crate::{MICROSECOND, Nanos, SECOND, frame::Link, stats::printable};
 
-/// The longest record or block. It bounds the reader's memory.
+/// The longest record of classic pcap. It bounds the reader's memory.
 const BUFFER: usize = 1 << 20;
 
-/// The pcapng reader keeps every interface that a section describes, so their size is limited.
-const MAX_INTERFACE_BYTES: u64 = 4 << 20;
-
 /// Classic pcap, which the output is, counts seconds in 32 bits.
-const LAST_SECOND: u64 = u32::MAX as u64 - 3600;
+const LAST_TIME: Nanos = (u32::MAX as u64 - 3600) * SECOND;
+
+/// In the link type of classic pcap, this bit says that the top four give the FCS in 16-bit words.
+const FCS_PRESENT: u32 = 1 << 26;
 
 type CaptureInput<'a> = Box<dyn Read + 'a>;
 
-#[derive(Debug, Default)]
-pub struct Record {
-    pub time: Nanos,
-    pub link: Link,
-    pub bytes: Vec<u8>,
-    /// The frame's length on the wire, which a short snaplen makes more than `bytes` has.
-    pub original_len: usize,
-}
-
 enum CaptureFormat<'a> {
     Classic(PcapReader<CaptureInput<'a>>),
-    NextGeneration(PcapNgReader<CaptureInput<'a>>),
+    NextGeneration(PcapngParser<BufReader<CaptureInput<'a>>>),
 }
 
 pub struct CaptureReader<'a> {
     format: CaptureFormat<'a>,
+    /// The frames met so far, how many of them were on links that cannot be read, and those links.
     records: u64,
-    interface_bytes: u64,
+    skipped: u64,
+    skipped_link_types: BTreeSet<u16>,
 }
 
-fn link(data_link: DataLink) -> Result<Link> {
-    Ok(match u32::from(data_link) & 0xffff {
+fn link(link_type: u16) -> Option<Link> {
+    Some(match link_type {
         1 => Link::Ethernet,
         113 => Link::Cooked,
         276 => Link::Cooked2,
         0 | 108 => Link::Loopback,
         12 | 14 | 101 | 228 | 229 => Link::RawIp,
-        _ => bail!("its link type is {data_link:?}: capture on Ethernet, on `any` or as raw IP"),
+        _ => return None,
     })
+}
+
+fn link_names(link_types: &BTreeSet<u16>) -> String {
+    let name = |&link_type: &u16| match DataLink::from(u32::from(link_type)) {
+        DataLink::Unknown(number) => number.to_string(),
+        known => format!("{known:?}"),
+    };
+    Vec::from_iter(link_types.iter().take(8).map(name)).join(" and ")
 }
 
 /// The first four bytes, and the stream with them put back.
@@ -95,25 +93,26 @@ impl<'a> CaptureReader<'a> {
         let format = match magic[..] {
             [] => bail!("it is empty: give a pcap or pcapng file"),
             [0x0a, 0x0d, 0x0d, 0x0a] => CaptureFormat::NextGeneration(
-                PcapNgReader::with_capacity(source, BUFFER).map_err(|e| explain(e, header))?,
+                PcapngParser::new(BufReader::with_capacity(1 << 16, source))
+                    .map_err(|e| explain(e, header))?,
             ),
             [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => CaptureFormat::Classic(
                 PcapReader::with_capacity(source, BUFFER).map_err(|e| explain(e, header))?,
             ),
             _ => bail!("it is not a pcap or pcapng capture: convert or unpack it first"),
         };
-        Ok(Self { format, records: 0, interface_bytes: 0 })
+        Ok(Self { format, records: 0, skipped: 0, skipped_link_types: BTreeSet::new() })
     }
 
     /// The link of the interfaces met so far, or Ethernet if they differ.
     pub fn link(&self) -> Link {
-        let links: Vec<DataLink> = match &self.format {
-            CaptureFormat::Classic(reader) => vec![reader.header().datalink],
-            CaptureFormat::NextGeneration(reader) => {
-                reader.interfaces().iter().map(|i| i.linktype).collect()
+        let link_types: Vec<u16> = match &self.format {
+            CaptureFormat::Classic(reader) => vec![u32::from(reader.header().datalink) as u16],
+            CaptureFormat::NextGeneration(parser) => {
+                parser.interfaces().iter().map(|interface| interface.link_type()).collect()
             }
         };
-        let links = links.into_iter().filter_map(|data_link| link(data_link).ok());
+        let links = link_types.into_iter().filter_map(link);
         links.reduce(|a, b| if a == b { a } else { Link::Ethernet }).unwrap_or_default()
     }
 
@@ -123,72 +122,86 @@ impl<'a> CaptureReader<'a> {
             CaptureFormat::Classic(reader) => {
                 reader.header().ts_resolution == PcapTsResolution::NanoSecond
             }
-            CaptureFormat::NextGeneration(reader) => {
-                reader.interfaces().iter().flat_map(|interface| &interface.options).any(|option| {
-                    matches!(option, InterfaceDescriptionOption::IfTsResol(unit)
-                        if *unit != InterfaceTsResolution::MICRO)
-                })
+            CaptureFormat::NextGeneration(parser) => {
+                parser.interfaces().iter().any(|interface| !interface.counts_microseconds())
             }
         }
     }
 
+    /// What to call an interface: the name that the file gives it, or else its number.
+    pub fn interface_name(&self, interface: CaptureInterface) -> String {
+        let index = match interface {
+            CaptureInterface::Described(index) => index,
+            CaptureInterface::Indexed(index) => return format!("ifindex {index}"),
+        };
+        let described = match &self.format {
+            CaptureFormat::Classic(_) => None,
+            CaptureFormat::NextGeneration(parser) => parser.interfaces().get(index as usize),
+        };
+        match described.and_then(|described| described.name()) {
+            Some(name) => format!("interface {index} ({})", printable(name)),
+            None => format!("interface {index}"),
+        }
+    }
+
+    /// A warning, if frames were left out because their interface has a link that cannot be read.
+    pub fn skipped_links(&self) -> Option<String> {
+        let links = link_names(&self.skipped_link_types);
+        let skipped = self.skipped;
+        (skipped > 0 && skipped < self.records).then(|| {
+            format!("left out {skipped} of {} frames, whose link type is {links}", self.records)
+        })
+    }
+
     /// Reads the next frame into `record`. False at the end.
     pub fn next(&mut self, record: &mut Record) -> Result<bool> {
-        self.records += 1;
-        let number = self.records;
-        let previous = Duration::from_nanos(record.time);
-        let failed = |error: Error| explain(error, &format!("record {number}"));
-        let mut keep = |time: Duration, data_link, bytes: &[u8], original_len: u32| {
-            ensure!(time.as_secs() <= LAST_SECOND, "record {number} is dated after the year 2105");
-            record.time = time.as_nanos() as Nanos;
-            record.link = link(data_link)?;
-            record.original_len = bytes.len().max(original_len as usize);
-            bytes.clone_into(&mut record.bytes);
-            Ok(true)
-        };
-        match &mut self.format {
-            CaptureFormat::Classic(reader) => {
-                let PcapHeader { datalink: data_link, ts_resolution, .. } = reader.header();
-                let unit =
-                    if ts_resolution == PcapTsResolution::NanoSecond { 1 } else { MICROSECOND };
-                let Some(packet) = reader.next_raw_packet() else { return Ok(false) };
-                let packet = packet.map_err(|error| failed(error.into()))?;
-                let time = u64::from(packet.ts_sec) * SECOND + u64::from(packet.ts_frac) * unit;
-                keep(Duration::from_nanos(time), data_link, &packet.data, packet.orig_len)
+        let is_classic = matches!(self.format, CaptureFormat::Classic(_));
+        loop {
+            let number = self.records + 1;
+            let failed = |error: Error| explain(error, &format!("record {number}"));
+            let packet;
+            let stored = match &mut self.format {
+                CaptureFormat::Classic(reader) => {
+                    let header = reader.header();
+                    packet = reader.next_raw_packet().transpose().map_err(|e| failed(e.into()))?;
+                    packet.as_ref().map(|packet| classic_frame(header, packet))
+                }
+                CaptureFormat::NextGeneration(parser) => parser.next_frame().map_err(failed)?,
+            };
+            let Some(stored) = stored else { break };
+            self.records = number;
+            if let Some(link) = link(stored.link_type) {
+                let time = stored.time.unwrap_or(record.time.into());
+                ensure!(time <= LAST_TIME.into(), "record {number} is dated after the year 2105");
+                record.time = time.max(0) as Nanos;
+                record.fill(link, &stored);
+                return Ok(true);
             }
-            CaptureFormat::NextGeneration(reader) => loop {
-                let before = reader.bytes_parsed();
-                let Some(block) = reader.next_block() else { return Ok(false) };
-                let (block, state) = block.map_err(|error| failed(error.into()))?;
-                let (interface, time, data, len) = match block {
-                    Block::EnhancedPacket(p) => {
-                        (p.interface_id, p.timestamp, p.data, p.original_len)
-                    }
-                    Block::Packet(p) => {
-                        (p.interface_id.into(), p.timestamp, p.data, p.original_len)
-                    }
-                    Block::SimplePacket(p) => (0, previous, p.data, p.original_len),
-                    Block::InterfaceDescription(_) => {
-                        self.interface_bytes += reader.bytes_parsed() - before;
-                        ensure!(
-                            self.interface_bytes <= MAX_INTERFACE_BYTES,
-                            "it describes too many interfaces: split it"
-                        );
-                        continue;
-                    }
-                    Block::SectionHeader(_) => {
-                        self.interface_bytes = 0;
-                        continue;
-                    }
-                    _ => continue,
-                };
-                let Some(interface) = state.interfaces().get(interface as usize) else {
-                    return Err(failed(anyhow!("it names an unknown interface")));
-                };
-                // A simple packet block keeps its padding.
-                let data = data.get(..len as usize).filter(|_| len > 0).unwrap_or(&data);
-                return keep(time, interface.linktype, data, len);
-            },
+            self.skipped += 1;
+            self.skipped_link_types.insert(stored.link_type);
+            if is_classic {
+                break;
+            }
         }
+        ensure!(
+            self.skipped == 0 || self.skipped < self.records,
+            "its link type is {}: capture on Ethernet, on `any` or as raw IP",
+            link_names(&self.skipped_link_types)
+        );
+        Ok(false)
+    }
+}
+
+fn classic_frame<'a>(header: PcapHeader, packet: &'a RawPcapPacket) -> StoredFrame<'a> {
+    let unit = if header.ts_resolution == PcapTsResolution::NanoSecond { 1 } else { MICROSECOND };
+    let time = u64::from(packet.ts_sec) * SECOND + u64::from(packet.ts_frac) * unit;
+    let link_type = u32::from(header.datalink);
+    StoredFrame {
+        time: Some(time.into()),
+        link_type: link_type as u16,
+        bytes: &packet.data,
+        original_len: packet.orig_len,
+        fcs_len: if link_type & FCS_PRESENT == 0 { 0 } else { 2 * (link_type >> 28) as usize },
+        point: CapturePoint::default(),
     }
 }
