@@ -102,6 +102,61 @@ fn files_give_the_same_however_they_are_saved() {
     check(&config, legacy(LIST)).failed(1, "list.m3u, line 2: this name is not UTF-8");
 }
 
+const TEXT_LIST: &str = "Zprávy,#genre#\nZprávy ČT,rtp://@239.1.1.1:5000$HD\n\
+    Sport, live,https://example.com/a.m3u8#igmp://239.1.1.2:5000\n\
+    Film,http://192.168.1.1:4022/udp/239.1.1.3~1234\nWeb only,https://example.com/live.m3u8\n";
+
+const XSPF: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
+<playlist xmlns="http://xspf.org/ns/0/" xmlns:vlc="http://www.videolan.org/vlc/playlist/ns/0/">
+  <title>Channels</title>
+  <trackList>
+    <track><location>rtp://%40239.1.1.1:5000</location><title>Zpr&#225;vy ČT</title></track>
+    <!-- <track><location>rtp://@239.9.9.9:5000</location></track> -->
+    <track>
+      <title><![CDATA[Sport, live]]></title>
+      <location>
+        udp://@239.1.1.2:5000?ttl=1&amp;reuse=1
+      </location>
+      <extension application="http://www.videolan.org/vlc/playlist/0"><vlc:id>1</vlc:id></extension>
+    </track>
+    <track><title>Film</title><location>http://192.168.1.1:4022/udp/239.1.1.3%5E1234</location></track>
+    <track><title>Web only</title><location>https://example.com/live.m3u8</location></track>
+  </trackList>
+</playlist>
+"#;
+
+#[test]
+fn text_lists_and_xspf_give_the_same_channels_as_m3u() {
+    let config = format!("{HEAD}playlist = 'list.m3u'\n");
+    let expected = check(&config, LIST).ok();
+    let spreadsheet = "\"Zprávy ČT\";\"rtp://@239.1.1.1:5000\";\n\"Sport, live\"\t239.1.1.2:5000\n;;\n\
+                       udp://239.1.1.3:1234, Film\nWeb only，https://example.com/live.m3u8\n";
+    let declared = legacy(&XSPF.replace("UTF-8", "windows-1250"));
+    let lists = [TEXT_LIST, spreadsheet, XSPF].into_iter().flat_map(saved_forms);
+    for list in lists.chain([declared]) {
+        let ended = check(&config, &list);
+        assert!(ended.stderr.contains("1 of its entries"), "{}", ended.stderr);
+        assert_eq!(words(ended.ok()), words(expected.clone()));
+    }
+    check(&config, XSPF.replace("&amp;", "&")).failed(1, "line 10: this is not well-formed XML");
+    check(&config, XSPF.replace(".1.1.1:", ".1.1:")).failed(1, "line 5: \"239.1.1\" is not");
+    check(&config, legacy(TEXT_LIST)).failed(1, "line 2: this name is not UTF-8");
+}
+
+#[test]
+fn a_playlists_sources_select_only_their_senders() {
+    let from = |source: &str| Shape { source: source.parse().unwrap(), ..Shape::default() };
+    let streams =
+        ["10.0.0.1", "10.0.0.2", "10.0.0.3"].map(|source| Stream::rtp(from(source)).send(5));
+    let frames = pcap::write(&streams.iter().flat_map(Stream::timed).collect());
+    let config =
+        "mode = 'encode'\nread = '-'\nwrite = '/dev/null'\nreport = '-'\nplaylist = 'list.m3u'";
+    let list = "News,udp://239.1.1.1:5000?sources=10.0.0.3,10.0.0.1,checked";
+    let report = with_files("run", config.as_bytes(), list.as_bytes(), &frames).json();
+    let sources = report["flows"].as_array().unwrap().iter().map(|flow| &flow["source"]);
+    assert_eq!(Vec::from_iter(sources), ["10.0.0.1", "10.0.0.3"]);
+}
+
 #[test]
 fn mistakes_show_their_line_and_cause() {
     for (top, own, cause) in [

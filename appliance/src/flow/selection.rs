@@ -72,8 +72,9 @@ impl Selection {
                     Some(address) => selection.hosts.entry(address).or_default(),
                     None => &mut selection.networks,
                 };
-                let source = selector.source();
-                rules.push(Rule { source, destination, ports: selector.ports(), channel });
+                for &source in selector.sources() {
+                    rules.push(Rule { source, destination, ports: selector.ports(), channel });
+                }
             }
             if let Some((layers, media)) = profile.layers.as_ref().zip(selector.address()) {
                 selection.layer_groups.extend(layers.groups(media).map(|group| (group, media)));

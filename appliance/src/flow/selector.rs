@@ -12,9 +12,13 @@ use crate::frame::{Address, FlowKey, Prefix, not_an_address};
 
 const ALL_PORTS: RangeInclusive<u16> = 1..=u16::MAX;
 
+/// As many as Linux lets one socket join for one group, by default.
+const MAX_SOURCES: usize = 10;
+
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct FlowSelector {
-    source: Prefix,
+    /// There are several only if a URL lists them in `?sources=`.
+    sources: Vec<Prefix>,
     destinations: Vec<Prefix>,
     ports: RangeInclusive<u16>,
 }
@@ -22,11 +26,11 @@ pub struct FlowSelector {
 impl FlowSelector {
     /// All UDP.
     pub fn any() -> Self {
-        Self { source: Prefix::ANY, destinations: vec![Prefix::ANY], ports: ALL_PORTS }
+        Self { sources: vec![Prefix::ANY], destinations: vec![Prefix::ANY], ports: ALL_PORTS }
     }
 
-    pub(super) fn source(&self) -> Prefix {
-        self.source
+    pub(super) fn sources(&self) -> &[Prefix] {
+        &self.sources
     }
 
     pub(super) fn destinations(&self) -> &[Prefix] {
@@ -69,12 +73,17 @@ impl FlowSelector {
     }
 
     pub fn has_source(&self, source: Address) -> bool {
-        self.source.contains(source)
+        self.sources.iter().any(|prefix| prefix.contains(source))
     }
 
     /// The source, if it names just one.
     pub fn sender(&self) -> Option<Address> {
-        self.source.host()
+        self.sources.first()?.host().filter(|_| self.sources.len() == 1)
+    }
+
+    /// The source of each join that receives it, where `None` is a join for any source.
+    pub fn senders(&self) -> impl Iterator<Item = Option<Address>> {
+        self.sources.iter().map(Prefix::host)
     }
 
     /// Finds a port that carries `other`'s media and would also get this flow's parity. It is no
@@ -92,7 +101,7 @@ impl FlowSelector {
         let collides = port <= last.min(*other.ports.end())
             && !nested
             && other.ports != ALL_PORTS
-            && self.source.overlaps(&other.source)
+            && self.sources.iter().any(|a| other.sources.iter().any(|b| a.overlaps(b)))
             && self.destinations.iter().any(|a| other.destinations.iter().any(|b| a.overlaps(b)));
         collides.then_some(port)
     }
@@ -105,8 +114,9 @@ impl FlowSelector {
 
 impl fmt::Display for FlowSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.source != Prefix::ANY {
-            write!(f, "{}@", self.source)?;
+        if self.sources != [Prefix::ANY] {
+            let sources: Vec<String> = self.sources.iter().map(Prefix::to_string).collect();
+            write!(f, "{}@", sources.join(","))?;
         }
         match self.destinations[..] {
             [Prefix::ANY] if self.ports == ALL_PORTS => f.write_str("[::]")?,
@@ -124,7 +134,7 @@ impl fmt::Display for FlowSelector {
 impl From<SocketAddr> for FlowSelector {
     fn from(to: SocketAddr) -> Self {
         Self {
-            source: Prefix::ANY,
+            sources: vec![Prefix::ANY],
             destinations: vec![Prefix::new(to.ip().into(), 128)],
             ports: to.port()..=to.port(),
         }
@@ -147,14 +157,15 @@ impl FromStr for FlowSelector {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim().to_ascii_lowercase();
-        let text = match text.split_once("://") {
-            Some(("rtp" | "udp", rest)) => {
-                rest.split('?').next().unwrap_or(rest).trim_end_matches('/')
+        let (text, query) = match text.split_once("://") {
+            Some(("rtp" | "udp" | "igmp", rest)) => {
+                let (address, query) = rest.split_once('?').unwrap_or((rest, ""));
+                (address.trim_end_matches('/'), query)
             }
             Some((scheme, _)) => {
-                return Err(format!("{scheme}:// is not UDP: use rtp:// or udp://"));
+                return Err(format!("{scheme}:// is not UDP: use rtp://, udp:// or igmp://"));
             }
-            None => &text,
+            None => (&*text, ""),
         };
         let (source, rest) = text.split_once('@').unwrap_or(("", text));
         let (host, ports) = match rest.rsplit_once(':') {
@@ -167,14 +178,35 @@ impl FromStr for FlowSelector {
             "" if ports.is_none() => return Err(not_an_address(text)),
             _ => vec![Prefix::parse_or_any(host)?],
         };
-        let source = Prefix::parse_or_any(source)?;
+        let sources = sources(source, query)?;
         let is_v4 = |prefix: &Prefix| IpAddr::from(prefix.address).is_ipv4();
-        if source.len > 0 && destinations.iter().all(|to| to.len > 0 && is_v4(to) != is_v4(&source))
-        {
+        let is_other_family = |source: &Prefix| {
+            source.len > 0 && destinations.iter().all(|to| to.len > 0 && is_v4(to) != is_v4(source))
+        };
+        if sources.iter().any(is_other_family) {
             return Err("the source and the destination must both be IPv4, or both IPv6".into());
         }
-        Ok(Self { source, destinations, ports: ports.map_or(Ok(ALL_PORTS), port_range)? })
+        Ok(Self { sources, destinations, ports: ports.map_or(Ok(ALL_PORTS), port_range)? })
     }
+}
+
+/// The sources before the `@`, and those in a URL's query. FFmpeg lists them there as `sources`,
+/// and some other programs as `source`.
+fn sources(before_at: &str, query: &str) -> Result<Vec<Prefix>, String> {
+    let options = query.split('&').filter_map(|option| option.split_once('='));
+    let lists =
+        options.filter(|(key, _)| ["sources", "source"].contains(key)).map(|(_, list)| list);
+    let texts = lists.chain([before_at]).flat_map(|list| list.split(',')).map(str::trim);
+    let named = texts.filter(|text| !text.is_empty()).map(Prefix::parse_or_any);
+    let mut sources = named.collect::<Result<Vec<Prefix>, String>>()?;
+    sources.sort();
+    sources.dedup();
+    if sources.len() > MAX_SOURCES {
+        return Err(format!("it names over {MAX_SOURCES} sources: use a prefix"));
+    } else if sources.len() > 1 && sources.iter().any(|source| source.host().is_none()) {
+        return Err("each of several sources must be one address: give a prefix by itself".into());
+    }
+    Ok(if sources.is_empty() { vec![Prefix::ANY] } else { sources })
 }
 
 fn port_range(text: &str) -> Result<RangeInclusive<u16>, String> {
@@ -195,7 +227,7 @@ mod tests {
     fn selects(flow: &str, source: &str, destination: &str, port: u16) -> bool {
         let selector: FlowSelector = flow.parse().unwrap();
         let [source, to] = [source, destination].map(|a| a.parse::<IpAddr>().unwrap().into());
-        selector.source.contains(source)
+        selector.has_source(source)
             && selector.destinations.iter().any(|prefix| prefix.contains(to))
             && selector.ports.contains(&port)
     }
@@ -208,6 +240,7 @@ mod tests {
             "239.1.0.0/16:4990-5100",
             "10.0.0.1@239.1.1.1:5000",
             "rtp://@239.1.1.1:5000",
+            "igmp://239.1.1.1:5000",
             "UDP://10.0.0.1@239.1.1.1:5000/?pkt_size=1316",
         ] {
             assert!(selects(flow, "10.0.0.1", "239.1.1.1", 5000), "{flow}");
@@ -227,6 +260,19 @@ mod tests {
         assert!(!selects("10.0.0.1@239.1.1.1:5000", "10.0.0.2", "239.1.1.1", 5000));
         assert!(selects("udp://@:5000", "10.0.0.2", "10.0.0.3", 5000));
         assert!(!selects("udp://@:5000", "10.0.0.2", "10.0.0.3", 5001));
+    }
+
+    #[test]
+    fn a_url_names_its_sources_in_its_query() {
+        let parse = |text: &str| text.parse::<FlowSelector>().unwrap();
+        let one = parse("udp://232.1.1.1:5000?ttl=2&sources=10.0.0.1");
+        assert_eq!(one, parse("10.0.0.1@232.1.1.1:5000"));
+        let two = "rtp://232.1.1.1:5000?sources=10.0.0.2,10.0.0.1";
+        let heard =
+            ["10.0.0.1", "10.0.0.2", "10.0.0.3"].map(|from| selects(two, from, "232.1.1.1", 5000));
+        assert_eq!(heard, [true, true, false]);
+        assert_eq!(parse(two).senders().flatten().count(), 2);
+        assert_eq!(parse(&parse(two).to_string()), parse(two));
     }
 
     #[test]
@@ -250,6 +296,7 @@ mod tests {
             ("239.1.1.1/33:5000", "prefix length"),
             ("http://239.1.1.1:5000", "not UDP"),
             ("fd00::1@239.1.1.1:5000", "both"),
+            ("udp://239.1.1.1:5000?sources=headend", "not an IP address"),
         ] {
             assert!(flow.parse::<FlowSelector>().unwrap_err().contains(cause), "{flow}");
         }
