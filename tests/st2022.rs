@@ -19,7 +19,7 @@ use crate::support::{
     foreign::{channel, frames, media, payloads, xor},
     frames::Shape,
     have_program, pcap,
-    process::{Running, command, filter, run},
+    process::{FECWIRE, Running, command, filter, run},
     rig::{FLOW, Rig, drain, exec},
     scenario::through,
     shared_capture,
@@ -147,6 +147,53 @@ fn the_decoder_follows_staggered_columns_and_a_change_of_matrix() {
     let arrived = lose(&frames(&datagrams), 0.03, 4);
     let (got, counters) = decode(&arrived);
     assert!(got == recoverable(&sent, &arrived) && counters.repaired > 50, "{counters:?}");
+}
+
+/// The media with the parity of a matrix of any size. Each column follows its matrix's last packet
+/// by L to L × D packets.
+fn with_matrix(sent: &[Vec<u8>], columns: usize, rows: usize) -> Timed {
+    let size = columns * rows;
+    let mut datagrams = Vec::new();
+    for (index, packet) in sent.iter().enumerate() {
+        datagrams.push((5000, packet.clone()));
+        if (index + 1) % columns == 0 {
+            datagrams.push((5004, xor(&Vec::from_iter(&sent[index + 1 - columns..=index]), 0)));
+        }
+        if index >= size && index % rows == 0 {
+            let first = index / size * size - size + index % size / rows;
+            let members = Vec::from_iter(sent[first..].iter().step_by(columns).take(rows));
+            datagrams.push((5002, xor(&members, columns as u8)));
+        }
+    }
+    frames(&datagrams)
+}
+
+#[test]
+fn matrices_past_twenty_a_side_are_decoded() {
+    for (columns, rows) in [(25, 4), (4, 50), (50, 30), (255, 16), (16, 255)] {
+        let sent = channel(3 * columns * rows + 500, (5, 64_000), 1..=1, 1);
+        // A whole row of the first matrix is lost, and some of all the rest.
+        let burst = Vec::from_iter(sent[columns..2 * columns].iter());
+        let mut arrived = lose(&with_matrix(&sent, columns, rows), 0.005, 3);
+        arrived.retain(|(_, frame)| !burst.iter().any(|packet| frame[42..] == packet[..]));
+        let decoder = stage_of(&format!("decode {FLOW} {SCHEME} --latency 13s")).unwrap();
+        let (out, snapshot) = through(&decoder, &arrived);
+        assert!(payloads(&out) == recoverable(&sent, &arrived), "{columns} × {rows}");
+        assert!(snapshot.totals().repaired >= columns as u64, "{columns} × {rows}");
+    }
+}
+
+#[test]
+fn a_matrix_beyond_the_limit_is_named_and_its_rows_still_repair() {
+    let sent = channel(5000, (5, 0), 1..=1, 1);
+    let mut arrived = with_matrix(&sent, 65, 64);
+    arrived.remove(1000);
+    let capture = pcap::write(&arrived);
+    let decoded = filter(&format!("decode {FLOW} {SCHEME}"), &capture);
+    assert!(decoded.stderr.contains("14 matrix too large"), "{}", decoded.stderr);
+    assert!(payloads(&pcap::read(&decoded.ok()).1) == sent);
+    let text = String::from_utf8(run(&mut command(FECWIRE, "inspect -"), &capture).ok()).unwrap();
+    assert!(text.contains("L=65, D=64") && text.contains("limit of L × D = 4096"), "{text}");
 }
 
 #[test]

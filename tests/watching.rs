@@ -227,11 +227,11 @@ fn continuity_errors_are_those_that_tshark_counts() {
             let report =
                 run(&mut command(crate::support::process::FECWIRE, &arguments), &capture).json();
             let ours = &report["flows"][0]["transport_stream"]["before"];
-            assert_eq!(
-                [&ours["continuity_errors"], &ours["lost_packets"]],
-                [skips.len() as u64, skips.iter().sum()],
-                "{name}"
-            );
+            assert_eq!(ours["continuity_errors"], skips.len(), "{name}");
+            // RTP's numbers also show the null packets and the long gaps that the counters miss.
+            let by_numbers = 7 * report["totals"]["lost"].as_u64().unwrap();
+            let lost = if decode_as.ends_with("rtp") { by_numbers } else { skips.iter().sum() };
+            assert_eq!(ours["lost_packets"], lost, "{name}");
             assert!(!(has_loss && name.starts_with("operator") && skips.is_empty()));
         }
     }

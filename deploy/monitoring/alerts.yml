@@ -29,6 +29,17 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.name }} loses packets after repair at {{ $labels.instance }}. Run fecwire plan."
+      - alert: FecwireOutage
+        expr: increase(fecwire_flow_outages_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.name }} stopped for seconds at {{ $labels.instance }}, and has come back. Check the path and the sender."
+      - alert: FecwireParitySplit
+        expr: rate(fecwire_blocks_split_total[5m]) > 0
+        for: 5m
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.instance }} splits the parity of {{ $labels.name }} to fit the MTU. Run fecwire plan with --media."
       - alert: FecwireParityNearlyUsedUp
         expr: rate(fecwire_packets_repaired_total[5m]) / rate(fecwire_packets_parity_total[5m]) > 0.4
         for: 5m

@@ -5,6 +5,7 @@ use std::net::SocketAddrV4;
 
 use fecwire::{
     MILLISECOND,
+    driver::capture::{CaptureInterface, CapturePoint},
     frame::{Frame, Link},
     tools::{
         inspect::Survey,
@@ -20,9 +21,12 @@ libfuzzer_sys::fuzz_target!(|datagrams: Vec<(u8, u16, &[u8])>| {
             payload,
             &mut frame,
         );
-        survey.add(u64::from(time) * MILLISECOND, &Frame::parse(Link::Ethernet, &frame));
+        let interface = (port >= 128).then(|| CaptureInterface::Described((port / 4 % 2).into()));
+        let point = CapturePoint { interface, direction: None };
+        survey.add(u64::from(time) * MILLISECOND, point, &Frame::parse(Link::Ethernet, &frame));
     }
     survey.finish();
+    assert!(survey.hidden_flows().iter().all(|hidden| !hidden.text().is_empty()));
     for found in survey.findings() {
         assert!(
             found.text().starts_with(&found.flow) && found.flags().is_some() == found.fec.is_some()

@@ -9,7 +9,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, u8, &[u8])>)| {
     let mut decoder = Decoder::new(Repair::default().scheme(scheme));
     let mut pool = Pool::new(1 << 20);
     let matrix =
-        Protection::st2022_1(usize::from(mode >> 1 & 3) + 1, usize::from(mode >> 3 & 3) + 1, true);
+        Protection::st2022_1(usize::from(mode >> 1 & 3) + 2, usize::from(mode >> 3 & 3) + 1, true);
     let mut encoder = Encoder::new(matrix.expect("it is small"), 5000);
     let mut now = 0;
     let out = &mut |event: Event| {

@@ -11,6 +11,7 @@ pub mod process;
 pub mod rig;
 pub mod scenario;
 pub mod stream;
+pub mod ts;
 mod verdict;
 
 pub use fecwire::{MICROSECOND as US, MILLISECOND as MS, Nanos, SECOND};

@@ -174,7 +174,7 @@ settings! {
         Columns, columns: usize = text("L", values::count), default: "10", heading: MATRIX;
         /// D: its rows [default: {}]
         Rows, rows: usize = text("D", values::count), default: "10", heading: MATRIX;
-        /// Send no row parity
+        /// Send no row parity. There is none anyway with fewer than 4 columns
         ColumnOnly, column_only: bool = switch(), heading: MATRIX;
         /// Keep blocks for this long
         Cache, cache: Duration = text("TIME", values::duration), default: "1s", heading: REPAIR;

@@ -83,6 +83,9 @@ pub struct RecentStats {
     pub parity_used: Option<f64>,
     /// Parity, as a share of the media.
     pub overhead: f64,
+    /// Times since the start that its media came back after a whole second's sample had none. Any
+    /// silence of 2 s is counted, with or without sequence numbers.
+    pub outages: u64,
     #[serde(skip)]
     pub samples: Arc<[Sample]>,
 }
@@ -93,9 +96,28 @@ fn harm(Meters { dropped, passed, .. }: &Meters) -> [u64; 2] {
     [dropped.by_the_box() + passed.unreadable, passed.ring_full]
 }
 
+#[derive(Clone, Default)]
+struct FlowHistory {
+    /// Its counters at the last sample.
+    last: FlowCounters,
+    samples: Arc<[Sample]>,
+    outages: u64,
+}
+
+impl FlowHistory {
+    fn add(&mut self, counters: &FlowCounters) {
+        let sample = Sample::between(&self.last, counters);
+        let was_silent = self.samples.last().is_some_and(|last| last.received == 0);
+        self.outages += u64::from(was_silent && self.last.received > 0 && sample.received > 0);
+        let kept = &self.samples[self.samples.len().saturating_sub(KEPT - 1)..];
+        self.samples = kept.iter().copied().chain([sample]).collect();
+        self.last = *counters;
+    }
+}
+
 #[derive(Default)]
 pub struct History {
-    flows: BTreeMap<FlowKey, (FlowCounters, Arc<[Sample]>)>,
+    flows: BTreeMap<FlowKey, FlowHistory>,
     /// The [`harm`] at each second of the window, and before it.
     harms: VecDeque<[u64; 2]>,
     earlier_harm: [u64; 2],
@@ -109,10 +131,7 @@ impl History {
         }
         self.flows.retain(|key, _| snapshot.flows.contains_key(key));
         for (key, counters) in &snapshot.flows {
-            let (last, samples) = self.flows.entry(*key).or_default();
-            let kept = &samples[samples.len().saturating_sub(KEPT - 1)..];
-            *samples = kept.iter().copied().chain([Sample::between(last, counters)]).collect();
-            *last = *counters;
+            self.flows.entry(*key).or_default().add(counters);
         }
     }
 
@@ -135,7 +154,8 @@ impl History {
         mode: Mode,
         needs_parity: bool,
     ) -> RecentStats {
-        let (last, samples) = self.flows.get(key).cloned().unwrap_or_default();
+        let FlowHistory { last, samples, outages } =
+            self.flows.get(key).cloned().unwrap_or_default();
         // What has come since the last sample counts too, except in the rate.
         let since = Sample::between(&last, &snapshot.flows[key]);
         let over = |seconds: usize| samples.iter().rev().take(seconds).fold(since, Sample::plus);
@@ -169,6 +189,7 @@ impl History {
             loss_after,
             parity_used,
             overhead,
+            outages,
             samples,
         }
     }
@@ -179,4 +200,19 @@ pub fn percent(share: f64) -> String {
     let digits =
         if share > 0.0 { (1.0 - (100.0 * share).log10().floor()).clamp(0.0, 5.0) } else { 0.0 };
     format!("{:.*}%", digits as usize, 100.0 * share)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_outage_is_counted_once_when_the_media_comes_back() {
+        let mut history = FlowHistory::default();
+        let outages = [0, 500, 900, 900, 900, 1000, 1500, 1500].map(|received| {
+            history.add(&FlowCounters { received, ..FlowCounters::default() });
+            history.outages
+        });
+        assert_eq!(outages, [0, 0, 0, 0, 0, 1, 1, 1]);
+    }
 }

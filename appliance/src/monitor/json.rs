@@ -6,7 +6,7 @@ use super::{BoxStatus, DirectionStatus, history::RecentStats};
 use crate::{
     SECOND,
     frame::FlowKey,
-    stats::{flow_json, merge_directions, to_json},
+    stats::{flow_json, merge_directions, split_warning, to_json},
 };
 
 pub fn render(view: &BoxStatus) -> Value {
@@ -23,6 +23,7 @@ pub fn render(view: &BoxStatus) -> Value {
         report["unseen"] =
             unseen.iter().map(|(name, flow)| json!({ "name": &**name, "match": flow })).collect();
         report["description"] = json!(direction.description);
+        report["split_warning"] = json!(split_warning(snapshot));
         report["trouble"] = json!(direction.trouble);
         report
     };

@@ -19,6 +19,7 @@ fn flow_metric(counter: &str) -> (String, String) {
     let name = match counter {
         "blocks" => "blocks".into(),
         "failed_blocks" => "blocks_failed".into(),
+        "split_blocks" => "blocks_split".into(),
         "rejected_repairs" => "repairs_rejected".into(),
         "requests" => "repair_requests".into(),
         "duplicates" => "packets_duplicate".into(),
@@ -129,6 +130,9 @@ impl MetricsText<'_> {
             .filter_map(|(labels, .., recent)| Some((labels.clone(), recent.parity_used?)));
         let help = "Missing media over the parity that came, in the last 10 s.";
         self.family("parity_used_ratio", help, used);
+        let outages = flows.iter().map(|(labels, .., recent)| (labels.clone(), recent.outages));
+        let help = "Times that media came back after a silence of 1 to 2 s or more.";
+        self.family("flow_outages_total", help, outages);
         let seen = flows.iter().map(|(labels, .., recent)| {
             (labels.clone(), u8::from(recent.state != FlowHealth::Silent))
         });
@@ -147,19 +151,35 @@ impl MetricsText<'_> {
             details.clone().filter_map(|(labels, detail)| Some((labels.clone(), detail.layers?)));
         self.family("layers_joined", "Parity layers that are joined.", joined);
         let mut qualities = Vec::new();
-        for (labels, detail) in details {
+        for (labels, snapshot, key, recent) in &flows {
+            let Some(detail) = snapshot.details.get(key) else { continue };
             for (side, quality) in [("before", detail.before), ("after", detail.after)] {
-                qualities.extend(quality.map(|q| (format!("{labels},repair=\"{side}\""), q)));
+                let Some(mut quality) = quality else { continue };
+                // The last second that was measured is not the last second.
+                if recent.state == FlowHealth::Silent {
+                    quality.delay_factor_ms = None;
+                    quality.media_loss_rate = None;
+                }
+                qualities.push((format!("{labels},repair=\"{side}\""), quality));
             }
         }
-        let mut family = |name, help, field: fn(&TsQuality) -> f64| {
-            self.family(name, help, qualities.iter().map(|(labels, q)| (labels.clone(), field(q))));
+        let mut family = |name, help, field: fn(&TsQuality) -> Option<f64>| {
+            let measured =
+                qualities.iter().filter_map(|(labels, q)| Some((labels.clone(), field(q)?)));
+            self.family(name, help, measured);
         };
-        family("ts_sync_losses_total", "TR 101 290, 1.1.", |q| q.sync_losses as f64);
-        family("ts_sync_byte_errors_total", "TR 101 290, 1.2.", |q| q.sync_byte_errors as f64);
-        family("ts_continuity_errors_total", "TR 101 290, 1.4.", |q| q.continuity_errors as f64);
+        family("ts_sync_losses_total", "TR 101 290, 1.1.", |q| Some(q.sync_losses as f64));
+        family("ts_sync_byte_errors_total", "TR 101 290, 1.2.", |q| {
+            Some(q.sync_byte_errors as f64)
+        });
+        family("ts_continuity_errors_total", "TR 101 290, 1.4.", |q| {
+            Some(q.continuity_errors as f64)
+        });
+        family("ts_transport_errors_total", "TR 101 290, 2.1.", |q| {
+            Some(q.transport_errors as f64)
+        });
         let help = "The Delay Factor of RFC 4445, in the last second.";
-        family("mdi_delay_factor_seconds", help, |q| q.delay_factor_ms / 1e3);
+        family("mdi_delay_factor_seconds", help, |q| Some(q.delay_factor_ms? / 1e3));
         let help = "The Media Loss Rate of RFC 4445, in the last second.";
         family("mdi_media_loss_rate", help, |q| q.media_loss_rate);
     }

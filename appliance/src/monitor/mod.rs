@@ -15,6 +15,7 @@ use std::{
 use history::{FlowHealth, History, RecentStats};
 pub use history::{WINDOW, percent};
 pub use listeners::{Listeners, PREFIX, connect};
+use log::warn;
 
 use crate::{
     MILLISECOND, Nanos, SECOND,
@@ -23,7 +24,7 @@ use crate::{
     frame::FlowKey,
     os,
     stage::StageConfig,
-    stats::{Mode, Snapshot},
+    stats::{Mode, Snapshot, split_warning},
 };
 
 /// However many clients ask for the status, the workers are read no more often than this.
@@ -63,6 +64,7 @@ struct WatchedDirection {
     workers: Arc<WorkerSet>,
     selection: Arc<Selection>,
     history: History,
+    has_warned_of_split: bool,
 }
 
 impl WatchedDirection {
@@ -70,6 +72,12 @@ impl WatchedDirection {
         let snapshot = self.workers.snapshot();
         if adds_sample {
             self.history.sample(&snapshot);
+        }
+        if !self.has_warned_of_split
+            && let Some(warning) = split_warning(&snapshot)
+        {
+            warn!("{warning}");
+            self.has_warned_of_split = true;
         }
         let trouble = self.workers.trouble();
         let best = self.history.best_state(&snapshot, trouble.is_none());
@@ -121,6 +129,7 @@ impl StatusCache {
             workers: driver.workers(),
             selection: direction.selection.clone(),
             history: History::default(),
+            has_warned_of_split: false,
         };
         let started = os::now();
         let sources = directions.iter().zip(drivers).map(source).collect();

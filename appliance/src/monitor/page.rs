@@ -83,7 +83,11 @@ fn row(direction: &DirectionStatus, key: &FlowKey, recent: &RecentStats) -> Stri
     };
     let stream = [
         both(|q| q.continuity_errors.to_string()),
-        both(|q| format!("{:.0}:{:.0}", q.delay_factor_ms, q.media_loss_rate)),
+        both(|q| {
+            let figure =
+                |value: Option<f64>| value.map_or("–".into(), |value| format!("{value:.0}"));
+            format!("{}:{}", figure(q.delay_factor_ms), figure(q.media_loss_rate))
+        }),
     ];
     for cell in cells.into_iter().chain([format!("{:.0}", recent.packets_per_second)]).chain(stream)
     {

@@ -188,6 +188,10 @@ impl DecodedFlow {
             context.resources.meters.dropped.damaged_parity += 1;
             return;
         }
+        if self.profile.scheme.coverage(payload).is_some_and(|coverage| coverage.is_too_large()) {
+            context.resources.meters.dropped.matrix_too_large += 1;
+            return;
+        }
         self.run(context, None, |decoder, pool, on| decoder.foreign_parity(now, payload, pool, on));
     }
 

@@ -35,6 +35,7 @@ counters! {
         parity,
         failed_blocks,
         blocks,
+        split_blocks,
         never_sent,
         unprotected,
         not_media,
@@ -78,6 +79,8 @@ counters! {
     DropCounters {
         damaged_parity,
         unknown_parity_version,
+        /// ST 2022-1 parity for a column of a matrix that has over 4,096 packets.
+        matrix_too_large,
         /// Parity for a flow that the table had no room for.
         parity_over_flow_limit,
         /// Parity given up to keep media moving.
@@ -157,6 +160,7 @@ impl From<EncoderCounters> for FlowCounters {
             not_media: counters.not_media,
             unprotected: counters.unprotected,
             blocks: counters.blocks,
+            split_blocks: counters.split_blocks,
             parity: counters.parity,
             supplied: counters.supplied,
             ..Self::default()

@@ -14,9 +14,9 @@ pub use counters::{ControlCounters, DropCounters, EventCounters, FlowCounters, P
 use hdrhistogram::Histogram;
 pub use json::{flow_json, merge_directions, to_json};
 pub use loss::LossMeter;
-pub use summary::summary;
+pub use summary::{split_warning, summary};
 pub use text::{printable, table, titled_table, word};
-pub use transport::{TransportMonitor, TsQuality};
+pub use transport::{RtpFields, TransportMonitor, TsQuality};
 
 use crate::{Nanos, SECOND, frame::FlowKey};
 

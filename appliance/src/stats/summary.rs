@@ -15,10 +15,26 @@ pub fn summary(snapshot: &Snapshot, mode: Mode) -> String {
     text += &reasons("events", meters.events.named());
     text += &reasons("repair socket", meters.control.named());
     text += &stream_errors(snapshot);
+    text.extend(split_warning(snapshot).map(|warning| format!("warning: {warning}\n")));
     let time = |nanos: u64| format!("{:.1?}", Duration::from_nanos(nanos));
     text += &spread("time in the box", &meters.time_in_box, time);
     text += &spread("repair delay", &meters.repair_delay, time);
     text + &spread("packets lost in a row", &meters.loss_burst, |count| count.to_string())
+}
+
+/// A warning, if an encoder has had to split parity packets.
+pub fn split_warning(snapshot: &Snapshot) -> Option<String> {
+    let mut flows = snapshot.flows.iter().filter(|(_, counters)| counters.split_blocks > 0);
+    let (key, _) = flows.next()?;
+    let title = snapshot.name(key).map_or_else(|| key.to_string(), printable);
+    let others = match flows.count() {
+        0 => String::new(),
+        count => format!(" and {count} more"),
+    };
+    Some(format!(
+        "the parity of {title}{others} is split to fit the MTU, which at least doubles its packets. \
+         A lower -k, smaller media packets or a larger --mtu may avoid that: see `fecwire plan --media`"
+    ))
 }
 
 fn stream_errors(snapshot: &Snapshot) -> String {

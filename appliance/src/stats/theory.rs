@@ -4,16 +4,20 @@
 /// The 95% point of the normal distribution.
 pub const Z: f64 = 1.96;
 
-/// The chance of losing more than `spare` of `n` packets.
-pub fn binomial_tail(n: usize, spare: usize, loss: f64) -> f64 {
+/// The chances of losing 1, 2, … `n` of `n` packets.
+pub fn binomial(n: usize, loss: f64) -> impl Iterator<Item = f64> {
     // The terms are computed as logarithms, so that their factors do not underflow.
     let mut ln_choose = 0.0;
-    let term = |lost: usize| {
+    (1..=n).map(move |lost| {
         ln_choose += ((n + 1 - lost) as f64 / lost as f64).ln();
         let kept = if lost == n { 0.0 } else { (n - lost) as f64 * (-loss).ln_1p() };
         (ln_choose + lost as f64 * loss.ln() + kept).exp()
-    };
-    (1..=n).map(term).enumerate().filter(|&(i, _)| i >= spare).map(|(_, term)| term).sum()
+    })
+}
+
+/// The chance of losing more than `spare` of `n` packets.
+pub fn binomial_tail(n: usize, spare: usize, loss: f64) -> f64 {
+    binomial(n, loss).skip(spare).sum()
 }
 
 /// The chance that a block cannot be repaired.

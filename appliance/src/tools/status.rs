@@ -90,6 +90,16 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
         false => titled_table(&format!("channel|state|packets/s|{titles}"), rows.into_iter()),
     };
     lines.extend((hidden > 0).then(|| format!("and {hidden} more\n")));
+    let total =
+        |pointer| list("flows").filter_map(|flow| flow.pointer(pointer)?.as_u64()).sum::<u64>();
+    for (title, pointer) in [("outages", "/recent/outages"), ("restarts of senders", "/restarts")] {
+        if let count @ 1.. = total(pointer) {
+            lines += &format!("{title}: {count}\n");
+        }
+    }
+    if let Some(warning) = direction["split_warning"].as_str() {
+        lines += &format!("warning: {}\n", printable(warning));
+    }
     for (reason, count) in direction["dropped"].as_object().into_iter().flatten() {
         if count.as_u64() > Some(0) {
             lines += &format!("dropped: {count} {}\n", printable(reason).replace('_', " "));

@@ -205,13 +205,13 @@ mod tests {
 
     #[test]
     fn a_group_that_two_runs_could_own_is_used_by_neither() {
-        let matrix = Protection::st2022_1(2, 2, true).unwrap();
-        let row =
+        let matrix = Protection::st2022_1(1, 2, false).unwrap();
+        let column =
             Scheme::St2022_1.coverage(&encode(Encoder::new(matrix, 5000), media(0))[0]).unwrap();
         Fixture::default().at(0, |cx| {
             let runs = [0, 1].map(|start| run_of(start, cx));
-            assert_eq!(group_owner(&runs[..1], &row, 10), Some((0, 0)));
-            assert_eq!(group_owner(&runs, &row, 10), None);
+            assert_eq!(group_owner(&runs[..1], &column, 10), Some((0, 0)));
+            assert_eq!(group_owner(&runs, &column, 10), None);
         });
     }
 }

@@ -30,6 +30,8 @@ pub struct EncoderCounters {
     pub unprotected: u64,
     /// Blocks closed.
     pub blocks: u64,
+    /// Those of them whose parity columns were each split over several packets, to fit the MTU.
+    pub split_blocks: u64,
     /// Parity packets made.
     pub parity: u64,
     /// Those of them that were asked for.

@@ -37,8 +37,8 @@ impl Protection {
         })))
     }
 
-    /// SMPTE ST 2022-1, with L `columns` and D `rows`. Columns always get parity. Of the settings
-    /// below, only the block time applies to it.
+    /// SMPTE ST 2022-1, with L `columns` and D `rows`. Columns always get parity, and rows only if
+    /// L is at least 4. Of the settings below, only the block time applies to it.
     pub fn st2022_1(columns: usize, rows: usize, row_parity: bool) -> Result<Self, Error> {
         if ![columns, rows].iter().all(|side| (1..=MAX_SIDE).contains(side)) {
             return Err(Error::Matrix { columns, rows });

@@ -45,7 +45,8 @@ pub(super) struct St2022Encoder {
 
 impl St2022Encoder {
     pub fn new(shape: MatrixShape, block_time: Nanos) -> Self {
-        Self { shape, block_time, matrix: None }
+        let row_parity = shape.row_parity && shape.columns >= st2022::MIN_ROW;
+        Self { shape: MatrixShape { row_parity, ..shape }, block_time, matrix: None }
     }
 
     /// The payload type of this source, if it is the one being protected.
@@ -249,23 +250,31 @@ impl Sum {
 mod tests {
     use crate::{Encoder, Protection, Scheme, testing};
 
-    /// The first number of each parity packet that a 2 × 2 matrix gives, and whether it is a row.
-    fn groups(numbers: &[u16]) -> Vec<(u16, bool)> {
-        let encoder = Encoder::new(Protection::st2022_1(2, 2, true).unwrap(), 5000);
+    /// The first number of each parity packet that a matrix of two rows gives: those of the rows,
+    /// and those of the columns.
+    fn groups(columns: usize, numbers: &[u16]) -> [Vec<u16>; 2] {
+        let encoder = Encoder::new(Protection::st2022_1(columns, 2, true).unwrap(), 5000);
         let parity = testing::encode(encoder, numbers.iter().map(|&number| testing::rtp(number)));
-        let coverages = parity.iter().map(|bytes| Scheme::St2022_1.coverage(bytes).unwrap());
-        coverages.map(|coverage| (coverage.base, coverage.is_row)).collect()
+        [true, false].map(|is_row| {
+            let coverages = parity.iter().map(|bytes| Scheme::St2022_1.coverage(bytes).unwrap());
+            coverages.filter(|coverage| coverage.is_row == is_row).map(|c| c.base).collect()
+        })
     }
 
     #[test]
     fn a_row_or_a_column_with_a_gap_is_never_sent() {
-        assert_eq!(groups(&[0, 1, 2, 3]), [(0, true), (2, true), (0, false), (1, false)]);
-        assert_eq!(groups(&[0, 2, 3]), [(2, true), (0, false)]);
+        assert_eq!(groups(4, &[0, 1, 2, 3, 4, 5, 6, 7]), [vec![0, 4], vec![0, 1, 2, 3]]);
+        assert_eq!(groups(4, &[0, 1, 3, 4, 5, 6, 7]), [vec![4], vec![0, 1, 3]]);
+    }
+
+    #[test]
+    fn rows_of_fewer_than_four_get_no_parity() {
+        assert_eq!(groups(3, &[0, 1, 2, 3, 4, 5]), [vec![], vec![0, 1, 2]]);
     }
 
     #[test]
     fn a_jump_restarts_the_matrix_only_if_the_next_packet_follows_it() {
-        assert_eq!(groups(&[0, 9000, 1]), [(0, true)]);
-        assert_eq!(groups(&[0, 9000, 9001]), [(9000, true)]);
+        assert_eq!(groups(4, &[0, 1, 9000, 2, 3]), [vec![0], vec![]]);
+        assert_eq!(groups(4, &[0, 1, 9000, 9001, 9002, 9003]), [vec![9000], vec![]]);
     }
 }

@@ -44,6 +44,14 @@ pub struct Coverage {
 }
 
 impl Coverage {
+    /// The most packets in an ST 2022-1 matrix whose columns are decoded.
+    pub const MAX_MATRIX: usize = 4096;
+
+    /// Whether it is a column of a larger matrix than that. A decoder makes no use of it.
+    pub fn is_too_large(&self) -> bool {
+        self.stride * self.count > Self::MAX_MATRIX
+    }
+
     /// The last sequence number less the first.
     pub(crate) fn span(&self) -> ExtendedSeq {
         (self.stride * (self.count - 1)) as ExtendedSeq

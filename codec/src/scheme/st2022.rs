@@ -10,8 +10,10 @@
 use super::{Coverage, RTP_HEADER, read_u16};
 
 pub(crate) const HEADER: usize = 28;
-/// The most columns, and the most rows.
+/// The most columns, and the most rows, that the standard allows. The encoder keeps to it.
 pub(crate) const MAX_SIDE: usize = 20;
+/// The standard allows row parity only with at least this many columns.
+pub(crate) const MIN_ROW: usize = 4;
 const ROW: u8 = 0x40;
 
 pub(super) fn coverage(payload: &[u8]) -> Option<Coverage> {
@@ -22,8 +24,8 @@ pub(super) fn coverage(payload: &[u8]) -> Option<Coverage> {
     let valid = header[16] & 0x80 != 0
         && header[17..20] == [0; 3]
         && header[24] & !ROW == 0
-        && (1..=if is_row { 1 } else { MAX_SIDE }).contains(&stride)
-        && (1..=MAX_SIDE).contains(&count);
+        && if is_row { stride == 1 } else { stride >= 1 }
+        && count >= 1;
     let base = read_u16(header, 12);
     let length = RTP_HEADER + data.len();
     valid.then_some(Coverage { base, stride, count, is_row, parity: 1, index: 0, length })

@@ -1,10 +1,14 @@
 //! `fecwire plan`: the cheapest code for a stream, a path and a latency.
 
+mod measure;
+mod media;
 mod model;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use log::warn;
+use media::{MediaFormat, MediaKind, ParitySizer};
 use model::{BlockCode, Forecast, LossModel};
 use serde_json::json;
 
@@ -14,6 +18,7 @@ use crate::{
     flow::FlowSelector,
     frame::TS_PAYLOAD,
     os::files::print,
+    stage::StageConfig,
 };
 
 /// With `--burst` alone, bursts are taken to come this often.
@@ -30,10 +35,10 @@ pub struct PlanArgs {
     /// That loss comes in bursts of this length, at random times
     #[arg(long, value_name = "TIME", value_parser = values::nanos)]
     burst: Option<Nanos>,
-    /// Take the rate and the losses from a capture made after the lossy path
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["loss", "burst"])]
+    /// Take whatever is not given from a capture made after the lossy path
+    #[arg(long, value_name = "FILE")]
     read: Option<PathBuf>,
-    /// The flow in that capture [default: the RTP flow with the most packets]
+    /// The flow in that capture [default: the one with the most packets]
     #[arg(long, requires = "read")]
     flow: Option<FlowSelector>,
     /// The decoder's --latency
@@ -42,9 +47,15 @@ pub struct PlanArgs {
     /// The share of packets that may stay lost
     #[arg(long, value_name = "SHARE", default_value = "1e-6", value_parser = values::share)]
     target: f64,
-    /// The bytes of media in a packet
-    #[arg(long, value_name = "BYTES", default_value_t = TS_PAYLOAD as u16, value_parser = clap::value_parser!(u16).range(1..))]
-    packet_size: u16,
+    /// How the media is carried. Parity for plain MPEG-TS is longer [default: rtp]
+    #[arg(long, value_name = "KIND", value_enum, ignore_case = true)]
+    media: Option<MediaKind>,
+    /// The bytes of media in a packet. FFmpeg sends 1472 over plain UDP [default: 1316]
+    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(1..))]
+    packet_size: Option<u16>,
+    /// The encoder's --mtu. Without --read, the media is taken to be IPv4 with no VLAN tag
+    #[arg(long, value_name = "BYTES", default_value_t = StageConfig::MTU as u16)]
+    mtu: u16,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -61,55 +72,39 @@ impl PlanArgs {
         }
     }
 
-    fn packet_rate(&self) -> Option<f64> {
-        self.rate.map(|rate| rate / 8.0 / f64::from(self.packet_size))
-    }
-
-    /// Packets a second, and how they are lost.
-    fn path(&self) -> Result<(f64, LossModel)> {
-        if let Some(path) = &self.read {
-            let (rate, losses) = measure(path, self.flow.as_ref())?;
-            return Ok((self.packet_rate().unwrap_or(rate), losses));
-        }
-        let rate = self.packet_rate().context("give --rate")?;
-        let Some(burst) = self.burst else {
-            return Ok((rate, LossModel::Uniform(self.loss.unwrap_or(0.0))));
+    /// The media, its packets a second, and how they are lost. Flags go before the capture.
+    fn conditions(&self) -> Result<(MediaFormat, f64, LossModel)> {
+        let found = self.read.as_deref().map(|path| measure::find(path, self.flow.as_ref()));
+        let found = found.transpose()?;
+        let seen = found
+            .as_ref()
+            .map(MediaFormat::of)
+            .unwrap_or(MediaFormat::new(MediaKind::Rtp, TS_PAYLOAD));
+        let format = seen.changed(self.media, self.packet_size.map(usize::from));
+        let given_rate = self.rate.map(|rate| rate / 8.0 / format.size() as f64);
+        let rate =
+            given_rate.or(found.as_ref().map(measure::packet_rate)).context("give --rate")?;
+        let losses = match (self.burst, self.loss, &found) {
+            (Some(burst), ..) => {
+                let length = burst as f64 / SECOND as f64 * rate;
+                let loss = self.loss.unwrap_or(burst as f64 / BURST_PERIOD as f64);
+                LossModel::Bursts(vec![(length, loss / length)])
+            }
+            (None, None, Some(found)) => measure::losses(found)?,
+            (None, loss, _) => LossModel::Uniform(loss.unwrap_or(0.0)),
         };
-        let length = burst as f64 / SECOND as f64 * rate;
-        let loss = self.loss.unwrap_or(burst as f64 / BURST_PERIOD as f64);
-        Ok((rate, LossModel::Bursts(vec![(length, loss / length)])))
+        Ok((format, rate, losses))
     }
-}
 
-fn measure(path: &Path, flow: Option<&FlowSelector>) -> Result<(f64, LossModel)> {
-    let found = super::inspect::survey_file(path)?.findings();
-    let usable = found
-        .iter()
-        .filter(|found| found.kind == "rtp" && flow.is_none_or(|flow| flow.selects(&found.key)));
-    let found =
-        usable.max_by_key(|found| found.packets).filter(|found| found.packets_per_second > 0.0);
-    let found = found.context(
-        "the capture has no RTP flow to measure loss by: give --rate and --loss instead",
-    )?;
-    let lost = found.lost.unwrap_or(0) as f64;
-    let runs = found.bursts.values().sum::<u64>() as f64;
-    ensure!(
-        lost > 0.0,
-        "{} lost nothing in this capture: capture a bad stretch, or give --rate and --loss instead",
-        found.flow
-    );
-    let sent = found.packets as f64 + lost;
-    // Independent losses also come in runs. The losses count as bursts only if the runs are longer
-    // than chance can explain.
-    let loss = lost / sent;
-    let longest = found.bursts.keys().max().map_or(0, |&length| length as i32);
-    let is_uniform = lost - runs <= lost * loss + 3.0 * (lost * loss).sqrt() + 1.0
-        && runs * loss.powi(longest - 1) > 1e-3;
-    let bursts = found.bursts.iter().map(|(&length, &count)| (length as f64, count as f64 / sent));
-    Ok((
-        found.packets_per_second * sent / found.packets as f64,
-        if is_uniform { LossModel::Uniform(loss) } else { LossModel::Bursts(bursts.collect()) },
-    ))
+    /// A line for whoever has not said what the media is, if the plan holds only for RTP.
+    fn caveat(&self, format: MediaFormat, code: BlockCode) -> Option<String> {
+        let plain = format.changed(Some(MediaKind::Plain), None);
+        let parts = ParitySizer::new(plain, self.mtu.into()).parts(code.k, code.n)?;
+        let overhead = 100.0 * BlockCode { parts, ..code }.overhead();
+        (self.media.is_none() && self.read.is_none() && parts > code.parts).then(|| {
+            format!("\nThis is for RTP. Plain MPEG-TS would get {overhead:.0}% more packets: for that, add --media plain.\n")
+        })
+    }
 }
 
 fn roughly(seconds: f64) -> String {
@@ -122,10 +117,16 @@ fn roughly(seconds: f64) -> String {
 }
 
 pub fn run(args: &PlanArgs) -> Result<()> {
-    let (rate, losses) = args.path()?;
-    let code = model::cheapest(&losses, rate, args.latency, args.target)
+    let (format, rate, losses) = args.conditions()?;
+    let mut sizer = ParitySizer::new(format, args.mtu.into());
+    let too_large = "the encoder cannot protect packets of this size at this MTU: check --packet-size and --mtu";
+    sizer.parts(1, 2).context(too_large)?;
+    // A block whose list leaves no room for its parity costs more than any other.
+    let parts = &mut |k, n| sizer.parts(k, n).unwrap_or(u16::MAX.into());
+    let code = model::cheapest(&losses, rate, args.latency, args.target, parts)
         .context("there is no time for a repair: raise --latency")?;
-    let BlockCode { k, n, depth } = code;
+    let BlockCode { k, n, depth, parts } = code;
+    sizer.parts(k, n).context(too_large)?;
     let Forecast { residual, failures } = losses.forecast(code);
     ensure!(
         residual <= args.target,
@@ -133,11 +134,22 @@ pub fn run(args: &PlanArgs) -> Result<()> {
         args.target
     );
 
-    let overhead = 100.0 * (n - k) as f64 / k as f64;
+    if parts > 1 {
+        warn!(
+            "each parity packet will be split in {parts} to fit an MTU of {}, and the forecast counts every part. \
+             Smaller media packets or a larger --mtu avoid that",
+            args.mtu
+        );
+    }
+
+    let overhead = 100.0 * code.overhead();
     let between = (k as f64 / rate / failures).min(1e15);
     let block_time = model::block_time(args.latency) / MILLISECOND;
     let latency = args.latency as f64 / MILLISECOND as f64;
-    let encode = format!("-k {k} -n {n} --depth {depth} --block-time {block_time}ms");
+    let mut encode = format!("-k {k} -n {n} --depth {depth} --block-time {block_time}ms");
+    if usize::from(args.mtu) != StageConfig::MTU {
+        encode += &format!(" --mtu {}", args.mtu);
+    }
     let decode = format!("--latency {latency}ms");
     let is_bursty = matches!(losses, LossModel::Bursts(_));
     print(&if args.json {
@@ -146,17 +158,20 @@ pub fn run(args: &PlanArgs) -> Result<()> {
             "overhead_percent": overhead, "residual_loss": residual, "seconds_between_errors": between,
             "packets_per_second": rate, "loss_percent": 100.0 * losses.share(), "bursts": is_bursty,
             "encode_flags": encode, "decode_flags": decode,
+            "media": format.kind(), "packet_size": format.size(), "parity_parts": parts,
         });
         format!("{plan:#}\n")
     } else {
         format!(
-            "For {rate:.0} packets a second, and {:.2}% loss {}:\n\n  fecwire encode {encode}\n  fecwire decode {decode}\n\n\
+            "For {rate:.0} packets a second of {}, and {:.2}% loss {}:\n\n  fecwire encode {encode}\n  fecwire decode {decode}\n\n\
              parity                 {overhead:.1}% more packets\n\
              residual loss          {residual:.1e}\n\
-             between visible errors {}\n",
+             between visible errors {}\n{}",
+            format.kind(),
             100.0 * losses.share(),
             if is_bursty { "in bursts" } else { "of single packets" },
             roughly(between),
+            args.caveat(format, code).unwrap_or_default(),
         )
     })
 }

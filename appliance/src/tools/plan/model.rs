@@ -2,7 +2,7 @@
 
 use crate::{
     MILLISECOND, Nanos, SECOND,
-    stats::theory::{block_failure, residual_loss},
+    stats::theory::{binomial, block_failure, residual_loss},
 };
 
 /// The part of the latency that is set aside for jitter, and for a block's wait for a late packet.
@@ -22,6 +22,38 @@ pub struct BlockCode {
     pub k: usize,
     pub n: usize,
     pub depth: usize,
+    /// The packets that each parity column takes. That is 1, unless it must be split to fit the MTU.
+    pub parts: usize,
+}
+
+impl BlockCode {
+    /// Parity packets for each packet of media.
+    pub fn overhead(self) -> f64 {
+        ((self.n - self.k) * self.parts) as f64 / self.k as f64
+    }
+
+    fn is_cheaper_than(self, other: Self) -> bool {
+        (self.overhead(), self.parts) < (other.overhead(), other.parts)
+    }
+
+    /// On a path that loses each packet by itself. A block needs enough columns of every part, so
+    /// split parity fails a little more often.
+    fn uniform_forecast(self, loss: f64) -> Forecast {
+        let Self { k, n, parts, .. } = self;
+        let mut residual = residual_loss(k, n, loss);
+        let mut failures = block_failure(k, n, loss);
+        let parity_losses: Vec<f64> = binomial(n - k, loss).collect();
+        let mut too_few = 0.0;
+        for ((lost, chance), fatal) in (1..).zip(binomial(k, loss)).zip(parity_losses.iter().rev())
+        {
+            too_few = f64::min(too_few + fatal, 1.0);
+            let another_fails = 1.0 - (1.0 - too_few).powi(parts as i32 - 1);
+            let failure = chance * (1.0 - too_few) * another_fails;
+            failures += failure;
+            residual += failure * f64::from(lost) / k as f64;
+        }
+        Forecast { residual, failures }
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -58,13 +90,10 @@ impl LossModel {
         }
     }
 
-    pub fn forecast(&self, BlockCode { k, n, depth }: BlockCode) -> Forecast {
-        let Self::Bursts(bursts) = self else {
-            return Forecast {
-                residual: residual_loss(k, n, self.share()),
-                failures: block_failure(k, n, self.share()),
-            };
-        };
+    pub fn forecast(&self, code: BlockCode) -> Forecast {
+        let Self::Bursts(bursts) = self else { return code.uniform_forecast(self.share()) };
+        // The parts of a column are sent in a row, so an outage takes them together.
+        let BlockCode { k, n, depth, .. } = code;
         // A block's media is sent over the time of `span` packets, and its parity over half of
         // that. An outage cannot take more than all of the media, or all of the parity.
         let span = (k * depth) as f64;
@@ -103,13 +132,15 @@ pub fn block_time(latency: Nanos) -> Nanos {
     (latency - SLACK.min(latency / 4)) * 2 / 3 / MILLISECOND * MILLISECOND
 }
 
-/// The code with the least parity that leaves no more than `target`. If there is none, the one
-/// that leaves least. `None` if there is not the time for any.
+/// The code with the fewest parity packets that leaves no more than `target`. If there is none, the
+/// one that leaves least. `None` if there is not the time for any. `parts` says into how many
+/// packets the encoder splits a parity column, for a K and an N.
 pub fn cheapest(
     losses: &LossModel,
     packets_per_second: f64,
     latency: Nanos,
     target: f64,
+    parts: &mut impl FnMut(usize, usize) -> usize,
 ) -> Option<BlockCode> {
     let span =
         (block_time(latency).checked_sub(1)? as f64 / SECOND as f64 * packets_per_second) as usize;
@@ -119,19 +150,24 @@ pub fn cheapest(
     for (depth, k) in (1..=depths)
         .flat_map(|depth| (1..=(span.max(1) / depth).min(254)).rev().map(move |k| (depth, k)))
     {
-        // Try only the codes that have less parity than the best so far.
-        let most = best.map_or(255, |best| (k + ((best.n - best.k) * k - 1) / best.k).min(255));
-        let candidates = (k + 1..=most).collect::<Vec<usize>>();
-        let residual = |n| losses.forecast(BlockCode { k, n, depth }).residual;
-        match candidates.last().map(|&n| residual(n)) {
-            Some(least) if least <= target => {
-                let n = k + 1 + candidates.partition_point(|&n| residual(n) > target);
-                best = Some(BlockCode { k, n, depth })
+        // Try only the codes that can have less parity than the best so far.
+        let most =
+            best.map_or(255, |best| (k + (best.overhead() * k as f64).ceil() as usize).min(255));
+        let candidates =
+            Vec::from_iter((k + 1..=most).map(|n| BlockCode { k, n, depth, parts: parts(k, n) }));
+        let residual = |code: &BlockCode| losses.forecast(*code).residual;
+        let Some(&strongest) = candidates.last() else { continue };
+        let least = residual(&strongest);
+        if least <= target {
+            // A single column has a longer list, so it may be split where two are not.
+            let first = candidates.partition_point(|code| residual(code) > target);
+            for &code in candidates[first..].iter().take(2) {
+                if best.is_none_or(|best| code.is_cheaper_than(best)) {
+                    best = Some(code);
+                }
             }
-            Some(least) if safest.is_none_or(|safest| least < safest.0) => {
-                safest = Some((least, BlockCode { k, n: most, depth }))
-            }
-            _ => {}
+        } else if safest.is_none_or(|safest| least < safest.0) {
+            safest = Some((least, strongest));
         }
     }
     best.or(safest.map(|(_, code)| code))

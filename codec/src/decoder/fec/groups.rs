@@ -168,7 +168,8 @@ impl GroupSet {
         begins
     }
 
-    /// Adds a parity packet to the group at `base`. `None` if there is no memory for it.
+    /// Adds a parity packet to the group at `base`. `None` if it is too large, or there is no
+    /// memory for it.
     pub fn add_parity(
         &mut self,
         coverage: Coverage,
@@ -176,6 +177,9 @@ impl GroupSet {
         payload: &[u8],
         cx: &mut Context,
     ) -> Option<()> {
+        if coverage.is_too_large() {
+            return None;
+        }
         let shape = Coverage { index: 0, ..coverage };
         let known = self.groups.iter().rposition(|g| (g.base, g.coverage) == (base, shape));
         let expects_more = coverage.index + 1 < coverage.parity;
@@ -301,21 +305,22 @@ mod tests {
 
     #[test]
     fn one_repair_allows_the_next() {
-        // In a matrix of 2 × 2 with three lost, a row needs a column, which needs the other row.
-        let matrix = Protection::st2022_1(2, 2, true).unwrap();
-        let parity = encode(Encoder::new(matrix, 5000), (0..4).map(rtp));
+        // In a matrix of 4 × 2 that lacks 1, 2 and 6, the first row needs the third column, which
+        // needs the second row. Only those three parity packets are given.
+        let matrix = Protection::st2022_1(4, 2, true).unwrap();
+        let parity = encode(Encoder::new(matrix, 5000), (0..8).map(rtp));
         let mut fixture = Fixture::new(Repair::default().scheme(Scheme::St2022_1));
         fixture.at(0, |cx| {
-            let mut buffer = buffer_with(&[0, 4], cx);
+            let mut buffer = buffer_with(&[0, 3, 4, 5, 7, 8], cx);
             let mut groups = GroupSet::new(SSRC);
-            for bytes in parity[..3].iter().rev() {
+            for bytes in [0, 4, 1].map(|index| &parity[index]) {
                 let coverage = Scheme::St2022_1.coverage(bytes).unwrap();
                 groups.add_parity(coverage, coverage.base.into(), bytes, cx).unwrap();
             }
             assert_eq!(groups.repair(&mut buffer, false, cx), NEVER);
             assert!(groups.groups.is_empty());
-            buffer.release_before(5, cx, |_, _| {});
+            buffer.release_before(9, cx, |_, _| {});
         });
-        assert_eq!(fixture.sent(), [0, 1, 2, 3, 4].map(rtp));
+        assert_eq!(fixture.sent(), Vec::from_iter((0..9).map(rtp)));
     }
 }

@@ -9,7 +9,7 @@ use crate::{
     Coverage,
     scheme::{
         RTP_HEADER, read_u16,
-        st2022::{HEADER, MAX_SIDE, xor},
+        st2022::{HEADER, xor},
     },
     sequence::ExtendedSeq,
 };
@@ -52,7 +52,9 @@ impl St2022Solver {
             self.matrix = Some(coverage.stride * coverage.count);
         }
         // A matrix's last column comes a matrix later, and staggered columns chain on further.
-        3 * self.matrix.unwrap_or(coverage.count * MAX_SIDE) as ExtendedSeq
+        // Until a column has come, there may be as many rows as its header can name.
+        let matrix = self.matrix.unwrap_or(coverage.count * usize::from(u8::MAX));
+        3 * matrix.min(Coverage::MAX_MATRIX) as ExtendedSeq
     }
 
     pub(super) fn solve(
@@ -106,9 +108,9 @@ mod tests {
 
     #[test]
     fn repairs_stop_while_complete_groups_do_not_match_their_parity() {
-        let matrix = Protection::st2022_1(2, 2, true).unwrap();
-        let row = &encode(Encoder::new(matrix, 5000), [0, 1].map(rtp))[0];
-        let coverage = Scheme::St2022_1.coverage(row).unwrap();
+        let matrix = Protection::st2022_1(1, 2, false).unwrap();
+        let column = &encode(Encoder::new(matrix, 5000), [0, 1].map(rtp))[0];
+        let coverage = Scheme::St2022_1.coverage(column).unwrap();
         let mut solver = St2022Solver::default();
         let mut solve = |second: Option<u16>| {
             let packets = [Some(rtp(0)), second.map(rtp)];
@@ -119,7 +121,7 @@ mod tests {
                 coverage,
                 ssrc: SSRC,
                 members: &members,
-                parity: &[row],
+                parity: &[column],
                 is_ts: false,
             };
             let mut out = vec![0; coverage.length];

@@ -84,6 +84,7 @@ impl RsDataTable {
         }
         cx.code.kernel.encode(&media, &mut parity);
         cx.counters.blocks += 1;
+        cx.counters.split_blocks += u64::from(block.parts > 1);
 
         self.listing.set_headers(block, entries[0].column.head());
         self.next_index = 0;
