@@ -35,6 +35,34 @@ fn later(frames: &Timed, by: u64) -> Timed {
 const ERRORS: &str = "/transport_stream/continuity_errors";
 
 #[test]
+fn outages_and_restarts_are_told_apart_as_a_decoder_does() {
+    let bodies = cut(&packets(9000, 192, 0.0), 192);
+    let [first, second] =
+        [(SSRC, 64_000), (SSRC + 1, 56_000)].map(|(s, n)| paced(&in_rtp(&bodies, s, n)));
+    let capture = pcap::write(&[&first[..1500], &first[6500..8000], &second[8100..]].concat());
+    let keys =
+        ["/kind", "/packets", "/lost", "/restarts", "/bursts", "/transport_stream/lost_packets"];
+    assert_eq!(rows(&capture, &keys), json!([["rtp", 3900, 5000, 1, { "5000": 1 }, 5000]]));
+    assert!(text(&capture).contains("restarts of the sender: 1"));
+    let decode = "decode --flow multicast --read - --write /dev/null --report -";
+    let report = &run(&mut command(FECWIRE, decode), &capture).json()["flows"][0];
+    assert_eq!([&report["received"], &report["lost"], &report["restarts"]], [3900, 5000, 1]);
+    assert_eq!(report["transport_stream"]["before"], rows(&capture, &["/transport_stream"])[0][0]);
+}
+
+#[test]
+fn what_cannot_be_measured_is_said() {
+    let outage = without(&paced(&datagrams(4000)), |index| (400..3600).contains(&index));
+    assert!(text(&pcap::write(&outage)).contains("longest silence: 3.2 s"));
+    let wrapped =
+        Vec::from_iter(datagrams(100).into_iter().map(|body| [vec![1; 16], body].concat()));
+    let capture = pcap::write(&paced(&wrapped));
+    let text = text(&capture);
+    assert!(text.contains("another protocol") && text.contains("not measured"), "{text}");
+    run(&mut command(FECWIRE, "inspect - --extract -"), &capture).failed(1, "another protocol");
+}
+
+#[test]
 fn a_mirror_ports_copies_are_named_and_change_no_figure() {
     let stuffed = packets(3500, 188, 0.8);
     let plain = [datagrams(500), cut(&stuffed, 1316), cut(&stuffed, 1472)];

@@ -109,6 +109,20 @@ fn the_loss_rate_counts_by_rtp_numbers_if_they_advance() {
 }
 
 #[test]
+fn an_outage_is_loss_and_a_restart_is_not() {
+    let bodies = datagrams(7000);
+    let sent = paced(&in_rtp(&bodies, SSRC, 64_000));
+    let is_lost = |index: usize| (1500..6000).contains(&index);
+    let outage = measured(&without(&sent, is_lost)).unwrap();
+    assert_eq!(outage.lost_packets, 7 * 4500);
+    for (ssrc, first) in [(SSRC + 1, 64_000), (SSRC, 20_000), (SSRC, 59_000)] {
+        let second = paced(&in_rtp(&bodies, ssrc, first));
+        let restart = measured(&[&sent[..1500], &second[6000..]].concat()).unwrap();
+        assert_eq!(restart.lost_packets, 0, "{ssrc} from {first}");
+    }
+}
+
+#[test]
 fn the_delay_factor_is_the_length_of_a_burst_and_absent_until_measured() {
     let sent = paced(&datagrams(3500));
     for burst in [1, 20] {

@@ -103,7 +103,8 @@ impl RelaySockets {
             if listen.ip().is_multicast()
                 && !matches!(profile.strategy, Some(Strategy::Programme(..)))
             {
-                listening.memberships.push(Membership::named(listen.ip().into(), flow.sender()));
+                let join = |source| Membership::named(listen.ip().into(), source);
+                listening.memberships.extend(flow.senders().map(join));
             }
         }
         let mut wanted: Vec<_> = wanted.into_iter().collect();

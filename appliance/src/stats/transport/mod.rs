@@ -120,7 +120,7 @@ impl TransportMonitor {
         self.settle_skipped();
         if let Some(fields) = RtpFields::parse(payload) {
             let body = packet.body();
-            if let Some(is_new) = self.numbering.take(now, fields, body.len(), is_like_last) {
+            if let Some(is_new) = self.numbering.take(now, fields, packet, is_like_last) {
                 return is_new.then_some(body);
             }
             if is_whole_packets(body) || self.numbering.passes_probation(fields) {

@@ -5,12 +5,19 @@
 
 use std::{collections::VecDeque, ops::Range};
 
+use fecwire_codec::{Packet, SenderTimeline, StreamBreak};
+
 use crate::{MILLISECOND, Nanos, SECOND};
 
 const RTP_HEADER: usize = 12;
 
 /// A packet that comes after this many later gaps still counts as lost.
 const MAX_GAPS: usize = 256;
+
+/// A gap of up to this many packets, in up to this time, is loss. Beyond either, the decoder's own
+/// rule says whether it was an outage or a restart.
+const MAX_GAP: i64 = 3000;
+const MAX_GAP_TIME: Nanos = 2 * SECOND;
 
 /// A new sender's numbers are believed once they have advanced by no more than this.
 const MAX_FIRST_STEP: i64 = 16;
@@ -45,6 +52,11 @@ impl RtpFields {
         self.ssrc == earlier.ssrc
             && (1..=MAX_FIRST_STEP).contains(&self.sequence.wrapping_sub(earlier.sequence).into())
     }
+}
+
+/// The number with these low 16 bits that is closest to `near`.
+fn extend(sequence: u16, near: i64) -> i64 {
+    near + i64::from(sequence.wrapping_sub(near as u16) as i16)
 }
 
 /// The sender's highest packet.
@@ -83,6 +95,7 @@ pub(super) struct RtpNumbering {
     sender: Option<SenderPosition>,
     /// The payload of all the sender's numbers, whether they came or not.
     bytes: u64,
+    timeline: SenderTimeline,
     history: Box<NumberingHistory>,
 }
 
@@ -115,6 +128,7 @@ impl RtpNumbering {
         sender.timestamp = fields.timestamp;
         sender.heard = now;
         self.bytes += (payload.len() - RTP_HEADER) as u64;
+        self.timeline.observe(now, payload);
         Some(&payload[RTP_HEADER..])
     }
 
@@ -124,12 +138,14 @@ impl RtpNumbering {
         &mut self,
         now: Nanos,
         fields: RtpFields,
-        len: usize,
+        packet: Packet,
         is_like_last: bool,
     ) -> Option<bool> {
+        let len = packet.body().len();
+        let stream_break = self.timeline.observe(now, packet.payload);
         let sender = self.sender?;
-        let number =
-            sender.next + i64::from(fields.sequence.wrapping_sub(sender.next as u16) as i16);
+        let number = extend(fields.sequence, sender.next);
+        let ahead = number - sender.next;
         let is_near =
             (fields.timestamp.wrapping_sub(sender.timestamp) as i32).unsigned_abs() < REPEAT_TICKS;
         let gap = self.history.gaps.iter().rposition(|gap| is_near && gap.contains(&number));
@@ -139,14 +155,17 @@ impl RtpNumbering {
                 fields.ssrc == sender.ssrc.wrapping_add(1) && (is_repeat || gap.is_some());
             return is_resend.then_some(false);
         }
-        if !self.is_advancing() && !(0..MAX_FIRST_STEP).contains(&(number - sender.next)) {
-            if !(-MAX_FIRST_STEP..0).contains(&(number - sender.next)) {
+        if !self.is_advancing() && !(0..MAX_FIRST_STEP).contains(&ahead) {
+            // A packet just before the first has only been overtaken.
+            if !(-MAX_FIRST_STEP..0).contains(&ahead) {
                 self.begin(now, fields, len);
             }
             return Some(!is_like_last);
         }
-        if let Some(missing) = self.missing_before(now, fields) {
-            self.skip(now, fields, missing, len);
+        if let Some(StreamBreak::Outage { lost }) = stream_break {
+            self.skip(now, fields, lost.min(u32::MAX.into()), len);
+        } else if (0..MAX_GAP).contains(&ahead) && now < sender.heard + MAX_GAP_TIME {
+            self.skip(now, fields, ahead as u64, len);
         } else if let Some(index) = gap {
             self.fill(index, number, len);
         } else if is_repeat {
@@ -157,13 +176,6 @@ impl RtpNumbering {
         Some(true)
     }
 
-    /// How many of the sender's packets are missing, if this one carries on from its highest.
-    fn missing_before(&self, _now: Nanos, fields: RtpFields) -> Option<u64> {
-        let sender = self.sender?;
-        let ahead = fields.sequence.wrapping_sub(sender.next as u16);
-        (ahead <= 3000).then_some(ahead.into())
-    }
-
     fn skip(&mut self, now: Nanos, fields: RtpFields, missing: u64, len: usize) {
         let NumberingHistory { gaps, first, counts, .. } = &mut *self.history;
         let Some((sender, first)) = self.sender.as_mut().zip(*first) else { return };
@@ -172,8 +184,8 @@ impl RtpNumbering {
         counts.missed_bytes += missing_bytes;
         counts.lost_bytes += missing_bytes;
         self.bytes += missing_bytes as u64 + len as u64;
-        let number = sender.next + missing as i64;
-        if missing > 0 {
+        let number = extend(fields.sequence, sender.next + missing as i64);
+        if number > sender.next {
             gaps.drain(..gaps.len().saturating_sub(MAX_GAPS - 1));
             gaps.push_back(sender.next..number);
         }

@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use fecwire_codec::{Coverage, Decoder, Event, Output, Packet, Parity, Pool, Repair, Scheme};
+use fecwire_codec::{
+    Classifier, Coverage, Decoder, Event, FlowKind, Output, Packet, Parity, Pool, Repair, Scheme,
+};
 
 use super::{
     finding::{FlowFinding, TsWrapping},
@@ -43,8 +45,12 @@ pub(super) struct FlowTally {
     /// block or the last group.
     parity: [(u64, Option<ParityInfo>); 3],
     last_rtp: Option<RtpFields>,
-    /// Datagrams that the decoder took for plain media, and those that had the last one's SSRC.
+    classifier: Classifier,
+    /// Datagrams that were RTP, and those that were MPEG-TS with no usable sequence number.
+    numbered: u64,
     plain: u64,
+    /// Datagrams whose TS packets carried on from the last one's, and those that had its SSRC.
+    in_sync: u64,
     same_ssrc: u64,
     /// This decoder gets no parity. It is used only to tell loss from reordering and restarts.
     decoder: Decoder,
@@ -81,7 +87,10 @@ impl FlowTally {
             longest_silence: 0,
             parity: Default::default(),
             last_rtp: None,
+            classifier: Classifier::default(),
+            numbered: 0,
             plain: 0,
+            in_sync: 0,
             same_ssrc: 0,
             decoder: Decoder::new(repair.latency(Duration::from_millis(100))),
             bursts: BTreeMap::new(),
@@ -134,7 +143,10 @@ impl FlowTally {
         self.note_parity(payload, own_parity);
         if own_parity.is_none() {
             self.monitor.observe(now, packet);
-            self.plain += u64::from(self.decoder.is_plain());
+            let kind = self.classifier.classify(payload);
+            self.numbered += u64::from(kind == FlowKind::Rtp);
+            self.plain += u64::from(kind == FlowKind::TransportStream);
+            self.in_sync += u64::from(self.classifier.is_in_sync());
         }
         true
     }
@@ -182,12 +194,15 @@ impl FlowTally {
         let is_most = |count: u64| 2 * count > self.packets;
         let kind = match self.parity_info() {
             Some(_) => "parity",
-            None if is_most(counters.not_media) => "other",
-            None if is_most(self.plain) => "plain",
+            None if !is_most(self.numbered + self.plain) => "other",
+            None if self.plain > self.numbered => "plain",
             None => "rtp",
         };
+        let quality = self.monitor.quality();
+        let is_never_in_sync = quality.is_none() && self.in_sync < self.packets / 8;
         let wrapping = match kind {
             "plain" if is_most(self.same_ssrc) => TsWrapping::Rtp,
+            "plain" if is_never_in_sync => TsWrapping::Unknown,
             "plain" => TsWrapping::None,
             _ => TsWrapping::Rtp,
         };
@@ -215,12 +230,12 @@ impl FlowTally {
             lost,
             loss_percent: lost
                 .map(|lost| 100.0 * lost as f64 / (counters.received + lost).max(1) as f64),
-            restarts: None,
+            restarts: lost.map(|_| counters.restarts),
             bursts: if lost.is_some() { self.bursts.clone() } else { BTreeMap::new() },
             duplicates: self.duplicates,
             resent: self.resent,
             longest_silence_ms: self.longest_silence / MILLISECOND,
-            transport_stream: self.monitor.quality().filter(|_| is_whole),
+            transport_stream: quality.filter(|_| is_whole),
             fec: None,
             command: None,
         }
