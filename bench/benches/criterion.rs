@@ -8,9 +8,9 @@ use fecwire_bench::{
         SHAPES,
         contenders::{COLUMN, SampleBlock, blank},
     },
-    workload::{K, N, Workload},
+    engine::workload::{K, Lineup, N, Workload},
 };
-use fecwire_codec::{Kernel, Repair};
+use fecwire_codec::Kernel;
 
 fn code(criterion: &mut Criterion, group: &str, label: &str, kernel: Kernel, block: &SampleBlock) {
     let mut group = criterion.benchmark_group(group);
@@ -45,7 +45,7 @@ fn flow(criterion: &mut Criterion) {
     const PACKETS: usize = 640;
     let mut group = criterion.benchmark_group("flow");
     group.throughput(Throughput::Elements(PACKETS as u64));
-    let mut workload = Workload::new(1, Repair::default());
+    let mut workload = Workload::new(Lineup::of(1));
     workload.warm_up();
     for (side, op) in ["encode", "decode"].into_iter().enumerate() {
         let mut timed =

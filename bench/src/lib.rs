@@ -8,7 +8,6 @@ pub mod codec;
 pub mod engine;
 pub mod line_rate;
 pub mod timing;
-pub mod workload;
 
 /// A benchmark's results, for people and for programs.
 pub struct BenchReport {

@@ -16,7 +16,7 @@ use serde_json::{Map, Value, json};
 use crate::{
     BenchReport,
     timing::median,
-    workload::{K, LOSS, N},
+    engine::workload::{K, LOSS, N},
 };
 
 const NAMES: [&str; 3] = ["bare", "encode", "decode"];
