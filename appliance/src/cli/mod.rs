@@ -115,6 +115,11 @@ pub fn stage_of(command: &str) -> Result<crate::stage::StageConfig> {
     Ok(command.box_config(&matches, &|_| Ok(vec![1; 32]))?.directions.remove(0))
 }
 
+/// All commands and their flags.
+pub fn command() -> clap::Command {
+    Cli::command()
+}
+
 pub fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let command = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;

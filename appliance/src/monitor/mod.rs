@@ -40,6 +40,11 @@ pub struct BoxStatus {
     reload_error: Option<String>,
 }
 
+/// The name, type and help of every metric.
+pub fn metric_headings() -> String {
+    metrics::render(&BoxStatus::default())
+}
+
 /// One direction of a box at one moment.
 struct DirectionStatus {
     mode: Mode,
