@@ -231,7 +231,20 @@ fn zero_copy_faults_on_igb() {
     assert!(guest.status()["passed"]["unreadable"].as_u64() > Some(31));
     guest.stop();
 
-    guest.sh("fecwire detach eth0 eth1\n! ip link | grep -q xdp");
+    // These reset the links, which must come back by themselves.
+    let forwards = "[ $(bridge link | grep -c forwarding) = 2 ] && ! ip link | grep -q NO-CARRIER";
+    let detach = || {
+        guest.sh("fecwire detach eth0 eth1\n! ip link | grep -q xdp\nsleep 2");
+        guest.wait_until(forwards);
+    };
+    stream.loss_during("detaching", detach);
+    let first_start = || {
+        guest.start(&format!("fecwire encode {FLOW}"));
+        guest.sh("sleep 2");
+        guest.wait_until(forwards);
+    };
+    stream.loss_during("a first start", first_start);
+    stream.assert_whole();
 }
 
 #[test]

@@ -1,11 +1,16 @@
 //! Any frame on any link. If it holds a datagram, one made from its head parses the same way.
+//! It is also read as an IGMP or MLD query.
 #![no_main]
 
-use fecwire::frame::{FlowKey, Frame, Link};
+use fecwire::{
+    frame::{FlowKey, Frame, Link},
+    layers::{HostAddresses, MembershipReporter},
+};
 
 const LINKS: [Link; 5] = [Link::Ethernet, Link::Cooked, Link::Cooked2, Link::Loopback, Link::RawIp];
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    MembershipReporter::new(HostAddresses { mac: [2; 6], ipv4: None }, 1).handle_frame(0, bytes);
     for link in LINKS {
         link.convert(bytes, Link::Ethernet, &mut Vec::new());
         let mut bytes = bytes.to_vec();

@@ -154,3 +154,52 @@ impl MembershipReporter {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::frame::{Address, internet_checksum};
+
+    const GROUP: [u8; 4] = [239, 2, 1, 1];
+
+    /// A general query of IGMPv2 that allows a second for the answer.
+    fn query() -> Vec<u8> {
+        let mut message = [0x11, 10, 0, 0, 0, 0, 0, 0];
+        let checksum = internet_checksum(&message);
+        message[2..4].copy_from_slice(&checksum);
+        let ip = [0x45, 0, 0, 28, 0, 0, 0, 0, 1, 2, 0, 0, 10, 0, 0, 1, 224, 0, 0, 1];
+        [&[0; 12][..], &[8, 0], &ip, &message].concat()
+    }
+
+    /// The IGMP types of what it sends in the second from `start`.
+    fn sent(reporter: &mut MembershipReporter, start: Nanos) -> Vec<u8> {
+        let mut types = Vec::new();
+        for now in (start..start + SECOND).step_by(10 * MILLISECOND as usize) {
+            reporter.poll(now, &mut |frame| types.push(frame[14 + 24]));
+        }
+        types
+    }
+
+    #[test]
+    fn a_join_is_repeated_and_only_a_whole_query_is_answered_in_its_own_version() {
+        let mut reporter = MembershipReporter::new(HostAddresses { mac: [2; 6], ipv4: None }, 1);
+        let membership = Membership::new(Address::from(IpAddr::from(GROUP)), None);
+        reporter.change(0, membership, true);
+        assert_eq!(sent(&mut reporter, 0), [0x22, 0x22]);
+
+        let query = query();
+        (0..query.len()).for_each(|len| reporter.handle_frame(SECOND, &query[..len]));
+        for at in query.len() - 8..query.len() {
+            let mut damaged = query.clone();
+            damaged[at] ^= 4;
+            reporter.handle_frame(SECOND, &damaged);
+        }
+        assert_eq!(sent(&mut reporter, SECOND), [0; 0]);
+
+        reporter.handle_frame(2 * SECOND, &query);
+        assert_eq!(sent(&mut reporter, 2 * SECOND), [0x16]);
+        reporter.change(3 * SECOND, membership, false);
+        assert_eq!(sent(&mut reporter, 3 * SECOND), [0x17, 0x17]);
+        assert!(reporter.is_empty());
+    }
+}

@@ -71,7 +71,12 @@ fn bind_once(
         .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
         .build();
     // SAFETY: libxdp is told to load no program, which is what sharing a UMEM requires.
-    let (tx, rx, rest) = unsafe { Socket::new(config, umem, &port.parse()?, queue as u32) }?;
+    let socket = unsafe { Socket::new(config, umem, &port.parse()?, queue as u32) };
+    // The crate's own message only says that there was an error. Its cause says which.
+    let (tx, rx, rest) = socket.map_err(|error| {
+        let error = anyhow::Error::from(error);
+        errno(&error).map_or(error, |errno| std::io::Error::from(errno).into())
+    })?;
     let (fill, completion) = rest.context("the queue has a socket")?;
     Ok((
         XskReceiver { rx, fill, queue, lent: 0, reserve: 0 },
