@@ -34,7 +34,11 @@ enum Benchmark {
     /// The stages, from frames in to frames out, with no I/O
     Engine,
     /// Live boxes on veth, against a bare forwarder, GStreamer and SRT (needs root)
-    LineRate,
+    LineRate {
+        /// Channels that share the traffic. With more than one, GStreamer and SRT are left out
+        #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=16_384))]
+        flows: u16,
+    },
 }
 
 fn run(cli: BenchCli) -> Result<()> {
@@ -47,7 +51,7 @@ fn run(cli: BenchCli) -> Result<()> {
             codec::run(kernel.unwrap_or_default(), plot.as_deref(), effort)
         }
         Benchmark::Engine => engine::run(effort),
-        Benchmark::LineRate => line_rate::run(effort),
+        Benchmark::LineRate { flows } => line_rate::run(flows, effort),
     }?;
     print(&if cli.json { format!("{:#}\n", report.json) } else { report.text })
 }

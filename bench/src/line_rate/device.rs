@@ -26,9 +26,10 @@ use fecwire::{
     },
     stage::{Egress, Stage, StageConfig},
     stats::{DropCounters, Meters, Snapshot},
-    tools::lab::traffic::{self, CHANNEL},
 };
 use fecwire_xdp::{ALIVE_UNTIL, MAX_FRAME, OPEN, steering_limit};
+
+use super::frames::ALL_CHANNELS;
 
 /// The same layout of rings and frames that a box uses.
 pub const LAYOUT: Layout =
@@ -156,7 +157,7 @@ impl Device {
                     sync: sync.clone(),
                 })
             };
-            let config = StageConfig::new(job, &[traffic::selector(CHANNEL)]);
+            let config = StageConfig::new(job, &[ALL_CHANNELS.parse().expect("it is a flow")]);
             Ok(DeviceKind::Fecwire(Box::new(
                 LiveBox::start_directions(&[config], &options, counted)?.remove(0),
             )))

@@ -1,6 +1,7 @@
 //! `fecwire-bench line-rate`: live boxes on veth, beside a bare forwarder and two peers.
 
 mod device;
+mod frames;
 mod peers;
 mod rig;
 
@@ -9,14 +10,15 @@ use std::{thread, time::Duration};
 use anyhow::{Context, Result, bail};
 use core_affinity::CoreId;
 use fecwire::{MILLISECOND, Nanos, flow::Job, os::privileges, stats::titled_table};
-use fecwire_codec::{Protection, Repair};
-use rig::{FrameLoop, Rig};
+use fecwire_codec::{Kernel, Protection, Repair};
+use frames::FrameLoop;
+use rig::Rig;
 use serde_json::{Map, Value, json};
 
 use crate::{
     BenchReport,
-    timing::median,
     engine::workload::{K, LOSS, N},
+    timing::median,
 };
 
 const NAMES: [&str; 3] = ["bare", "encode", "decode"];
@@ -44,19 +46,20 @@ struct Figures {
     idle_share: f64,
 }
 
-fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
+fn measure([generator, core]: [CoreId; 2], flows: u16, effort: f64) -> Result<Figures> {
     core_affinity::set_for_current(generator);
     let code = Protection::new(K, N)?;
     let time = |ms: u64| ((ms * MILLISECOND) as f64 * effort) as Nanos;
     let jobs = [None, Some(Job::Encode(code)), Some(Job::Decode(Repair::default()))];
-    let [media, lossy, clean] = [None, Some((code, LOSS)), Some((code, 0.0))].map(FrameLoop::new);
+    let [media, lossy, clean] =
+        [None, Some((code, LOSS)), Some((code, 0.0))].map(|path| FrameLoop::new(path, flows));
     let mut samples: [DeviceSamples; 3] = Default::default();
     for _ in 0..if effort < 1.0 { 1 } else { 5 } {
         for ((job, samples), decodes) in
             jobs.into_iter().zip(&mut samples).zip([false, false, true])
         {
             let mut rig = Rig::new(job, if decodes { &lossy } else { &media }, core)?;
-            rig.sustained(time(100))?;
+            rig.warm_up(time(100))?;
             let (pps, waits) = rig.sustained(time(300))?;
             samples.frames_pps.push(pps);
             samples.generator_waits.push(waits);
@@ -65,6 +68,9 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
             }
             drop(rig);
             let mut rig = Rig::new(job, if decodes { &clean } else { &media }, core)?;
+            if flows > 1 {
+                rig.warm_up(time(100))?;
+            }
             // The first slice is left out, since it includes the start of the flow.
             samples.transit_p99_ns.extend(&rig.transit_p99(TRANSIT_PPS, 6, 50 * MILLISECOND)?[1..]);
         }
@@ -76,7 +82,7 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
 
     let lossless = |job, frame_loop: &FrameLoop, media_pps: f64| -> Result<f64> {
         let mut rig = Rig::new(job, frame_loop, core)?;
-        rig.sustained(time(100))?;
+        rig.warm_up(time(100))?;
         let mut rates = (0..8).map(|step| media_pps * 0.9f64.powi(step));
         Ok(rates.find_map(|rate| rig.trial(rate, time(700))).unwrap_or(0.0))
     };
@@ -94,7 +100,7 @@ fn measure([generator, core]: [CoreId; 2], effort: f64) -> Result<Figures> {
     })
 }
 
-pub fn run(effort: f64) -> Result<BenchReport> {
+pub fn run(flows: u16, effort: f64) -> Result<BenchReport> {
     privileges::check()
         .ok()
         .context("line-rate makes network namespaces and loads XDP: run it as root")?;
@@ -102,7 +108,7 @@ pub fn run(effort: f64) -> Result<BenchReport> {
         bail!("line-rate needs two cores: one for the generator and one for the box");
     };
     // On a thread of its own, so that this one stays free to run on any core.
-    let figures = thread::spawn(move || measure([first, second], effort))
+    let figures = thread::spawn(move || measure([first, second], flows, effort))
         .join()
         .ok()
         .context("the rig failed")??;
@@ -129,9 +135,11 @@ pub fn run(effort: f64) -> Result<BenchReport> {
             of_bare(figures.transit_p99_ns, index),
         ]
     };
+    let kernel = Kernel::default().to_string();
     let titles = "|kframes/s|of bare|limited by|busy ns a frame|of bare|p99 transit µs|of bare";
     let mut text = format!(
-        "One pinned worker on veth, ({K}, {N}). Frames are media and parity; decode sees 10% loss.\n\
+        "One pinned worker on veth, ({K}, {N}), kernel {kernel}, flows: {flows}.\n\
+         Frames are media and parity; decode sees 10% loss.\n\
          Transit is from generator to sink on a clean path, at {TRANSIT_PPS} packets a second.\n\n{}\n",
         titled_table(titles, NAMES.into_iter().enumerate().map(row))
     );
@@ -140,7 +148,7 @@ pub fn run(effort: f64) -> Result<BenchReport> {
     let mut rows = vec![["fecwire".to_owned(), kilo(lossless), "".into(), "".into(), "".into()]];
     let mut rates = Map::new();
     let mut bounds = Map::new();
-    for peer in peers::all() {
+    for peer in peers::all().into_iter().filter(|_| flows == 1) {
         let duration = (700.0 * effort) as Nanos * MILLISECOND;
         let steps = if effort < 1.0 { 1 } else { 5 };
         match peer.search([second, first], duration, steps) {
@@ -163,6 +171,8 @@ pub fn run(effort: f64) -> Result<BenchReport> {
     text += &titled_table(titles, rows.into_iter());
     text += &format!("\nAn idle box uses {:.2}% of a core.\n", 100.0 * figures.idle_share);
     let Value::Object(rest) = json!({
+        "flows": flows,
+        "kernel": kernel,
         "lossless_media_pps": lossless.round(),
         "encode_lossless_media_pps": figures.lossless_pps[0].round(),
         "decode_lossless_media_pps": figures.lossless_pps[1].round(),

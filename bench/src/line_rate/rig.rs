@@ -6,63 +6,30 @@ use anyhow::{Result, ensure};
 use core_affinity::CoreId;
 use fecwire::{
     MILLISECOND, Nanos, SECOND,
-    driver::sim::Wire,
     flow::Job,
-    frame::{Link, Priority},
+    frame::Priority,
     os::{
         netlink::{Cable, Netlink},
         now,
         xsk::XskSockets,
     },
-    stage::StageConfig,
     tools::lab::{
         testbed::Testbed,
-        traffic::{self, CHANNEL, HEAD, Pattern},
+        traffic::{HEAD, Pattern},
     },
 };
-use fecwire_codec::Protection;
 use hdrhistogram::Histogram;
-use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
-use super::device::{Device, LAYOUT, steer_all};
+use super::{
+    device::{Device, LAYOUT, steer_all},
+    frames::{FrameLoop, flow_of, readdress},
+};
 
-/// The number of packets after which sequence numbers repeat, so that they can be sent in a loop.
-const CYCLE: u32 = 1 << 16;
+/// Packets whose times of departure are remembered.
+const DEPARTURES: u64 = 1 << 20;
 
 /// Frames that may wait in the device's ring: below where a box calls itself overloaded.
 const WINDOW: u64 = 4096;
-
-pub struct FrameLoop {
-    frames: Vec<Vec<u8>>,
-}
-
-impl FrameLoop {
-    /// Media alone, or what a decoder would get of it over a path with this loss.
-    pub fn new(path: Option<(Protection, f64)>) -> Self {
-        let encoder = path
-            .map(|(code, _)| StageConfig::new(Job::Encode(code), &[traffic::selector(CHANNEL)]));
-        let mut wire = Wire::new(Link::Ethernet, &encoder);
-        let pattern = Pattern::default();
-        let mut frames = Vec::new();
-        let mut frame = Vec::new();
-        let mut random = Xoshiro256PlusPlus::seed_from_u64(6);
-        let sink = &mut |_, frame: &[u8]| {
-            let lost = path.is_some_and(|(_, loss)| random.random_bool(loss));
-            frames.extend((!lost).then(|| frame.to_vec()));
-        };
-        for number in 0..CYCLE {
-            traffic::frame(CHANNEL, &pattern.packet(number), &mut frame);
-            wire.push(u64::from(number) * MILLISECOND, &frame, sink);
-        }
-        wire.run_out(sink);
-        Self { frames }
-    }
-
-    /// Frames for each packet of media.
-    pub fn density(&self) -> f64 {
-        self.frames.len() as f64 / f64::from(CYCLE)
-    }
-}
 
 pub struct Rig<'a> {
     device: Device,
@@ -89,10 +56,11 @@ impl<'a> Rig<'a> {
 
     fn send(&mut self, count: u64) {
         for _ in 0..count {
-            let frame = &self.frame_loop.frames[self.sent as usize % self.frame_loop.frames.len()];
-            self.generator
-                .out()
-                .send(frame.len(), Priority::Media, &mut |out| out.copy_from_slice(frame));
+            let (frame, flow) = self.frame_loop.model(self.sent);
+            self.generator.out().send(frame.len(), Priority::Media, &mut |out| {
+                out.copy_from_slice(frame);
+                readdress(out, flow);
+            });
             self.sent += 1;
         }
         self.generator.flush();
@@ -139,6 +107,18 @@ impl<'a> Rig<'a> {
         self.wait_until_taken(before[0] + self.sent - first);
         let elapsed = (now() - start) as f64;
         Ok((self.frames_since(before)? / elapsed * SECOND as f64, waited as f64 / elapsed))
+    }
+
+    /// Runs until each channel is past its start, and the device has all the memory that it needs.
+    pub fn warm_up(&mut self, duration: Nanos) -> Result<()> {
+        let flows = self.frame_loop.flows();
+        let start = now();
+        while now() < start + if flows == 1 { duration } else { 12 * duration }
+            || self.sent < 200 * flows
+        {
+            self.sustained(10 * MILLISECOND)?;
+        }
+        Ok(())
     }
 
     /// The device's time for a frame, without any effect from the generator. The device is paused,
@@ -191,7 +171,11 @@ impl<'a> Rig<'a> {
             steer_all("eth", &sink).map(|()| sink)
         })?;
         let pattern = Pattern::default();
-        let mut departures = vec![0; CYCLE as usize];
+        let mut departures = vec![0; DEPARTURES as usize];
+        let flows = self.frame_loop.flows();
+        let place = |number: u16, flow: u16| {
+            ((u64::from(number) * flows + u64::from(flow)) % DEPARTURES) as usize
+        };
         let interval = (SECOND as f64 / media_pps) as Nanos;
         let slice = |_| {
             let mut times = Histogram::<u64>::new_with_max(10 * SECOND, 3)?;
@@ -199,13 +183,12 @@ impl<'a> Rig<'a> {
             let start = now();
             let mut due = start;
             while now() < start + duration + MILLISECOND {
-                let frame =
-                    &self.frame_loop.frames[self.sent as usize % self.frame_loop.frames.len()];
-                let number = usize::from(u16::from_be_bytes([frame[HEAD + 2], frame[HEAD + 3]]));
+                let (frame, flow) = self.frame_loop.model(self.sent);
+                let number = u16::from_be_bytes([frame[HEAD + 2], frame[HEAD + 3]]);
                 let is_media = frame[HEAD + 1] == 33;
                 if now() < start + duration && now() >= due {
                     if is_media {
-                        departures[number] = now();
+                        departures[place(number, flow)] = now();
                     }
                     due = due.max(now() - interval)
                         + (interval as f64 / self.frame_loop.density()) as Nanos;
@@ -215,9 +198,9 @@ impl<'a> Rig<'a> {
                     for frame in frames {
                         let time = now();
                         match pattern.verify(&frame[HEAD..]) {
-                            Some(number) => {
-                                times.saturating_record(time - departures[number as usize])
-                            }
+                            Some(number) => times.saturating_record(
+                                time - departures[place(number as u16, flow_of(frame))],
+                            ),
                             None => wrong += u64::from(frame[HEAD + 1] == 33),
                         }
                     }
