@@ -35,13 +35,13 @@ fn crowd(flows: std::ops::Range<usize>, count: usize, start: u64) -> Timed {
 }
 
 #[test]
-fn all_8192_flows_are_protected_and_the_next_ones_pass() {
-    let sent = crowd(0..8200, 8, START);
+fn all_16384_flows_are_protected_and_the_next_ones_pass() {
+    let sent = crowd(0..16_392, 8, START);
     let (mut frames, encoder) = through(&settings(Job::Encode(code(4, 6))), &sent);
-    assert_eq!((encoder.totals().blocks, encoder.meters.passed.flow_limit), (2 * 8192, 8 * 8));
+    assert_eq!((encoder.totals().blocks, encoder.meters.passed.flow_limit), (2 * 16_384, 8 * 8));
     frames.retain(|(_, frame)| frame[43] != 33 || Stream::index_of(&frame[42..]) != 5);
     let (out, decoder) = through(&settings(Job::Decode(Repair::default())), &frames);
-    assert_eq!((decoder.totals().repaired, decoder.meters.passed.flow_limit), (8192, 8 * 7));
+    assert_eq!((decoder.totals().repaired, decoder.meters.passed.flow_limit), (16_384, 8 * 7));
     assert_eq!(out.len(), sent.len() - 8);
 }
 
@@ -103,7 +103,7 @@ fn a_flood_of_flows_and_forged_parity_harms_no_working_flow_under_a_memory_cap()
     let report = folder.path().join("report.json");
     // 500 MB go through a process that may have 128 MiB of address space.
     let arguments = format!(
-        "--as=134217728 {FECWIRE} decode --flow multicast --memory 48M --read - --write - --report"
+        "--as=134217728 {FECWIRE} decode --flow multicast --memory 48M --max-flows 8192 --read - --write - --report"
     );
     let mut child = command("prlimit", &arguments).arg(&report).spawn().unwrap();
     let (stdin, stdout) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());

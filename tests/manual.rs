@@ -25,15 +25,15 @@ fn assert_page_is(name: &str, text: &str) {
 
 /// A flag as it is written, and its help.
 fn flag_cells(arg: &Arg) -> String {
-    let long = arg.get_long().map(|long| format!("--{long}"));
-    let name = long.or(arg.get_short().map(|short| format!("-{short}")));
+    let short = arg.get_short().map(|short| format!("-{short}"));
+    let name = short.or(arg.get_long().map(|long| format!("--{long}")));
     let value = arg.get_value_names().filter(|_| arg.get_action().takes_values());
     let words = Vec::from_iter(name.into_iter().chain(value.map(|names| names.join(" "))));
     let mut help = arg.get_help().unwrap_or_else(|| panic!("{words:?} has no help")).to_string();
     if arg.get_action().takes_values() {
         let choices = arg.get_possible_values();
         let choices = Vec::from_iter(choices.iter().map(|value| format!("`{}`", value.get_name())));
-        if !choices.is_empty() {
+        if !choices.is_empty() && value.is_none_or(|names| names[0] != "BOOL") {
             write!(help, ": {}", choices.join(", ")).unwrap();
         }
         if let [default] = arg.get_default_values() {

@@ -1,15 +1,18 @@
 //! One column of a table, and the check values that identify packets and blocks.
 //!
 //! ```text
-//! | length (2) | check value (4) | payload | zeros, to the block's length | … | head | tail |
-//! '--------------------------- coded ---------------------------------------'   '- not coded -'
+//! | length (2) | check value (4) | payload | zeros, to the block's length | head | tail |
+//! '--------------------------- coded ---------------------------------------'- not coded -'
 //! ```
 
 use std::ops::Range;
 
 use crate::{
     Packet,
-    kernel::cache::prefetch,
+    kernel::{
+        cache::{prefetch, touch},
+        crc::{copy_with_crc32c, crc32c},
+    },
     pool::{Buffer, LINE, Pool, Quota},
 };
 
@@ -29,7 +32,7 @@ pub(crate) fn mix(mut x: u32) -> u32 {
 /// A packet's check value. A bare CRC is linear like the code, so a stale packet that entered a
 /// repair with factor 1 would give a wrong packet whose CRC matches; `mix` prevents that.
 pub(crate) fn check_value(payload: &[u8]) -> u32 {
-    mix(crc_fast::crc32_iscsi(payload))
+    mix(crc32c(payload))
 }
 
 /// A second CRC, independent of [`check_value`]. Plain media has no sequence number, so the check
@@ -51,13 +54,15 @@ pub(crate) struct Column {
     buffer: Buffer,
     /// Coded bytes, without padding.
     len: u16,
+    /// Where the head starts: on the first line that coding does not reach.
+    head_at: u16,
     head: u16,
     tail: u16,
 }
 
 impl Column {
     /// Room for `len` coded bytes, still to be written.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn blank(
         len: usize,
         (head, tail): (&[u8], &[u8]),
@@ -65,14 +70,20 @@ impl Column {
         quota: Quota,
     ) -> Option<Self> {
         let uncoded = head.len() + tail.len();
-        let mut buffer = pool.take(len.next_multiple_of(LINE) + uncoded, quota)?;
-        let start = buffer.len() - uncoded;
-        let (for_head, for_tail) = buffer[start..].split_at_mut(head.len());
+        let start = len.next_multiple_of(LINE);
+        let mut buffer = pool.take(start + uncoded, quota)?;
+        let (for_head, for_tail) = buffer[start..start + uncoded].split_at_mut(head.len());
         for_head.copy_from_slice(head);
         if !tail.is_empty() {
             for_tail.copy_from_slice(tail);
         }
-        Some(Self { buffer, len: len as u16, head: head.len() as u16, tail: tail.len() as u16 })
+        Some(Self {
+            buffer,
+            len: len as u16,
+            head_at: start as u16,
+            head: head.len() as u16,
+            tail: tail.len() as u16,
+        })
     }
 
     /// A copy of `bytes`, such as parity that has arrived.
@@ -103,6 +114,25 @@ impl Column {
         Some(column)
     }
 
+    /// The same as [`Self::media`] with [`check_value`], in one pass over the payload.
+    #[inline(always)]
+    pub(crate) fn media_with_check(
+        packet: Packet,
+        pool: &mut Pool,
+        quota: Quota,
+    ) -> (Option<Self>, u32) {
+        let len = packet.payload.len();
+        let blank = || Self::blank(SUPPLEMENT + len, (packet.head, packet.tail), pool, quota);
+        let Some(mut column) = (len <= MAX_PAYLOAD).then(blank).flatten() else {
+            return (None, check_value(packet.payload));
+        };
+        let (supplement, payload) = column.buffer[..SUPPLEMENT + len].split_at_mut(SUPPLEMENT);
+        let check = mix(copy_with_crc32c(packet.payload, payload));
+        supplement[..2].copy_from_slice(&(len as u16).to_be_bytes());
+        supplement[2..].copy_from_slice(&check.to_be_bytes());
+        (Some(column), check)
+    }
+
     pub(crate) fn len(&self) -> usize {
         usize::from(self.len)
     }
@@ -115,13 +145,18 @@ impl Column {
 
     fn add_zeros(&mut self, len: usize, pool: &mut Pool) -> bool {
         let own = self.len();
-        if len.next_multiple_of(LINE) + usize::from(self.head + self.tail) > self.buffer.len() {
+        let uncoded = self.uncoded();
+        let start = len.next_multiple_of(LINE).max(uncoded.start);
+        if start + uncoded.len() > self.buffer.len() {
             let Some(mut larger) = Self::blank(len, self.head_and_tail(), pool, Quota::Full) else {
                 return false;
             };
             larger.buffer[..own].copy_from_slice(&self.buffer[..own]);
             pool.give(std::mem::replace(&mut self.buffer, larger.buffer));
+        } else if start > uncoded.start {
+            self.buffer.copy_within(uncoded, start);
         }
+        self.head_at = start as u16;
         self.buffer[own..len].fill(0);
         true
     }
@@ -160,14 +195,23 @@ impl Column {
 
     #[inline]
     fn head_and_tail(&self) -> (&[u8], &[u8]) {
-        let start = self.buffer.len() - usize::from(self.head + self.tail);
-        self.buffer[start..].split_at(usize::from(self.head))
+        self.buffer[self.uncoded()].split_at(usize::from(self.head))
+    }
+
+    #[inline]
+    fn uncoded(&self) -> Range<usize> {
+        self.head_at.into()..usize::from(self.head_at + self.head + self.tail)
     }
 
     #[inline]
     pub(crate) fn prefetch(&self) {
-        prefetch(&self.buffer[..self.len()]);
-        prefetch(self.head());
+        prefetch(&self.buffer[..self.uncoded().end]);
+    }
+
+    /// Brings it into the cache now.
+    #[inline]
+    pub(crate) fn touch(&self) {
+        touch(&self.buffer[..self.uncoded().end]);
     }
 
     /// The packet in a media column.

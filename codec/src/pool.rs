@@ -1,12 +1,14 @@
 //! Memory for columns, under one budget. Buffers are reused, so steady traffic allocates nothing.
 
 use std::{
-    ops::{Deref, DerefMut, Range},
+    ops::{Deref, DerefMut},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
+
+use crate::kernel::cache::prefetch;
 
 /// Columns start on a cache line and are padded to whole lines, the widest vector of any kernel.
 pub(crate) const LINE: usize = 64;
@@ -30,23 +32,25 @@ impl Drop for Reservation {
 
 /// Aligned bytes from a [`Pool`]. A reused buffer keeps its old contents.
 #[derive(Debug)]
-pub(crate) struct Buffer {
-    /// A line longer than the buffer, which starts at the first whole cache line.
-    bytes: Box<[u8]>,
-    allocated: Arc<AtomicUsize>,
+pub(crate) struct Buffer(Box<Allocation<[u8]>>);
+
+/// The reservation is beside the bytes, where it is touched only when they are made and dropped.
+#[derive(Debug)]
+#[repr(C, align(64))]
+struct Allocation<T: ?Sized> {
+    _reservation: OwnLine,
+    bytes: T,
+}
+
+#[derive(Debug)]
+#[repr(align(64))]
+struct OwnLine {
+    _reservation: Reservation,
 }
 
 impl Buffer {
-    #[inline]
-    fn range(&self) -> Range<usize> {
-        let start = self.bytes.as_ptr().addr().wrapping_neg() % LINE;
-        start..start + self.bytes.len() - LINE
-    }
-}
-
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        self.allocated.fetch_sub(self.len(), Relaxed);
+    fn new<const SIZE: usize>(_reservation: Reservation) -> Self {
+        Self(Box::new(Allocation { _reservation: OwnLine { _reservation }, bytes: [0; SIZE] }))
     }
 }
 
@@ -55,25 +59,23 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.bytes[self.range()]
+        &self.0.bytes
     }
 }
 
 impl DerefMut for Buffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        let range = self.range();
-        &mut self.bytes[range]
+        &mut self.0.bytes
     }
 }
 
 /// How much of the budget a request may use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Quota {
-    /// For a flow that has not yet completed a block, so that a flood of new flows cannot starve
-    /// the working ones.
+    /// For what is kept only in case it turns out to be of use.
     Half,
-    /// For a flow that has completed a block.
+    /// For the packets and the parity of a block.
     Full,
 }
 
@@ -95,6 +97,7 @@ impl Pool {
     }
 
     /// Bytes that flows are using now.
+    #[inline]
     pub fn in_use(&self) -> usize {
         self.allocated.load(Relaxed).saturating_sub(self.free_bytes)
     }
@@ -105,11 +108,12 @@ impl Pool {
         self.in_use() > 768 << 10
     }
 
-    /// Whether cached blocks should be dropped, so that new flows still find room in their half.
+    /// Whether cached blocks should be dropped, so that open blocks still find room.
     pub(crate) fn is_crowded(&self) -> bool {
-        self.in_use() > self.budget / 16 * 7
+        self.in_use() > self.budget / 4 * 3
     }
 
+    #[inline]
     fn allows(&self, bytes: usize, quota: Quota) -> bool {
         let limit = if quota == Quota::Half { self.budget / 2 } else { self.budget };
         self.in_use() + bytes <= limit
@@ -117,10 +121,10 @@ impl Pool {
 
     /// Counts memory that is held outside buffers.
     pub(crate) fn reserve(&mut self, bytes: usize, quota: Quota) -> Option<Reservation> {
-        self.allows(bytes, quota).then(|| Reservation { allocated: self.allocate(bytes), bytes })
+        self.allows(bytes, quota).then(|| self.allocate(bytes))
     }
 
-    fn allocate(&mut self, bytes: usize) -> Arc<AtomicUsize> {
+    fn allocate(&mut self, bytes: usize) -> Reservation {
         // Free idle buffers if the new memory would otherwise go over the budget.
         for (free, size) in self.free.iter_mut().zip(SIZES) {
             while self.allocated.load(Relaxed) + bytes > self.budget && free.pop().is_some() {
@@ -128,11 +132,11 @@ impl Pool {
             }
         }
         self.allocated.fetch_add(bytes, Relaxed);
-        self.allocated.clone()
+        Reservation { allocated: self.allocated.clone(), bytes }
     }
 
     /// A buffer of at least `len` bytes, unless that is too large or over the budget.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&mut self, len: usize, quota: Quota) -> Option<Buffer> {
         let class = SIZES.iter().position(|&size| size >= len)?;
         if !self.allows(SIZES[class], quota) {
@@ -140,13 +144,27 @@ impl Pool {
         }
         if let Some(buffer) = self.free[class].pop() {
             self.free_bytes -= SIZES[class];
+            if self.exceeds_cpu_cache()
+                && let Some(next) = self.free[class].last()
+            {
+                prefetch(&next[..len]);
+            }
             return Some(buffer);
         }
-        let bytes = vec![0; SIZES[class] + LINE].into_boxed_slice();
-        Some(Buffer { bytes, allocated: self.allocate(SIZES[class]) })
+        Some(self.new_buffer(class))
     }
 
-    #[inline]
+    #[cold]
+    fn new_buffer(&mut self, class: usize) -> Buffer {
+        let reservation = self.allocate(SIZES[class]);
+        match class {
+            0 => Buffer::new::<{ SIZES[0] }>(reservation),
+            1 => Buffer::new::<{ SIZES[1] }>(reservation),
+            _ => Buffer::new::<{ SIZES[2] }>(reservation),
+        }
+    }
+
+    #[inline(always)]
     pub(crate) fn give(&mut self, buffer: Buffer) {
         if let Some(class) = SIZES.iter().position(|&size| size == buffer.len()) {
             self.free_bytes += SIZES[class];
@@ -160,7 +178,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn new_flows_get_half_and_idle_buffers_make_way() {
+    fn a_quota_holds_and_idle_buffers_make_way() {
         let mut pool = Pool::new(10 * SIZES[0]);
         let mut taken: Vec<_> = std::iter::from_fn(|| pool.take(1000, Quota::Half)).collect();
         assert_eq!(taken.len(), 5);

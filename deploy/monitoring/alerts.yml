@@ -69,6 +69,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} is at a limit. Add workers or memory, or split its channels."
+      - alert: FecwireShortOfMemory
+        expr: max by (instance) (fecwire_memory_missing_bytes) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} passes its newest channels unprotected. Add about {{ $value | humanize1024 }}B to its memory setting."
       - alert: FecwireReloadRefused
         expr: fecwire_reload_failed == 1
         labels: { severity: warning }

@@ -154,13 +154,15 @@ impl BoxConfig {
             _ => {}
         }
         let mtu = mtu.unwrap_or(StageConfig::MTU);
-        let memory = memory / directions.len();
+        let memory_shares = directions.len();
+        let memory = memory.unwrap_or((crate::os::total_memory() / 4).max(StageConfig::MEMORY));
+        let memory = memory / memory_shares;
         let direction = |(mut channels, mut repair): (Vec<Channel>, RepairConfig)| {
             assign_nack_ports(&mut channels, &mut repair)?;
             let stage = StageConfig::with_channels(channels[0].profile.job, channels);
             match stage.selection.shared_layer_group() {
                 Some(group) => Err(ConfigError::LayerGroupIsShared(group.into())),
-                None => Ok(StageConfig { mtu, max_flows, memory, repair, ..stage }),
+                None => Ok(StageConfig { mtu, max_flows, memory, memory_shares, repair, ..stage }),
             }
         };
         let directions = directions.into_iter().map(direction).collect::<Result<_, _>>()?;

@@ -116,9 +116,8 @@ settings! {
         /// Flows at once; more pass unprotected
         MaxFlows, max_flows: usize = text("N", whole::<usize>(1..=1 << 20)),
             default: StageConfig::MAX_FLOWS.to_string(), heading: TUNING;
-        /// Memory for held packets; past it, media passes unprotected
-        Memory, memory: usize = text("SIZE", values::bytes),
-            default: format!("{}M", StageConfig::MEMORY >> 20), heading: TUNING;
+        /// Memory for held packets; past it, the newest flows pass unprotected [default: a quarter of the machine's, and at least 768M]
+        Memory, memory: Option<usize> = text("SIZE", values::bytes), heading: TUNING;
     }
     Server: {
         /// Answer requests and NACKs that come to this address

@@ -1,5 +1,6 @@
 //! Which flows a box works on, how each is to be treated, and the table that holds their state.
 
+mod admission;
 mod descriptor;
 mod impairment;
 mod parity_port;
@@ -9,6 +10,7 @@ mod selector;
 mod table;
 mod timers;
 
+pub use admission::Admission;
 pub use descriptor::{Descriptor, Port, Route};
 pub use impairment::{GilbertElliott, ImpairedPath, Impairment, Impulse, PathOutcome};
 pub use parity_port::ParityPort;

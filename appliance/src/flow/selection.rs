@@ -153,7 +153,7 @@ impl Selection {
 
     /// Finds the flow that a frame belongs to, and whether it looks like that flow's parity. The
     /// flow need not be a selected one. Gives `None` if the frame holds no whole UDP datagram.
-    #[inline]
+    #[inline(always)]
     pub fn route(&self, frame: &Frame) -> Option<Route> {
         let datagram = frame.datagram()?;
         let key = datagram.key();

@@ -3,11 +3,12 @@
 //! A flow with no deadline is idle: it holds no packets, only its counters. When the table is
 //! full, a new flow takes the place of an idle one, and never of one that is working.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, hash::BuildHasher};
 
 use arrayvec::ArrayVec;
 use fecwire_codec::prefetch;
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 
 use super::{Descriptor, timers::Timers};
 use crate::{
@@ -15,6 +16,15 @@ use crate::{
     frame::FlowKey,
     stats::{FlowCounters, FlowDetail, Meters, Snapshot, WorkerReport},
 };
+
+/// A table with fewer flows than this stays in the cache, so nothing is fetched ahead.
+const FEW_FLOWS: usize = 32;
+
+/// The most flows whose state is fetched together.
+const TOGETHER: usize = 64;
+
+/// How many packets lie between one step of fetching a flow's state and the next.
+const AHEAD: usize = 2;
 
 /// What a stage keeps for each flow.
 pub trait FlowState {
@@ -27,6 +37,9 @@ pub trait FlowState {
 
     /// Starts to fetch what the next packet will need from memory.
     fn prefetch(&self, _is_parity: bool) {}
+
+    /// Starts to fetch what a poll at `now` will need. Step 1 may read what step 0 has fetched.
+    fn prefetch_due(&self, _now: Nanos, _step: usize) {}
 }
 
 #[derive(Debug)]
@@ -45,7 +58,16 @@ struct FlowEntry<F> {
 pub struct FlowTable<F> {
     limit: usize,
     entries: Vec<FlowEntry<F>>,
-    indexes: HashMap<FlowKey, u32>,
+    /// Indexes of `entries`, by the hash of their keys.
+    indexes: HashTable<u32>,
+    hasher: RandomState,
+    /// The flows that the rest of the batch is probably for, the next one last, each with whether
+    /// its packet is parity.
+    upcoming: ArrayVec<(u32, bool), TOGETHER>,
+    /// The flow that was updated last. Senders send in bursts, so it is often also the next.
+    latest: usize,
+    /// The flow that was added last, until [`Self::take_new`] gives it.
+    new: Option<usize>,
     timers: Timers,
     /// Flows in the order in which they fell idle. Some may have become active again since.
     idle: VecDeque<usize>,
@@ -59,7 +81,11 @@ impl<F: FlowState> FlowTable<F> {
         Self {
             limit,
             entries: Vec::new(),
-            indexes: HashMap::default(),
+            indexes: HashTable::new(),
+            hasher: RandomState::default(),
+            upcoming: ArrayVec::new(),
+            latest: 0,
+            new: None,
             timers: Timers::default(),
             idle: VecDeque::new(),
             expired_flows: 0,
@@ -69,25 +95,40 @@ impl<F: FlowState> FlowTable<F> {
 
     #[inline]
     pub fn find(&self, key: &FlowKey) -> Option<usize> {
-        self.indexes.get(key).map(|&index| index as usize)
+        let guess = self.upcoming.last().map_or(self.latest, |&(index, _)| index as usize);
+        if self.entries.get(guess).is_some_and(|entry| entry.key == *key && !entry.gone) {
+            return Some(guess);
+        }
+        let is_it = |&index: &u32| self.entries[index as usize].key == *key;
+        self.indexes.find(self.hasher.hash_one(key), is_it).map(|&index| index as usize)
     }
 
-    /// Starts to load the state of all of a batch's flows at once, so that the cache misses
-    /// overlap. A small table stays in the cache anyway.
+    /// Looks up a batch's flows. Each [`Self::update`] then starts to fetch the state of those that
+    /// come a little later.
     #[inline]
-    pub fn prefetch(&self, batch: &[Descriptor]) {
-        if self.entries.len() < 32 || batch.len() < 2 {
+    pub fn prefetch(&mut self, batch: &[Descriptor]) {
+        self.upcoming.clear();
+        if self.entries.len() < FEW_FLOWS {
             return;
         }
-        let entry = |descriptor: &Descriptor| {
-            let route = descriptor.route.as_ref()?;
-            let entry = &self.entries[self.find(&route.key)?];
-            prefetch(entry);
-            Some((entry, route.is_parity))
-        };
-        let entries: ArrayVec<(&FlowEntry<F>, bool), 64> =
-            batch.iter().take(64).filter_map(entry).collect();
-        entries.iter().for_each(|(entry, is_parity)| entry.flow.prefetch(*is_parity));
+        for route in batch.iter().take(TOGETHER).rev().filter_map(|frame| frame.route.as_ref()) {
+            // To compare keys would be to wait for the entry. The first candidate is seldom wrong.
+            if let Some(&index) = self.indexes.find(self.hasher.hash_one(route.key), |_| true) {
+                self.upcoming.push((index, route.is_parity));
+            }
+        }
+    }
+
+    /// Fetches one flow's entry, and what the entry of a nearer flow points to.
+    #[inline]
+    fn prefetch_upcoming(&self) {
+        let mut upcoming = self.upcoming.iter().rev();
+        if let Some(&(index, is_parity)) = upcoming.nth(AHEAD - 1) {
+            self.entries[index as usize].flow.prefetch(is_parity);
+        }
+        if let Some(&(index, _)) = upcoming.nth(AHEAD - 1) {
+            prefetch(&self.entries[index as usize]);
+        }
     }
 
     /// Adds a flow, unless the table is full of working ones. An [`Self::update`] must follow.
@@ -102,14 +143,33 @@ impl<F: FlowState> FlowTable<F> {
             self.entries[index] = entry;
             index
         };
-        self.indexes.insert(key, index as u32);
-        Some(index)
+        let hash = |&index: &u32| self.hasher.hash_one(self.entries[index as usize].key);
+        self.indexes.insert_unique(self.hasher.hash_one(key), index as u32, hash);
+        self.new = Some(index);
+        self.new
+    }
+
+    #[inline]
+    pub(super) fn has_new(&self) -> bool {
+        self.new.is_some()
+    }
+
+    pub(super) fn take_new(&mut self) -> Option<usize> {
+        self.new.take()
+    }
+
+    /// How many flows are not idle.
+    pub(super) fn working(&self) -> usize {
+        self.timers.count()
     }
 
     fn expire(&mut self, index: usize) {
         let old = &mut self.entries[index];
         if !std::mem::replace(&mut old.gone, true) {
-            self.indexes.remove(&old.key);
+            let hash = self.hasher.hash_one(old.key);
+            if let Ok(entry) = self.indexes.find_entry(hash, |&other| other as usize == index) {
+                entry.remove();
+            }
             self.expired_flows += 1;
             self.expired += old.flow.counters();
         }
@@ -141,6 +201,10 @@ impl<F: FlowState> FlowTable<F> {
     /// Changes a flow, and sees to it that it is polled by its deadline.
     #[inline]
     pub fn update(&mut self, index: usize, change: impl FnOnce(&FlowKey, &mut F)) {
+        self.latest = index;
+        if self.upcoming.pop().is_some() {
+            self.prefetch_upcoming();
+        }
         let entry = &mut self.entries[index];
         change(&entry.key, &mut entry.flow);
         if !matches!((entry.timer, entry.flow.deadline()), (Some(timer), Some(due)) if timer <= due)
@@ -169,11 +233,26 @@ impl<F: FlowState> FlowTable<F> {
     /// Calls `poll` for the flows that are due. It must leave their deadlines after `now`.
     #[inline]
     pub fn poll(&mut self, now: Nanos, mut poll: impl FnMut(&FlowKey, &mut F)) {
-        while let Some((_, index)) = self.timers.first().filter(|&(time, _)| time <= now) {
-            let entry = &mut self.entries[index];
-            poll(&entry.key, &mut entry.flow);
-            debug_assert!(entry.flow.deadline().is_none_or(|due| due > now));
-            self.schedule(index);
+        while self.deadline().is_some_and(|time| time <= now) {
+            let due = self.timers.due::<TOGETHER>(now);
+            let fetches = self.entries.len() >= FEW_FLOWS;
+            for (place, &index) in due.iter().enumerate() {
+                let later = |by: usize| {
+                    due.get(place + by).filter(|_| fetches).map(|&index| &self.entries[index])
+                };
+                for (by, step) in [(1, 1), (2, 0)] {
+                    if let Some(entry) = later(by) {
+                        entry.flow.prefetch_due(now, step);
+                    }
+                }
+                if let Some(entry) = later(3) {
+                    prefetch(entry);
+                }
+                let entry = &mut self.entries[index];
+                poll(&entry.key, &mut entry.flow);
+                debug_assert!(entry.flow.deadline().is_none_or(|due| due > now));
+                self.schedule(index);
+            }
         }
     }
 

@@ -27,7 +27,7 @@ pub struct Head {
 impl Head {
     /// Reads the headers, and ignores their length fields. For an IP fragment, the error holds its
     /// destination address.
-    #[inline]
+    #[inline(always)]
     pub fn parse(link: Link, bytes: &[u8]) -> Result<Self, Option<Address>> {
         let field = |at| number(bytes, at).ok_or(None);
         let mut kind = link.ether_type(bytes).ok_or(None)?;
@@ -78,7 +78,7 @@ impl Head {
         (self.size() <= end && end <= ip_end && ip_end <= frame.len()).then_some(end)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn key(&self, head: &[u8]) -> FlowKey {
         let at =
             |offset| address(head, self.v6, usize::from(self.ip) + offset).unwrap_or(Address(0));
@@ -93,7 +93,7 @@ impl Head {
     }
 
     /// `frame` ends where the datagram does.
-    #[inline]
+    #[inline(always)]
     pub(super) fn has_offloaded_checksum(&self, frame: &[u8]) -> bool {
         let field = usize::from(self.udp) + 6;
         frame[field..field + 2] == checksum::fold(self.pseudo_sum(frame))
@@ -169,7 +169,7 @@ impl Head {
         frame[udp + 6..udp + 8].copy_from_slice(&if field == [0; 2] { [0xff; 2] } else { field });
     }
 
-    #[inline]
+    #[inline(always)]
     fn pseudo_sum(&self, frame: &[u8]) -> u64 {
         let ip = usize::from(self.ip);
         let to = usize::from(self.final_destination);

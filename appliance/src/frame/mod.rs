@@ -40,7 +40,6 @@ pub enum FrameContent {
 
 impl FrameContent {
     /// Writes the right UDP checksum into the frame that this was parsed from.
-    #[inline]
     pub fn finish_checksum(self, frame: &mut [u8]) {
         if let Self::Udp(head, end) = self {
             head.set_udp_checksum(&mut frame[..end]);
@@ -56,7 +55,7 @@ pub struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(link: Link, bytes: &'a [u8]) -> Self {
         let content = match Head::parse(link, bytes) {
             Ok(head) => head
@@ -69,7 +68,7 @@ impl<'a> Frame<'a> {
     }
 
     /// Parses a frame from a port, and finishes its checksum if the sender left that to a NIC.
-    #[inline]
+    #[inline(always)]
     pub fn receive(link: Link, bytes: &'a mut [u8]) -> Self {
         let frame = Frame::parse(link, bytes);
         let content = frame.content;
@@ -81,7 +80,7 @@ impl<'a> Frame<'a> {
 
     /// Whether the sender left the checksum to its NIC. The field then holds only the sum of the
     /// pseudo-header. If that happens to be the right checksum, finishing it changes nothing.
-    #[inline]
+    #[inline(always)]
     pub fn checksum_is_unfinished(&self) -> bool {
         let FrameContent::Udp(head, end) = self.content else { return false };
         head.has_offloaded_checksum(&self.bytes[..end])

@@ -197,6 +197,8 @@ pub fn render(view: &BoxStatus) -> String {
     page.by_direction("healthy", help, |one| u8::from(one.trouble.is_none()));
     page.by_direction("flows", "Flows in the table.", |one| one.snapshot.flows.len());
     page.by_direction("memory_bytes", "Memory that flows hold.", |one| one.snapshot.memory);
+    let help = "About how much more --memory would protect all flows.";
+    page.by_direction("memory_missing_bytes", help, |one| one.snapshot.meters.shortage.missing());
     page.flows();
     let help = "Frames that went through outside any flow.";
     page.by_reason("frames_passed_total", help, |meters| meters.passed.named());

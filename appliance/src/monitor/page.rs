@@ -9,7 +9,7 @@ use super::{
 use crate::{
     SECOND,
     frame::FlowKey,
-    stats::{Mode, TsQuality},
+    stats::{Mode, TsQuality, memory_warning},
 };
 
 /// The page lists this many flows, the worst first, and only counts the rest.
@@ -126,6 +126,9 @@ fn section(direction: &DirectionStatus) -> String {
                 &format!("<p>{} more are in <a href=metrics>the metrics</a>.", all - rows.len());
         }
         _ => {}
+    }
+    if let Some(warning) = memory_warning(direction.snapshot.meters.shortage.missing()) {
+        write!(text, "<p><b class=warn>memory</b> {warning}").ok();
     }
     let dropped = direction.snapshot.meters.dropped.named().filter(|&(_, count)| count > 0);
     let dropped: Vec<String> =

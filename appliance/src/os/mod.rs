@@ -37,6 +37,11 @@ pub fn errno(error: &anyhow::Error) -> Option<Errno> {
     })
 }
 
+/// The machine's memory in bytes, or zero if that cannot be told.
+pub fn total_memory() -> usize {
+    nix::sys::sysinfo::sysinfo().map_or(0, |info| info.ram_total() as usize)
+}
+
 /// The running kernel's release, such as "6.1.0-40-amd64", and its first two numbers.
 pub fn kernel() -> nix::Result<(String, [u32; 2])> {
     let release = nix::sys::utsname::uname()?.release().to_string_lossy().into_owned();

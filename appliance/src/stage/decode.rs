@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     MILLISECOND, Nanos,
-    flow::{Descriptor, FlowTable, Selection},
+    flow::{Admission, Descriptor, FlowTable, Selection},
     frame::{Datagram, FlowKey, Link},
     repair::{Outbox, Remote, RepairClient, RepairRole},
     stats::{Meters, Snapshot, WorkerReport},
@@ -20,6 +20,7 @@ use crate::{
 pub(super) struct DecodeStage {
     selection: Arc<Selection>,
     flows: FlowTable<DecodedFlow>,
+    admission: Admission,
     resources: DecodeResources,
     /// The last time at which frames may have bypassed the stage. A flow that appears within a
     /// second of it is told so, or it would take the packets that it never saw for lost.
@@ -40,7 +41,20 @@ impl DecodeStage {
         }
         let selection = config.selection.clone();
         let flows = FlowTable::new(config.max_flows);
-        Self { selection, flows, resources, bypassed: None, regrouped: Vec::new() }
+        let admission = Admission::new(config.memory, config.memory_shares);
+        Self { selection, flows, admission, resources, bypassed: None, regrouped: Vec::new() }
+    }
+
+    #[inline]
+    fn balance_memory(&mut self, now: Nanos, out: &mut dyn Egress) {
+        let Self { admission, flows, resources, .. } = self;
+        if admission.has_work(now, flows, resources.pool.in_use()) {
+            admission.balance(now, flows, resources.pool.in_use(), |key, flow, protects| {
+                flow.set_protected(protects, &mut DecodeContext { now, key, resources, out });
+                resources.pool.in_use()
+            });
+            resources.meters.shortage = admission.shortage();
+        }
     }
 
     fn insert(&mut self, now: Nanos, key: FlowKey, out: &mut dyn Egress) -> Option<usize> {
@@ -164,10 +178,12 @@ impl Stage for DecodeStage {
                 }
                 Some((datagram, route)) => self.media(descriptor, &datagram, &route.key, out),
             }
+            self.balance_memory(descriptor.arrived, out);
         }
     }
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
+        self.balance_memory(now, out);
         let resources = &mut self.resources;
         self.flows
             .poll(now, |key, flow| flow.poll(&mut DecodeContext { now, key, resources, out }));

@@ -213,6 +213,11 @@ impl DecodedFlow {
         self.unsubscribe(context);
     }
 
+    pub fn set_protected(&mut self, protects: bool, context: &mut DecodeContext) {
+        let now = context.now;
+        self.run(context, None, |decoder, pool, on| decoder.set_protected(now, protects, pool, on));
+    }
+
     fn unsubscribe(&mut self, DecodeContext { key, resources, .. }: &mut DecodeContext) {
         if let Some((feedback, layers)) = self.feedback.as_mut().zip(self.profile.layers.as_ref()) {
             feedback.subscription.want(0, key, layers, &mut resources.outbox);

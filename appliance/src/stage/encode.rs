@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Nanos,
-    flow::{Channel, Descriptor, FlowState, FlowTable, Job, Profile, Route, Selection},
+    flow::{Admission, Channel, Descriptor, FlowState, FlowTable, Job, Profile, Route, Selection},
     frame::{Datagram, FlowKey, Link},
     repair::{CodeRateAdapter, Outbox, Remote, RepairRole},
     stats::{FlowCounters, FlowDetail, Meters, Snapshot, TransportMonitor, WorkerReport},
@@ -69,6 +69,11 @@ impl FlowState for EncodedFlow {
     #[inline]
     fn prefetch(&self, _: bool) {
         self.encoder.prefetch();
+    }
+
+    #[inline]
+    fn prefetch_due(&self, now: Nanos, step: usize) {
+        self.encoder.prefetch_parity(now, step);
     }
 
     fn counters(&self) -> FlowCounters {
@@ -132,6 +137,7 @@ pub(super) struct EncodeStage {
     /// safe on any path.
     max_frame: usize,
     flows: FlowTable<EncodedFlow>,
+    admission: Admission,
     pool: Pool,
     framer: ParityFramer,
     meters: Meters,
@@ -145,6 +151,7 @@ impl EncodeStage {
             selection: config.selection.clone(),
             max_frame: link.header_len() + config.mtu,
             flows: FlowTable::new(config.max_flows),
+            admission: Admission::new(config.memory, config.memory_shares),
             pool: Pool::new(config.memory),
             framer: ParityFramer::new(link),
             meters: Meters::default(),
@@ -187,6 +194,19 @@ impl EncodeStage {
         });
     }
 
+    #[inline]
+    fn balance_memory(&mut self, now: Nanos, out: &mut dyn Egress) {
+        let Self { admission, flows, pool, framer, .. } = self;
+        if admission.has_work(now, flows, pool.in_use()) {
+            admission.balance(now, flows, pool.in_use(), |key, flow, protects| {
+                let send = &mut |parity: ParityPacket| framer.send(key, &flow.profile, parity, out);
+                flow.encoder.set_protected(now, protects, pool, send);
+                pool.in_use()
+            });
+            self.meters.shortage = admission.shortage();
+        }
+    }
+
     fn admit(&mut self, key: FlowKey, datagram: &Datagram) -> Option<usize> {
         let passed = &mut self.meters.passed;
         let service = self.service.as_ref();
@@ -214,6 +234,7 @@ impl Stage for EncodeStage {
         self.flows.prefetch(batch);
         for descriptor in batch {
             self.handle_frame(descriptor, out);
+            self.balance_memory(descriptor.arrived, out);
         }
     }
 
@@ -221,6 +242,7 @@ impl Stage for EncodeStage {
         if let Some(service) = &mut self.service {
             service.poll(now, &self.flows);
         }
+        self.balance_memory(now, out);
         self.flows.poll(now, |key, EncodedFlow { encoder, profile, .. }| {
             encoder.poll(now, &mut self.pool, &mut |parity| {
                 self.framer.send(key, profile, parity, out)

@@ -87,12 +87,14 @@ pub struct StageConfig {
     pub max_flows: usize,
     /// Bytes for held packets and tables.
     pub memory: usize,
+    /// Into how many such parts the box's memory is divided.
+    pub memory_shares: usize,
     pub repair: RepairConfig,
 }
 
 impl StageConfig {
     pub const MTU: usize = 1500;
-    pub const MAX_FLOWS: usize = 8192;
+    pub const MAX_FLOWS: usize = 16_384;
     pub const MEMORY: usize = 768 << 20;
 
     /// A stage for these flows, with the defaults for all else.
@@ -115,6 +117,7 @@ impl StageConfig {
             mtu,
             max_flows,
             memory,
+            memory_shares: 1,
             repair: RepairConfig::default(),
         }
     }
@@ -130,7 +133,8 @@ impl StageConfig {
     /// The config for one of `workers`. They divide the memory, but not the limit on flows, since
     /// the NIC may send every flow to the same worker.
     pub fn for_worker(&self, worker: usize, workers: usize) -> Self {
-        let mut config = Self { memory: self.memory / workers, ..self.clone() };
+        let memory_shares = self.memory_shares * workers;
+        let mut config = Self { memory: self.memory / workers, memory_shares, ..self.clone() };
         if let Job::Impair(impairment) = &mut config.job {
             impairment.seed ^= (worker as u64) << 32;
         }

@@ -18,6 +18,7 @@ pub fn to_json(snapshot: &Snapshot, mode: Mode) -> Value {
             "dropped": snapshot.meters.dropped,
             "events": snapshot.meters.events,
             "control": snapshot.meters.control,
+            "memory": snapshot.meters.shortage,
             "histograms": {
                 "time_in_box_ns": histogram(&snapshot.meters.time_in_box),
                 "repair_delay_ns": histogram(&snapshot.meters.repair_delay),

@@ -3,6 +3,7 @@
 mod counters;
 mod json;
 mod loss;
+mod memory;
 mod summary;
 mod text;
 pub mod theory;
@@ -14,6 +15,7 @@ pub use counters::{ControlCounters, DropCounters, EventCounters, FlowCounters, P
 use hdrhistogram::Histogram;
 pub use json::{flow_json, merge_directions, to_json};
 pub use loss::LossMeter;
+pub use memory::{MemoryShortage, memory_warning};
 pub use summary::{split_warning, summary};
 pub use text::{printable, table, titled_table, word};
 pub use transport::{RtpFields, TransportMonitor, TsQuality};
@@ -68,6 +70,7 @@ pub struct Meters {
     pub dropped: DropCounters,
     pub events: EventCounters,
     pub control: ControlCounters,
+    pub shortage: MemoryShortage,
     pub time_in_box: Distribution,
     pub repair_delay: Distribution,
     pub loss_burst: Distribution,
@@ -90,6 +93,7 @@ impl Meters {
         other.dropped = self.dropped;
         other.events = self.events;
         other.control = self.control;
+        other.shortage = self.shortage;
         std::mem::swap(&mut self.time_in_box, &mut other.time_in_box);
         std::mem::swap(&mut self.repair_delay, &mut other.repair_delay);
         std::mem::swap(&mut self.loss_burst, &mut other.loss_burst);
@@ -100,6 +104,7 @@ impl Meters {
         self.dropped += other.dropped;
         self.events += other.events;
         self.control += other.control;
+        self.shortage.add(other.shortage);
         self.add_histograms(other);
     }
 

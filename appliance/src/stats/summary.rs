@@ -2,7 +2,10 @@
 
 use std::{cmp::Reverse, time::Duration};
 
-use super::{Distribution, FlowCounters, FlowDetail, Mode, Snapshot, TsQuality, printable, table};
+use super::{
+    Distribution, FlowCounters, FlowDetail, Mode, Snapshot, TsQuality, memory_warning, printable,
+    table,
+};
 
 /// Flows beyond these are only in the total, and in the report.
 const MAX_ROWS: usize = 20;
@@ -16,6 +19,9 @@ pub fn summary(snapshot: &Snapshot, mode: Mode) -> String {
     text += &reasons("repair socket", meters.control.named());
     text += &stream_errors(snapshot);
     text.extend(split_warning(snapshot).map(|warning| format!("warning: {warning}\n")));
+    text.extend(
+        memory_warning(meters.shortage.most_missing()).map(|line| format!("warning: {line}\n")),
+    );
     let time = |nanos: u64| format!("{:.1?}", Duration::from_nanos(nanos));
     text += &spread("time in the box", &meters.time_in_box, time);
     text += &spread("repair delay", &meters.repair_delay, time);

@@ -14,7 +14,7 @@ use serde_json::Value;
 use crate::{
     monitor::{PREFIX, WINDOW, connect, percent},
     os::files::StopSignal,
-    stats::{printable, titled_table},
+    stats::{memory_warning, printable, titled_table},
 };
 
 /// `--watch` shows this many flows, so that it stays on a screen.
@@ -100,6 +100,8 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
     if let Some(warning) = direction["split_warning"].as_str() {
         lines += &format!("warning: {}\n", printable(warning));
     }
+    let missing = direction["memory"]["missing_bytes"].as_u64().unwrap_or(0);
+    lines.extend(memory_warning(missing as usize).map(|line| format!("warning: {line}\n")));
     for (reason, count) in direction["dropped"].as_object().into_iter().flatten() {
         if count.as_u64() > Some(0) {
             lines += &format!("dropped: {count} {}\n", printable(reason).replace('_', " "));

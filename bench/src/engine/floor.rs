@@ -141,7 +141,10 @@ mod cache {
             for (from, to) in from.iter().zip(to) {
                 // SAFETY: both have 32 bytes, and `to` is aligned. Only this thread reads them.
                 unsafe {
-                    _mm256_stream_si256(to.as_mut_ptr().cast(), _mm256_loadu_si256(from.as_ptr().cast()))
+                    _mm256_stream_si256(
+                        to.as_mut_ptr().cast(),
+                        _mm256_loadu_si256(from.as_ptr().cast()),
+                    )
                 };
             }
         }

@@ -1,6 +1,7 @@
 //! `fecwire-bench engine`: the stages from frames in to frames out, beside the floor.
 
 pub mod floor;
+mod heap;
 pub mod workload;
 
 use std::{thread, time::Duration};
@@ -141,9 +142,16 @@ fn isal_encode_ns() -> f64 {
 /// What `--ts-checks` takes for a packet that is in the cache, at one of its measuring points.
 fn ts_check_ns() -> f64 {
     let pattern = Pattern::default();
-    let packets = Vec::from_iter((0..16).map(|number| workload::packet(&pattern, number)));
+    let mut packets = Vec::from_iter((0..16).map(|number| workload::packet(&pattern, number)));
     let mut monitor = TransportMonitor::default();
-    median_time(|| packets.iter().for_each(|packet| monitor.observe(0, Packet::bare(packet)))) / 16.0
+    let mut count: u64 = 0;
+    // The continuity counters come round after 16 packets, but RTP's number must go on.
+    let mut observe = |packet: &mut [u8; PACKET]| {
+        count += 1;
+        packet[2..4].copy_from_slice(&(count as u16).to_be_bytes());
+        monitor.observe(count * workload::INTERVAL, Packet::bare(packet));
+    };
+    median_time(|| packets.iter_mut().for_each(&mut observe)) / 16.0
 }
 
 pub fn run(effort: f64) -> Result<BenchReport> {

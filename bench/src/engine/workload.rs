@@ -20,6 +20,8 @@ use fecwire::{
 use fecwire_codec::{Output, Protection, Repair};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
+use super::heap;
+
 pub const K: usize = 40;
 pub const N: usize = 54;
 pub const LOSS: f64 = 0.1;
@@ -47,7 +49,14 @@ pub struct Lineup {
 
 impl Lineup {
     pub fn of(flows: usize) -> Self {
-        Self { flows, loss: LOSS, plain: false, ts_checks: false, cold: false, output: Output::Ordered }
+        Self {
+            flows,
+            loss: LOSS,
+            plain: false,
+            ts_checks: false,
+            cold: false,
+            output: Output::Ordered,
+        }
     }
 
     /// How many frames are made at a time.
@@ -138,24 +147,23 @@ impl TimedStage {
         port.sent.len = 0;
         let frames = input.buffers[..input.len].iter_mut().enumerate();
         let mut arrivals: Vec<_> = frames.filter(|_| arrives()).collect();
-        let heap = allocation_counter::measure(|| {
-            let start = Instant::now();
-            // The stage gets batches of the size that a worker would give it.
-            for frames in arrivals.chunks_mut(BATCH) {
-                let selection = stage.selection();
-                let mut batch = ArrayVec::<Descriptor, BATCH>::new();
-                for &mut (buffer, &mut (arrived, ref mut bytes)) in frames {
-                    let frame = Frame::receive(Link::Ethernet, bytes);
-                    let route = selection.route(&frame);
-                    batch.push(Descriptor { frame, route, arrived, ingress: Port::In, buffer });
-                }
-                stage.handle(&batch, port);
-                port.now = batch[batch.len() - 1].arrived;
-                stage.poll(port.now, port);
+        let heap_before = heap::in_use();
+        let start = Instant::now();
+        // The stage gets batches of the size that a worker would give it.
+        for frames in arrivals.chunks_mut(BATCH) {
+            let selection = stage.selection();
+            let mut batch = ArrayVec::<Descriptor, BATCH>::new();
+            for &mut (buffer, &mut (arrived, ref mut bytes)) in frames {
+                let frame = Frame::receive(Link::Ethernet, bytes);
+                let route = selection.route(&frame);
+                batch.push(Descriptor { frame, route, arrived, ingress: Port::In, buffer });
             }
-            *busy += start.elapsed();
-        });
-        self.heap += heap.bytes_current;
+            stage.handle(&batch, port);
+            port.now = batch[batch.len() - 1].arrived;
+            stage.poll(port.now, port);
+        }
+        *busy += start.elapsed();
+        self.heap += heap::in_use() - heap_before;
         self.peak_heap = self.peak_heap.max(self.heap);
         for (place, index) in port.forwarded.drain(..) {
             port.sent.buffers[place].1.clone_from(&input.buffers[index].1);
@@ -222,7 +230,8 @@ impl Workload {
             self.sent += 1;
         }
         self.encoder.run(&mut self.media, || true);
-        self.decoder.run(&mut self.encoder.port.sent, || !self.random.random_bool(self.lineup.loss));
+        self.decoder
+            .run(&mut self.encoder.port.sent, || !self.random.random_bool(self.lineup.loss));
         let FrameBuffers { buffers, len } = &self.decoder.port.sent;
         for (_, frame) in &buffers[..*len] {
             let number = frame[HEAD + RTP_HEADER - start + 4..].first_chunk();

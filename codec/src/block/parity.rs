@@ -26,6 +26,7 @@ use crate::{
     Nanos,
     code::MAX_COLUMNS,
     column::{MAX_PAYLOAD, SUPPLEMENT},
+    kernel::crc::{copy_with_crc32c, crc32c},
     media::Source,
     pool::LINE,
 };
@@ -160,7 +161,7 @@ pub(crate) fn write(
     fixed[36..40].copy_from_slice(&block.digest.to_be_bytes());
     fixed[40..].copy_from_slice(&[own.part << 4 | (block.parts - 1), bitmap.len() as u8]);
 
-    let (list, column) = rest.split_at_mut(rest.len() - data.len());
+    let (list, _) = rest.split_at_mut(rest.len() - data.len());
     let (for_bitmap, prints) = list.split_at_mut(bitmap.len());
     for_bitmap.copy_from_slice(bitmap);
     if block.wide {
@@ -171,8 +172,7 @@ pub(crate) fn write(
         let shift = half_shift(own.index);
         prints.zip(checks).for_each(|(print, c)| *print = ((c >> shift) as u16).to_be_bytes());
     }
-    column.copy_from_slice(data);
-    trailer.copy_from_slice(&crc_fast::crc32_iscsi(covered).to_be_bytes());
+    trailer.copy_from_slice(&copy_with_crc32c(data, covered).to_be_bytes());
 }
 
 /// Where in a check value the half lies that a parity index carries.
@@ -246,7 +246,7 @@ impl<'a> Parity<'a> {
     fn read(payload: &'a [u8]) -> Option<Self> {
         let (covered, &crc) = payload.split_last_chunk::<TRAILER>()?;
         let (fixed, rest) = covered.split_first_chunk::<FIXED>()?;
-        if crc_fast::crc32_iscsi(covered) != u32::from_be_bytes(crc) {
+        if crc32c(covered) != u32::from_be_bytes(crc) {
             return None;
         }
         let half = |at: usize| u16::from_be_bytes([fixed[at], fixed[at + 1]]);

@@ -53,6 +53,6 @@ impl Context<'_> {
     }
 
     pub fn quota(&self) -> Quota {
-        if self.path.has_verified_block() { Quota::Full } else { Quota::Half }
+        Quota::Full
     }
 }

@@ -71,10 +71,6 @@ impl PathEstimate {
         self.interval
     }
 
-    pub fn has_verified_block(&self) -> bool {
-        self.has_verified_block
-    }
-
     /// Whether a run that was first seen at this time may have been going round the decoder.
     pub fn was_bypassed(&self, first_seen: Nanos) -> bool {
         self.bypassed.is_some_and(|time| first_seen <= time + 50 * MILLISECOND)

@@ -46,6 +46,11 @@ impl FlowRuns {
         !self.ts.queue().is_empty()
     }
 
+    /// The packet that each run expects next, the newest run first.
+    pub fn ends(&self) -> impl Iterator<Item = Media> {
+        self.runs.iter().rev().map(Run::end)
+    }
+
     pub fn is_plain(&self) -> bool {
         self.runs.iter().all(|run| run.source() == Source::Plain)
     }

@@ -21,6 +21,7 @@
 //! | [`association`], [`unmatched`] | which run parity belongs to, and parity that has none yet |
 //! | [`holder`] | blocks that are kept for other decoders, and repairs that come from them |
 //! | [`flow`] | all runs of the flow |
+//! | [`unprotected`] | the losses of a flow for which there is no memory |
 
 mod arrivals;
 mod association;
@@ -41,6 +42,7 @@ mod shortfall;
 mod slot;
 mod ts;
 mod unmatched;
+mod unprotected;
 mod window;
 
 use std::time::Duration;
@@ -51,11 +53,12 @@ use fec::Solver;
 use flow::FlowRuns;
 pub use holder::Holder;
 pub use shortfall::Shortfall;
+use unprotected::UnprotectedFlow;
 
 use crate::{
     Classifier, FlowKind, Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, Scheme,
     block::{BlockCache, Retention},
-    media::Source,
+    media::{Media, Source},
     nanos,
 };
 
@@ -198,6 +201,8 @@ pub struct Decoder {
     flow: FlowRuns,
     /// Made when the first block is kept.
     cache: Option<Box<BlockCache>>,
+    /// There while protection is off. The flow then has no runs.
+    unprotected: Option<Box<UnprotectedFlow>>,
     counters: DecoderCounters,
     deadline: Nanos,
 }
@@ -212,6 +217,7 @@ impl Decoder {
             classifier: Classifier::default(),
             flow: FlowRuns::default(),
             cache: None,
+            unprotected: None,
             counters: DecoderCounters::default(),
             deadline: NEVER,
         }
@@ -250,7 +256,11 @@ impl Decoder {
             self.counters.not_media += 1;
             return out(Event::Forward);
         };
-        if media.source == Source::Plain && self.repair.scheme != Scheme::Fecwire {
+        if self.unprotected.is_some() {
+            self.note_unprotected(now, media, packet);
+        }
+        let has_no_scheme = media.source == Source::Plain && self.repair.scheme != Scheme::Fecwire;
+        if has_no_scheme || self.unprotected.is_some() {
             self.counters.received += 1;
             self.counters.unprotected += 1;
             return out(Event::Forward);
@@ -271,6 +281,10 @@ impl Decoder {
     ) {
         self.poll(now, pool, out);
         self.counters.parity += 1;
+        if self.unprotected.is_some() {
+            self.counters.stray_parity += 1;
+            return;
+        }
         self.step(now, pool, out, |flow, cx| flow.parity(parity, head, cx));
     }
 
@@ -284,6 +298,10 @@ impl Decoder {
     ) {
         self.poll(now, pool, out);
         self.counters.parity += 1;
+        if self.unprotected.is_some() {
+            self.counters.stray_parity += 1;
+            return;
+        }
         self.step(now, pool, out, |flow, cx| match flow.group_parity(payload, cx) {
             Some(()) => cx.path.note_parity(now),
             None => cx.counters.stray_parity += 1,
@@ -294,6 +312,9 @@ impl Decoder {
     #[inline]
     pub fn poll(&mut self, now: Nanos, pool: &mut Pool, out: &mut dyn FnMut(Event)) {
         if now >= self.deadline {
+            if let Some(unprotected) = &mut self.unprotected {
+                unprotected.flush(&mut self.counters);
+            }
             self.step(now, pool, out, |_, _| {});
         }
     }
@@ -308,6 +329,41 @@ impl Decoder {
     pub fn finish(&mut self, now: Nanos, pool: &mut Pool, out: &mut dyn FnMut(Event)) {
         self.step(now, pool, out, |flow, cx| flow.finish(cx));
         self.path.note_bypass(now);
+        if let Some(unprotected) = &mut self.unprotected {
+            unprotected.forget(&mut self.counters);
+        }
+    }
+
+    /// Turns protection off or on. While it is off, the decoder has no memory from the pool, and
+    /// only counts its media and its losses. With too little memory for all flows, that lets the
+    /// others have enough.
+    pub fn set_protected(
+        &mut self,
+        now: Nanos,
+        is_protected: bool,
+        pool: &mut Pool,
+        out: &mut dyn FnMut(Event),
+    ) {
+        if let Some(unprotected) = &mut self.unprotected {
+            unprotected.set_ending(is_protected);
+        } else if !is_protected {
+            let unprotected = UnprotectedFlow::new(self.flow.ends());
+            self.finish(now, pool, out);
+            self.unprotected = Some(Box::new(unprotected));
+        }
+    }
+
+    #[cold]
+    fn note_unprotected(&mut self, now: Nanos, media: Media, packet: Packet) {
+        let Some(unprotected) = &mut self.unprotected else { return };
+        unprotected.note(now, media, packet.payload, &mut self.counters);
+        self.deadline = now + self.repair.latency + 500 * MILLISECOND;
+        if unprotected.is_ending() {
+            unprotected.flush(&mut self.counters);
+            self.unprotected = None;
+            self.path = PathEstimate::default();
+            self.path.note_bypass(now);
+        }
     }
 
     /// Starts to fetch what the next packet will need from memory.

@@ -41,7 +41,9 @@ pub(crate) struct RebuiltPacket {
     pub distance: i16,
 }
 
+/// A slot is one cache line.
 #[derive(Debug)]
+#[repr(align(64))]
 pub(crate) struct Slot {
     state: SlotState,
     /// When the packet arrived or was rebuilt, or else when it was first missed.

@@ -75,9 +75,9 @@ impl Window {
     pub fn extend_to(&mut self, number: ExtendedSeq, cx: &mut Context) -> Option<()> {
         let len = (self.end().max(number + 1) - self.front.min(number)) as usize;
         if len > self.slots.capacity() {
-            // The 32 bytes are for the slot's entry in the playout's queue of held packets.
-            let capacity = len.next_power_of_two().max(16);
-            let bytes = capacity * (size_of::<Slot>() + 32);
+            // The 16 bytes are for the slot's entry in the playout's queue of held packets.
+            let capacity = (len + len / 8).max(16);
+            let bytes = capacity * (size_of::<Slot>() + 16);
             self.reservation = Some(cx.pool.reserve(bytes, cx.quota())?);
             self.slots.reserve_exact(capacity - self.slots.len());
         }

@@ -48,7 +48,7 @@ struct EncoderContext<'a> {
 
 impl EncoderContext<'_> {
     fn quota(&self) -> Quota {
-        if self.counters.blocks == 0 { Quota::Half } else { Quota::Full }
+        Quota::Full
     }
 }
 
@@ -85,6 +85,7 @@ impl SchemeEncoder {
 #[derive(Debug)]
 pub struct Encoder {
     media_port: u16,
+    is_protected: bool,
     classifier: Classifier,
     scheme: SchemeEncoder,
     counters: EncoderCounters,
@@ -96,6 +97,7 @@ impl Encoder {
     pub fn new(protection: Protection, media_port: u16) -> Self {
         Self {
             media_port,
+            is_protected: true,
             classifier: Classifier::default(),
             scheme: SchemeEncoder::new(protection, media_port),
             counters: EncoderCounters::default(),
@@ -113,6 +115,20 @@ impl Encoder {
     ) {
         self.finish(now, pool, send);
         self.scheme = SchemeEncoder::new(protection, self.media_port);
+    }
+
+    /// Turns protection off or on. While it is off, the encoder has no memory from the pool, and
+    /// only counts its media. With too little memory for all flows, that lets the others have enough.
+    pub fn set_protected(
+        &mut self,
+        now: Nanos,
+        is_protected: bool,
+        pool: &mut Pool,
+        send: &mut dyn FnMut(ParityPacket),
+    ) {
+        if std::mem::replace(&mut self.is_protected, is_protected) && !is_protected {
+            self.finish(now, pool, send);
+        }
     }
 
     /// Changes N for the blocks that close from now on.
@@ -140,6 +156,11 @@ impl Encoder {
             self.counters.not_media += 1;
             return;
         };
+        if !self.is_protected {
+            self.counters.received += 1;
+            self.counters.unprotected += 1;
+            return;
+        }
         let packet = Packet { tail: &[], ..packet };
         let mut cx = EncoderContext { now, counters: &mut self.counters, pool, send };
         self.deadline = match &mut self.scheme {
@@ -190,6 +211,15 @@ impl Encoder {
     pub fn prefetch(&self) {
         if let Some(encoder) = self.scheme.fecwire() {
             encoder.prefetch();
+        }
+    }
+
+    /// Starts to fetch the parity that is due by `now`. Call it with `step` 0, and later with 1.
+    #[doc(hidden)]
+    #[inline]
+    pub fn prefetch_parity(&self, now: Nanos, step: usize) {
+        if let Some(encoder) = self.scheme.fecwire() {
+            encoder.prefetch_parity(now, step);
         }
     }
 

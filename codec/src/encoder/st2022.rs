@@ -112,7 +112,7 @@ impl Matrix {
         let sums = 2 * (shape.columns + shape.rows);
         let bytes = HISTORY * size_of::<(ExtendedSeq, u32)>() + 2 * sums * size_of::<Sum>();
         Some(Self {
-            _reservation: cx.pool.reserve(bytes, Quota::Half)?,
+            _reservation: cx.pool.reserve(bytes, Quota::Full)?,
             shape,
             first,
             highest: first.sequence.into(),

@@ -1,6 +1,9 @@
 //! Fetching ahead. With many flows, waiting for memory is most of the work.
+//!
+//! A core can wait for only some twenty cache lines at once, and AMD's drop the prefetches that
+//! come beyond that. So a few lines are asked for at a time, with other work in between.
 
-use std::ptr;
+use std::{mem::MaybeUninit, ptr};
 
 use crate::pool::LINE;
 
@@ -20,14 +23,28 @@ pub(crate) fn prefetch_after<T>(last: Option<&T>) {
 
 #[inline(always)]
 fn fetch(start: usize, len: usize) {
-    for address in (start & !(LINE - 1)..start + len).step_by(LINE) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: every x86-64 has the instruction, and it accepts any address.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(ptr::without_provenance(address));
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = address;
+    (start & !(LINE - 1)..start + len).step_by(LINE).for_each(fetch_line);
+}
+
+#[inline(always)]
+fn fetch_line(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has the instruction, and it accepts any address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(ptr::without_provenance(address));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// Reads a byte of each line of a value. Unlike a prefetch that is never dropped, so it is for
+/// many lines that are needed at once.
+#[inline(always)]
+pub(crate) fn touch<T: ?Sized>(value: &T) {
+    let start = ptr::from_ref(value).cast::<MaybeUninit<u8>>();
+    for offset in (0..size_of_val(value)).step_by(LINE) {
+        // SAFETY: the byte is part of the value, and need not be initialised.
+        unsafe { start.add(offset).read_volatile() };
     }
 }

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub(crate) mod cache;
+pub(crate) mod crc;
 mod fft;
 mod product;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]

@@ -86,9 +86,14 @@ impl Lane {
     #[inline]
     pub fn prefetch(&self) {
         if let Some(first) = self.table.first() {
-            prefetch(first);
+            prefetch(&first.number);
         }
         prefetch_after(self.table.last());
+    }
+
+    #[inline]
+    pub fn prefetch_parity(&self, now: Nanos, step: usize) {
+        self.parity.prefetch(now, step);
     }
 
     /// The payload with this sequence number, if it is in the open block.
@@ -97,6 +102,7 @@ impl Lane {
         Some(entry.column.packet().payload)
     }
 
+    #[inline]
     pub fn poll(&mut self, stream: &mut ParityStream, cx: &mut BlockContext) {
         while !self.table.is_empty() && cx.now >= self.close_at {
             self.close(stream, cx);

@@ -19,7 +19,7 @@ use crate::{
     Error, Kernel, NEVER, Nanos, Packet, ParityPacket, Pool, Request,
     block::{BlockCache, ParitySink, Retention},
     code::check_shape,
-    column::{Column, check_value},
+    column::Column,
     media::{Media, Source},
     sequence::{Fit, MAX_RUNS, choose_run},
 };
@@ -99,14 +99,20 @@ impl FecwireEncoder {
     ) -> Nanos {
         let quota = cx.quota();
         let (runs, mut cx) = self.split(cx);
-        let check = check_value(packet.payload);
-        let choice = choose_run(runs.iter().map(|run| run.fit(media, check)));
+        let (column, check) = Column::media_with_check(packet, cx.pool, quota);
+        let choice = match &runs[..] {
+            [only] if let fit @ Fit::Free { .. } = only.fit(media, check) => Some((0, fit)),
+            runs => choose_run(runs.iter().map(|run| run.fit(media, check))),
+        };
         if let Some((_, Fit::Duplicate(_))) = choice {
             cx.counters.duplicates += 1;
+            if let Some(column) = column {
+                column.recycle(cx.pool);
+            }
             return NEVER;
         }
         cx.counters.received += 1;
-        let Some(column) = Column::media(packet, check, cx.pool, quota) else {
+        let Some(column) = column else {
             cx.counters.unprotected += 1;
             return NEVER;
         };
@@ -137,9 +143,13 @@ impl FecwireEncoder {
             let (older, rest) = runs.split_at_mut(index);
             rest[0].poll(older, &mut cx);
         }
-        runs.retain(|run| run.deadline() > cx.now);
-        let cache_due = serve_cache(runs, cx.now, &mut cx);
-        runs.iter().map(EncoderRun::deadline).fold(cache_due, Nanos::min)
+        let earliest = |runs: &Runs| runs.iter().map(EncoderRun::deadline).fold(NEVER, Nanos::min);
+        let mut due = earliest(runs);
+        if due <= cx.now {
+            runs.retain(|run| run.deadline() > cx.now);
+            due = earliest(runs);
+        }
+        due.min(serve_cache(runs, cx.now, &mut cx))
     }
 
     pub fn finish<'a>(&'a mut self, cx: EncoderContext<'a>) {
@@ -169,6 +179,14 @@ impl FecwireEncoder {
     #[inline]
     pub fn prefetch(&self) {
         self.runs.iter().for_each(EncoderRun::prefetch);
+    }
+
+    #[inline]
+    pub fn prefetch_parity(&self, now: Nanos, step: usize) {
+        self.runs
+            .iter()
+            .flat_map(EncoderRun::lanes)
+            .for_each(|lane| lane.prefetch_parity(now, step));
     }
 
     /// See [`crate::Encoder::streams`].

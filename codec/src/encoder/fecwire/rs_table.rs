@@ -9,7 +9,7 @@ use crate::{
     block::{BlockHeader, BlockListing, PartHeader},
     code::Columns,
     column::Column,
-    kernel::cache::prefetch,
+    kernel::cache::{prefetch, touch},
     pool::{LINE, Quota},
     sequence::{ExtendedSeq, MAX_GAP},
 };
@@ -38,6 +38,10 @@ impl RsDataTable {
         stream: &ParityStream,
         cx: &mut BlockContext,
     ) -> bool {
+        let cold = cx.pool.exceeds_cpu_cache();
+        if cold {
+            touch(entries);
+        }
         let k = entries.len();
         let stride = cx.code.depth;
         let count = cx.code.parity_count(k);
@@ -79,8 +83,8 @@ impl RsDataTable {
         media.extend(entries.iter().map(|entry| entry.column.bytes(rows.clone())));
         parity.extend(self.columns.iter_mut().map(|column| column.bytes_mut(rows.clone())));
 
-        if cx.pool.exceeds_cpu_cache() {
-            media.iter().for_each(|column| prefetch(*column));
+        if cold {
+            entries.iter().for_each(|entry| entry.column.touch());
         }
         cx.code.kernel.encode(&media, &mut parity);
         cx.counters.blocks += 1;
@@ -103,15 +107,25 @@ impl RsDataTable {
         if self.columns.is_empty() { NEVER } else { self.due }
     }
 
+    /// Starts to fetch the packet that is due by `now`: at step 0 where its column is, and at step 1
+    /// the column itself.
+    #[inline]
+    pub fn prefetch(&self, now: Nanos, step: usize) {
+        match self.columns.get(usize::from(self.next_index)).filter(|_| self.due <= now) {
+            Some(column) if step == 0 => {
+                prefetch(column);
+                self.listing.prefetch();
+            }
+            Some(column) => column.prefetch(),
+            None => {}
+        }
+    }
+
     /// Sends the packets that are due by `time`.
     pub fn send_until(&mut self, time: Nanos, stream: &mut ParityStream, cx: &mut BlockContext) {
         while !self.columns.is_empty() && self.due <= time {
             let block = self.listing.header();
             let column = &self.columns[usize::from(self.next_index)];
-            if cx.pool.exceeds_cpu_cache() {
-                column.prefetch();
-                self.listing.prefetch();
-            }
             let header =
                 PartHeader::next(stream.sequence_mut(), cx.now, (self.next_index, self.next_part));
             (cx.send)(ParityPacket::part(&self.listing, header, column.bytes(0..column.len())));

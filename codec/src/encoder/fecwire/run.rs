@@ -99,8 +99,20 @@ impl EncoderRun {
     #[inline]
     pub fn prefetch(&self) {
         prefetch_after(self.history.back());
-        self.lanes[(self.highest + 1).rem_euclid(self.lanes.len() as ExtendedSeq) as usize]
-            .prefetch();
+        self.next_lane().prefetch();
+    }
+
+    pub fn lanes(&self) -> &[Lane] {
+        &self.lanes
+    }
+
+    /// The lane of the packet that comes next, if they come in order.
+    #[inline]
+    fn next_lane(&self) -> &Lane {
+        match &self.lanes[..] {
+            [only] => only,
+            lanes => &lanes[(self.highest + 1).rem_euclid(lanes.len() as ExtendedSeq) as usize],
+        }
     }
 
     /// Adds a packet, and says when its lane next has work.
@@ -113,19 +125,12 @@ impl EncoderRun {
         room: usize,
         cx: &mut BlockContext,
     ) -> Nanos {
-        for _ in (self.highest..number).take(HISTORY) {
-            if self.history.len() == HISTORY {
-                self.history.pop_front();
-            }
-            self.history.push_back(None);
+        if number == self.highest + 1 {
+            self.push_history(Some(check));
+            self.highest = number;
+        } else {
+            self.note_out_of_order(number, check);
         }
-        self.highest = self.highest.max(number);
-        let behind = (self.highest - number) as usize;
-        while self.history.len() <= behind {
-            self.history.push_front(None);
-        }
-        let at = self.history.len() - 1 - behind;
-        self.history[at] = Some(check);
         self.stream.note_media(number);
         self.last_media = cx.now;
 
@@ -136,8 +141,28 @@ impl EncoderRun {
         lane.deadline()
     }
 
+    #[inline]
+    fn push_history(&mut self, check: Option<u32>) {
+        if self.history.len() == HISTORY {
+            self.history.pop_front();
+        }
+        self.history.push_back(check);
+    }
+
+    fn note_out_of_order(&mut self, number: ExtendedSeq, check: u32) {
+        (self.highest..number).take(HISTORY).for_each(|_| self.push_history(None));
+        self.highest = self.highest.max(number);
+        let behind = (self.highest - number) as usize;
+        while self.history.len() <= behind {
+            self.history.push_front(None);
+        }
+        let at = self.history.len() - 1 - behind;
+        self.history[at] = Some(check);
+    }
+
     /// Does what is due. The runs that this one replaced send all their parity before it sends its
     /// first, so that the decoder knows where they end before it starts on this one.
+    #[inline]
     pub fn poll(&mut self, older: &mut [EncoderRun], cx: &mut BlockContext) {
         for lane in self.lanes.iter_mut() {
             if cx.now < lane.deadline() {
@@ -152,6 +177,7 @@ impl EncoderRun {
     }
 
     /// When a lane next has work or, if none has any, when the run ends.
+    #[inline]
     pub fn deadline(&self) -> Nanos {
         match self.lanes.iter().map(Lane::deadline).min() {
             Some(NEVER) | None => self.last_media + RUN_IDLE,

@@ -20,7 +20,7 @@ use crate::{
     NEVER, Nanos, Parity,
     column::Column,
     decoder::{buffer::ReorderBuffer, context::Context, window::Window},
-    kernel::cache::prefetch,
+    kernel::cache::{prefetch, touch},
     sequence::{ExtendedSeq, MAX_GAP},
 };
 
@@ -105,7 +105,7 @@ impl BlockSet {
         let stride = usize::from(parity.block.stride);
         let last = base + parity.last_offset() as ExtendedSeq;
         if cx.pool.exceeds_cpu_cache() {
-            (base..=last).step_by(stride).filter_map(|n| buffer.window().get(n)).for_each(prefetch);
+            (base..=last).step_by(stride).filter_map(|n| buffer.window().get(n)).for_each(touch);
         }
         if self.blocks.len() == MAX_BLOCKS {
             self.drop_oldest(buffer, cx);

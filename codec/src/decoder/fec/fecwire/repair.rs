@@ -9,6 +9,7 @@ use crate::{
     code::Columns,
     column::{Column, digest},
     decoder::{buffer::ReorderBuffer, context::Context, slot::RebuiltPacket, window::Window},
+    kernel::cache::touch,
     pool::LINE,
 };
 
@@ -48,6 +49,9 @@ pub(super) fn attempt(
     cx: &mut Context,
 ) -> bool {
     let length = usize::from(block.header().length);
+    if cx.pool.exceeds_cpu_cache() {
+        block.numbers().filter_map(|number| buffer.window().get(number)).for_each(touch);
+    }
     // Columns that are not here. Some may be of packets that have left, and need no repair.
     let mut erased = Columns::<u8>::new();
     let mut has_gap = false;
@@ -185,7 +189,7 @@ impl<'a, P: Placement> DataTable<'a, P> {
 
         if cx.pool.exceeds_cpu_cache() {
             let columns = inputs.iter().flatten().copied().chain(parity.iter().map(|p| &p.column));
-            columns.for_each(Column::prefetch);
+            columns.for_each(Column::touch);
         }
         for j in erased.iter().map(|&j| usize::from(j)) {
             rebuilt.push(self.blank(j, inputs[j], cx)?);
