@@ -47,6 +47,7 @@ fn outages_and_restarts_are_told_apart_as_a_decoder_does() {
     let decode = "decode --flow multicast --read - --write /dev/null --report -";
     let report = &run(&mut command(FECWIRE, decode), &capture).json()["flows"][0];
     assert_eq!([&report["received"], &report["lost"], &report["restarts"]], [3900, 5000, 1]);
+    assert_eq!(report["loss_measured"], true);
     assert_eq!(report["transport_stream"]["before"], rows(&capture, &["/transport_stream"])[0][0]);
 }
 
@@ -54,6 +55,10 @@ fn outages_and_restarts_are_told_apart_as_a_decoder_does() {
 fn what_cannot_be_measured_is_said() {
     let outage = without(&paced(&datagrams(4000)), |index| (400..3600).contains(&index));
     assert!(text(&pcap::write(&outage)).contains("longest silence: 3.2 s"));
+    let decode = "decode --flow multicast --read - --write /dev/null --report -";
+    let decoded = run(&mut command(FECWIRE, decode), &pcap::write(&outage));
+    assert!(decoded.stderr.contains("loss is not measured: 1"), "{}", decoded.stderr);
+    assert_eq!(decoded.json()["flows"][0]["loss_measured"], false);
     let wrapped =
         Vec::from_iter(datagrams(100).into_iter().map(|body| [vec![1; 16], body].concat()));
     let capture = pcap::write(&paced(&wrapped));
@@ -77,6 +82,20 @@ fn a_mirror_ports_copies_are_named_and_change_no_figure() {
         let stream = payloads.iter().flat_map(|payload| &payload[header..]);
         assert!(inspect("--extract -", &mirrored).iter().eq(stream));
     }
+}
+
+#[test]
+fn late_copies_of_plain_media_are_told_from_a_stream_that_repeats_itself() {
+    let sent = paced(&datagrams(500));
+    let copied = pcap::write(&merged(sent.clone(), later(&sent, 50 * MS + US)));
+    assert_eq!(rows(&copied, &["/packets", "/duplicates", ERRORS]), json!([[500, 500, 0]]));
+    let pattern =
+        (0..3500).map(|n| [&[0x47, 1, 0, 0x10 | (n % 16) as u8][..], &[0x55; 184]].concat());
+    let lossy = without(&paced(&cut(&Vec::from_iter(pattern), 1316)), |index| index % 50 == 40);
+    assert_eq!(
+        rows(&pcap::write(&lossy), &["/packets", "/duplicates", ERRORS]),
+        json!([[490, 0, 10]])
+    );
 }
 
 #[test]

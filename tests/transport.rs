@@ -137,7 +137,7 @@ fn the_delay_factor_is_the_length_of_a_burst_and_absent_until_measured() {
 fn the_delay_factor_keeps_its_rate_through_an_outage() {
     let plain = datagrams(9000);
     for sent in [paced(&in_rtp(&plain, SSRC, 0)), paced(&plain)] {
-        for (start, length) in [(1020, 900), (1700, 640), (2500, 4000), (1100, 100)] {
+        for (start, length) in [(1020, 900), (1700, 640), (2500, 4000), (1100, 100), (200, 900)] {
             let quality =
                 measured(&without(&sent, |n| (start..start + length).contains(&n))).unwrap();
             let ratio = quality.max_delay_factor_ms.unwrap() / length as f64;

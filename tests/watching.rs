@@ -16,7 +16,7 @@ use crate::support::{
     have_program,
     process::{Running, command, fecwire, run},
     rig::{Configured, Rig, exec},
-    shared_capture,
+    shared_capture, ts,
 };
 
 const HTTP: &str = "127.0.0.1:9464";
@@ -125,6 +125,36 @@ fn status_metrics_and_the_page_show_the_channel_in_trouble() {
         sleep(Duration::from_millis(400));
         assert!(ask(inside, HTTP, "GET /healthz HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 503"));
     });
+}
+
+#[test]
+fn a_live_box_counts_an_outage_and_warns_of_split_parity() {
+    let Some(rig) = Rig::new(1, Cable::default()) else { return };
+    let inside = &rig.boxes[0];
+    exec(inside, "ip", "link set lo up");
+    let mut encoder = rig.fecwire(0, &format!("encode --flow multicast --http {HTTP}"));
+    let sender = rig.sender().unwrap();
+    let send = |payloads: &[Vec<u8>]| {
+        for payload in payloads {
+            sender.send_to(payload, "239.1.1.1:5000").unwrap();
+            sleep(Duration::from_millis(1));
+        }
+    };
+    let payloads = ts::cut(&ts::packets(800, 188, 0.0), 1472);
+    send(&payloads[..50]);
+    encoder.wait_for("is split");
+    sleep(Duration::from_millis(2500));
+    send(&payloads[50..]);
+    let has_outage = |_| {
+        sleep(Duration::from_millis(200));
+        let metrics = get(inside, HTTP, "/metrics");
+        metrics
+            .lines()
+            .any(|line| line.starts_with("fecwire_flow_outages_total") && line.ends_with(" 1"))
+    };
+    assert!((0..25).any(has_outage));
+    let text = String::from_utf8(inside.run(|| fecwire("status")).ok()).unwrap();
+    assert!(text.contains("outages: 1") && text.contains("is split"), "{text}");
 }
 
 #[test]

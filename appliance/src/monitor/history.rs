@@ -77,8 +77,9 @@ pub enum FlowHealth {
 pub struct RecentStats {
     pub state: FlowHealth,
     pub packets_per_second: f64,
-    pub loss_before: f64,
-    pub loss_after: f64,
+    /// `None` if the flow has neither sequence numbers nor parity to show its loss.
+    pub loss_before: Option<f64>,
+    pub loss_after: Option<f64>,
     /// At a decoder: media that was missing, as a share of the parity that came.
     pub parity_used: Option<f64>,
     /// Parity, as a share of the media.
@@ -161,8 +162,10 @@ impl History {
         let over = |seconds: usize| samples.iter().rev().take(seconds).fold(since, Sample::plus);
         let sum = over(WINDOW);
         let seconds = samples.len().clamp(1, WINDOW);
-        let [loss_before, loss_after] = sum.losses();
         let missing = sum.repaired + sum.lost;
+        let is_unnumbered = snapshot.details.get(key).is_some_and(|detail| detail.is_unnumbered);
+        let is_measured = !is_unnumbered || sum.parity > 0 || missing > 0;
+        let [loss_before, loss_after] = sum.losses().map(|loss| is_measured.then_some(loss));
         let parity_used = (mode == Mode::Decode && sum.parity > 0)
             .then(|| (f64::from(missing) / f64::from(sum.parity)).min(1.0));
         let state = if sum.lost > 0 {

@@ -101,7 +101,8 @@ impl WatchedDirection {
         };
         let mut flows: Vec<(FlowKey, RecentStats)> = snapshot.flows.keys().map(recent).collect();
         flows.sort_by(|a, b| {
-            a.1.state.cmp(&b.1.state).then(b.1.loss_after.total_cmp(&a.1.loss_after))
+            let [own, other] = [a, b].map(|(_, recent)| recent.loss_after.unwrap_or(0.0));
+            a.1.state.cmp(&b.1.state).then(other.total_cmp(&own))
         });
         let unseen =
             self.selection.channels().iter().filter(|channel| !seen.contains(&channel.selector));

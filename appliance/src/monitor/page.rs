@@ -76,8 +76,8 @@ fn row(direction: &DirectionStatus, key: &FlowKey, recent: &RecentStats) -> Stri
         };
         vec![
             chart(&recent.samples),
-            percent(recent.loss_before),
-            percent(recent.loss_after),
+            recent.loss_before.map_or("not measured".into(), percent),
+            recent.loss_after.map_or("not measured".into(), percent),
             recent.parity_used.map_or("no parity".into(), meter),
         ]
     };

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use fecwire_codec::{Decoder, Event, Packet, Parity, Pool};
+use fecwire_codec::{Decoder, Event, FlowKind, Packet, Parity, Pool};
 
 use super::Egress;
 use crate::{
@@ -88,7 +88,8 @@ impl FlowState for DecodedFlow {
         let feedback = self.feedback.as_ref().filter(|_| self.profile.strategy.is_some());
         let layers = feedback.map(|feedback| feedback.subscription.joined());
         let name = self.name.clone();
-        FlowDetail { name, before: quality(0), after: quality(1), n: None, layers }
+        let is_unnumbered = self.decoder.kind() != FlowKind::Rtp;
+        FlowDetail { name, before: quality(0), after: quality(1), is_unnumbered, n: None, layers }
     }
 }
 

@@ -37,7 +37,7 @@ pub fn merge_directions(mut directions: impl Iterator<Item = Value>) -> Value {
 
 pub fn flow_json(snapshot: &Snapshot, key: &FlowKey) -> Value {
     let detail = snapshot.details.get(key).cloned().unwrap_or_default();
-    let FlowDetail { name, before, after, n, layers } = detail;
+    let FlowDetail { name, before, after, n, layers, .. } = detail;
     let mut flow = json!({
         "flow": key.to_string(),
         "name": name.as_deref(),
@@ -48,6 +48,7 @@ pub fn flow_json(snapshot: &Snapshot, key: &FlowKey) -> Value {
         "pppoe_session": key.tags.pppoe_session(),
     });
     snapshot.flows[key].named().for_each(|(name, count)| flow[name] = count.into());
+    flow["loss_measured"] = snapshot.is_loss_measured(key).into();
     flow["transport_stream"] = json!({ "before": before, "after": after });
     flow["n"] = n.into();
     flow["layers"] = layers.into();

@@ -128,6 +128,8 @@ pub struct FlowDetail {
     /// The transport stream as it came in and, at a decoder, as it left.
     pub before: Option<TsQuality>,
     pub after: Option<TsQuality>,
+    /// At a decoder: whether it has no sequence numbers, so that only parity shows its loss.
+    pub is_unnumbered: bool,
     /// The N that `--adapt` has chosen.
     pub n: Option<usize>,
     /// Parity layers that are joined.
@@ -184,6 +186,12 @@ impl Snapshot {
 
     pub fn name(&self, key: &FlowKey) -> Option<&str> {
         self.details.get(key)?.name.as_deref()
+    }
+
+    /// Whether a flow's `lost` means anything. It does not for plain MPEG-TS that has had no parity.
+    pub fn is_loss_measured(&self, key: &FlowKey) -> bool {
+        let is_unnumbered = self.details.get(key).is_some_and(|detail| detail.is_unnumbered);
+        !is_unnumbered || self.flows.get(key).is_some_and(|flow| flow.parity > flow.stray_parity)
     }
 
     pub fn totals(&self) -> FlowCounters {

@@ -12,6 +12,12 @@ const MAX_ROWS: usize = 20;
 
 pub fn summary(snapshot: &Snapshot, mode: Mode) -> String {
     let mut text = flow_table(snapshot, mode);
+    if let count @ 1.. = snapshot.flows.keys().filter(|key| !snapshot.is_loss_measured(key)).count()
+    {
+        text += &format!(
+            "flows with neither RTP numbers nor parity, whose loss is not measured: {count}\n"
+        );
+    }
     let meters = &snapshot.meters;
     text += &reasons("passed untouched", meters.passed.named());
     text += &reasons("dropped", meters.dropped.named());

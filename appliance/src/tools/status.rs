@@ -75,7 +75,10 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
         let rate = recent["packets_per_second"].as_f64().unwrap_or(0.0);
         let mut row = vec![text(name), text(&recent["state"]), format!("{rate:.0}")];
         row.extend(shares.iter().map(|&key| share(&recent[key])));
-        row.extend(counts.iter().map(|&key| flow[key].as_u64().unwrap_or(0).to_string()));
+        row.extend(counts.iter().map(|&key| match key {
+            "lost" if flow["loss_measured"] == false => "not measured".into(),
+            _ => flow[key].as_u64().unwrap_or(0).to_string(),
+        }));
         rows.push(row);
     }
     rows.extend(list("unseen").map(|channel| vec![text(&channel["name"]), "silent".into()]));

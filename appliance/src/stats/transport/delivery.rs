@@ -104,8 +104,12 @@ impl DeliveryMeter {
         let seconds = (self.last.saturating_sub(self.start) as f64 / SECOND as f64).max(1.0);
         let missed = losses.missed_packets - self.past.losses.missed_packets;
         let delay_ms = (self.highest - self.lowest) / self.rate / MILLISECOND as f64;
+        // With no rate to go by, an outage still shows the factor: it empties a buffer of its length.
+        let is_outage = missed > 0.0 && self.longest_silence >= OUTAGE;
+        let outage_ms = is_outage.then_some(self.longest_silence as f64 / MILLISECOND as f64);
+        let delay_ms = if self.rate > 0.0 { Some(delay_ms) } else { outage_ms };
         DeliveryIndex {
-            delay_factor_ms: (self.rate > 0.0).then(|| (delay_ms * 10.0).round() / 10.0),
+            delay_factor_ms: delay_ms.map(|delay_ms| (delay_ms * 10.0).round() / 10.0),
             loss_rate: Some((missed.max(0.0) / seconds * 100.0).round() / 100.0),
         }
     }

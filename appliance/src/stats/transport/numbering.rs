@@ -23,9 +23,12 @@ const MAX_GAP_TIME: Nanos = 2 * SECOND;
 const MAX_FIRST_STEP: i64 = 16;
 
 /// An old number is a copy or a resend only for this long after the sender's last new packet, and
-/// only if its timestamp is this near: 10 s at 90 kHz. Otherwise a sender has started afresh.
+/// only if its timestamp is this near: 2 s at 90 kHz. Otherwise a sender has started afresh.
 const REPEAT_TIME: Nanos = 200 * MILLISECOND;
-const REPEAT_TICKS: u32 = 900_000;
+const REPEAT_TICKS: u32 = 180_000;
+
+/// A packet fills a gap if its timestamp is this near: 10 s at 90 kHz.
+const LATE_TICKS: u32 = 900_000;
 
 #[derive(Debug, Clone, Copy)]
 pub struct RtpFields {
@@ -146,10 +149,11 @@ impl RtpNumbering {
         let sender = self.sender?;
         let number = extend(fields.sequence, sender.next);
         let ahead = number - sender.next;
-        let is_near =
-            (fields.timestamp.wrapping_sub(sender.timestamp) as i32).unsigned_abs() < REPEAT_TICKS;
-        let gap = self.history.gaps.iter().rposition(|gap| is_near && gap.contains(&number));
-        let is_repeat = number < sender.next && is_near && now < sender.heard + REPEAT_TIME;
+        let ticks = (fields.timestamp.wrapping_sub(sender.timestamp) as i32).unsigned_abs();
+        let gap =
+            self.history.gaps.iter().rposition(|gap| ticks < LATE_TICKS && gap.contains(&number));
+        let is_repeat =
+            number < sender.next && ticks < REPEAT_TICKS && now < sender.heard + REPEAT_TIME;
         if fields.ssrc != sender.ssrc {
             let is_resend =
                 fields.ssrc == sender.ssrc.wrapping_add(1) && (is_repeat || gap.is_some());

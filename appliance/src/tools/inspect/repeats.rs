@@ -7,8 +7,11 @@ use foldhash::{HashMap, quality::FixedState};
 use crate::{MILLISECOND, Nanos, SECOND, stats::RtpFields};
 
 /// A copy of a plain datagram comes within this time of it, and within this many datagrams.
-const COPY_TIME: Nanos = 10 * MILLISECOND;
-const COPY_DISTANCE: usize = 32;
+const COPY_TIME: Nanos = 500 * MILLISECOND;
+const COPY_DISTANCE: usize = 256;
+
+/// How many of the latest repeats decide whether a flow's repeats are copies.
+const MAX_EVIDENCE: i8 = 8;
 
 /// A resend comes within this time of its original, and within this many numbers.
 const RESEND_TIME: Nanos = 2 * SECOND;
@@ -19,15 +22,21 @@ fn hash(bytes: &[u8]) -> u64 {
 }
 
 /// Finds the copies that a mirror port makes of plain MPEG-TS. Equal bytes do not prove a copy,
-/// since a stream of null packets repeats itself.
+/// since a stream of null packets or of a test pattern repeats itself.
 #[derive(Debug, Default)]
 pub(super) struct CopyFinder {
     /// The last datagrams that were no copies, oldest first.
     recent: VecDeque<(Nanos, u64)>,
     /// How many copies the last of them has had, and each of the two before it.
     copies: [u8; 3],
-    /// Whether the stream has repeated a datagram after others, in a way that was no fault.
-    repeats_itself: bool,
+    /// Rises with each earlier datagram that comes again as a fault, and falls with each that comes
+    /// again in its turn. The stream is taken to have copies while this is above zero.
+    evidence: i8,
+}
+
+/// Whether these bytes are only those that null packets have, however they are cut.
+fn is_only_nulls(payload: &[u8]) -> bool {
+    payload.iter().all(|byte| matches!(byte, 0x47 | 0xff | 0x00 | 0x10..=0x1f))
 }
 
 impl CopyFinder {
@@ -40,11 +49,12 @@ impl CopyFinder {
             None => false,
             // Null packets are taken to be copied as often as the datagrams before them.
             Some(0) => !could_follow() || last < before.min(earlier),
-            Some(_) if could_follow() => {
-                self.repeats_itself = true;
-                false
+            Some(_) if is_only_nulls(payload) => false,
+            Some(_) => {
+                let change = if could_follow() { -1 } else { 1 };
+                self.evidence = (self.evidence + change).clamp(-MAX_EVIDENCE, MAX_EVIDENCE);
+                self.evidence > 0
             }
-            Some(_) => !self.repeats_itself,
         };
         if is_copy {
             self.copies[0] = last.saturating_add(1);

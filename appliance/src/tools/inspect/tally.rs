@@ -1,6 +1,6 @@
 //! All datagrams to one port, as one place saw them: media with its losses, or parity.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use fecwire_codec::{
     Classifier, Coverage, Decoder, Event, FlowKind, Output, Packet, Parity, Pool, Repair, Scheme,
@@ -75,7 +75,6 @@ fn count_bursts(bursts: &mut BTreeMap<u64, u64>) -> impl FnMut(Event) {
 
 impl FlowTally {
     pub fn new(now: Nanos) -> Self {
-        let repair = Repair::default().output(Output::Immediate);
         Self {
             packets: 0,
             payload_bytes: 0,
@@ -92,7 +91,7 @@ impl FlowTally {
             plain: 0,
             in_sync: 0,
             same_ssrc: 0,
-            decoder: Decoder::new(repair.latency(Duration::from_millis(100))),
+            decoder: Decoder::new(Repair::default().output(Output::Immediate)),
             bursts: BTreeMap::new(),
             monitor: TransportMonitor::default(),
             copy_finder: CopyFinder::default(),
