@@ -32,12 +32,15 @@ tests:
       - { series: 'fecwire_blocks_split_total{instance="good"}', values: 0+0x30 }
       - { series: 'fecwire_flow_outages_total{instance="outage"}', values: 0+0x20 1+0x9 }
       - { series: 'fecwire_blocks_split_total{instance="split"}', values: 0+500x30 }
+      - { series: 'fecwire_memory_missing_bytes{instance="good"}', values: 0+0x30 }
+      - { series: 'fecwire_memory_missing_bytes{instance="short"}', values: 8388608+0x30 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 12m
         exp_samples:
           - { labels: '{alertname="FecwireOutage",instance="outage"}', value: 1 }
           - { labels: '{alertname="FecwireParitySplit",instance="split"}', value: 1 }
+          - { labels: '{alertname="FecwireShortOfMemory",instance="short"}', value: 1 }
           - { labels: '{alertname="FecwireDown",instance="a"}', value: 1 }
           - { labels: '{alertname="FecwireNotForwarding",instance="b"}', value: 1 }
           - { labels: '{alertname="FecwireLosingPackets",instance="c"}', value: 1 }
