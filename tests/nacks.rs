@@ -56,6 +56,8 @@ impl Resent {
 /// The workers of one box, on virtual time. Channel `c` belongs to worker `c` modulo their number.
 struct Workers {
     wires: Vec<Wire>,
+    /// Which of each wire's stages is the server.
+    stage: usize,
     now: Nanos,
 }
 
@@ -63,7 +65,7 @@ impl Workers {
     fn new(command: &str, count: usize) -> Self {
         let config = stage_of(command).unwrap();
         let wire = |worker| Wire::new(Link::Ethernet, [&config.for_worker(worker, count)]);
-        Self { wires: (0..count).map(wire).collect(), now: SECOND }
+        Self { wires: (0..count).map(wire).collect(), stage: 0, now: SECOND }
     }
 
     /// Sends a packet on each channel every millisecond, numbered from that channel's offset.
@@ -87,7 +89,7 @@ impl Workers {
         let nack = nack(numbers);
         let mut answers = Vec::new();
         for wire in &mut self.wires {
-            wire.with_stage(self.now, 0, &mut |_, _| {}, |stage, now, out| {
+            wire.with_stage(self.now, self.stage, &mut |_, _| {}, |stage, now, out| {
                 stage.control(now, RepairRole::Server, from, &nack, out);
                 stage.outbox().unwrap().drain(|item| {
                     let OutboxItem::Datagram(_, to, bytes) = item else { panic!("{item:?}") };
@@ -153,6 +155,29 @@ fn channels_that_share_their_numbers_too_are_told_apart_by_port() {
         let channels = [7000, 7001, 7002].map(|port| server.channels(port, &[800]));
         assert_eq!(channels, [vec![], vec![1], vec![2]]);
     }
+}
+
+#[test]
+fn a_decoder_answers_nacks_for_a_flow_that_has_no_encoder_until_its_cache_expires() {
+    let mut server = Workers::new(&format!("decode {TWO} {SERVE} --cache 500ms"), 2);
+    server.send(0..1000, &[0, 20_000]);
+    assert_eq!(server.channels(7000, &[400, 600, 999]), [1, 1]);
+    assert_eq!(server.channels(7000, &[20_900]), [2]);
+    server.now += 5 * SECOND;
+    assert_eq!(server.channels(7000, &[999]), [0; 0]);
+    assert!(server.wires.iter().all(|wire| wire.snapshot(0).memory == 0));
+}
+
+#[test]
+fn a_decoder_answers_a_nack_for_a_packet_that_it_has_repaired() {
+    let stages =
+        [format!("encode {FLOW}"), "impair --loss 10%".into(), format!("decode {FLOW} {SERVE}")];
+    let stages = stages.map(|command| stage_of(&command).unwrap());
+    let mut server =
+        Workers { wires: vec![Wire::new(Link::Ethernet, &stages)], stage: 2, now: SECOND };
+    server.send(0..500, &[0]);
+    assert!(server.wires[0].snapshot(2).totals().repaired > 20);
+    assert!(server.ask(7000, 40..400).iter().map(|resent| resent.original).eq(40..400));
 }
 
 #[test]

@@ -301,7 +301,7 @@ fn flags_that_would_leave_the_socket_open_or_useless_are_refused() {
     }
 }
 
-fn key_file() -> tempfile::NamedTempFile {
+pub fn key_file() -> tempfile::NamedTempFile {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "a key for a test, and nothing else\n").unwrap();
     file

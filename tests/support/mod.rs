@@ -1,6 +1,7 @@
 //! What the tests share. Frames and parity are built and read here with code of their own,
 //! written from the RFCs and from `docs/parity-format.md`, so that it checks the product's.
 
+pub mod audience;
 pub mod blocks;
 pub mod foreign;
 pub mod frames;

@@ -26,7 +26,7 @@ pub fn box_flags(mode: Mode, ports: KeyGroup) -> Vec<Arg> {
             flags::of_groups(&[Flow, Encoder, Server, Secret, ports, General]).collect()
         }
         Mode::Decode => {
-            flags::of_groups(&[Decoder, Flow, Client, Secret, ports, General]).collect()
+            flags::of_groups(&[Decoder, Flow, Client, Server, Secret, ports, General]).collect()
         }
         Mode::Impair => {
             let scheme =

@@ -79,7 +79,10 @@ impl PortConfig {
 }
 
 /// Refuses a relay that would send media or parity to one of its own sockets.
-fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), ConfigError> {
+fn check_loops(
+    routes: &[RelayRoute],
+    (channels, repair): &(Vec<Channel>, RepairConfig),
+) -> Result<(), ConfigError> {
     let mut heard = HashSet::new();
     let mut sent = Vec::new();
     for (RelayRoute { listen, to, .. }, Channel { profile, .. }) in routes.iter().zip(channels) {
@@ -90,7 +93,7 @@ fn check_loops(routes: &[RelayRoute], channels: &[Channel]) -> Result<(), Config
         };
         let encodes = matches!(profile.job, Job::Encode(_));
         heard.extend(parity(*listen).filter(|_| !encodes).chain([*listen]));
-        sent.extend(parity(*to).filter(|_| encodes).chain([*to]));
+        sent.extend(parity(*to).filter(|_| encodes || repair.serves_decoders()).chain([*to]));
     }
     let any = |to: &SocketAddr| {
         SocketAddr::new(
@@ -150,15 +153,21 @@ impl BoxConfig {
             PortConfig::Capture { .. } if repairs || http.is_some() || socket.is_some() => {
                 return Err(ConfigError::NeedsLivePorts);
             }
-            PortConfig::Relay(options) => check_loops(&options.routes, &directions[0].0)?,
+            PortConfig::Relay(options) => check_loops(&options.routes, &directions[0])?,
             _ => {}
         }
         let mtu = mtu.unwrap_or(StageConfig::MTU);
         let memory_shares = directions.len();
         let memory = memory.unwrap_or((crate::os::total_memory() / 4).max(StageConfig::MEMORY));
         let memory = memory / memory_shares;
+        let is_two_way = directions.len() > 1;
         let direction = |(mut channels, mut repair): (Vec<Channel>, RepairConfig)| {
-            assign_nack_ports(&mut channels, &mut repair)?;
+            if is_two_way && matches!(channels[0].profile.job, Job::Decode(_)) {
+                // There is one `repair-listen`, and a box that works both ways serves what it encodes.
+                repair.server = None;
+            } else {
+                assign_nack_ports(&mut channels, &mut repair)?;
+            }
             let stage = StageConfig::with_channels(channels[0].profile.job, channels);
             match stage.selection.shared_layer_group() {
                 Some(group) => Err(ConfigError::LayerGroupIsShared(group.into())),

@@ -37,6 +37,8 @@ pub enum ConfigError {
         flows: usize,
     },
     NackPortIsTaken(u16),
+    PeersNeedUnicast,
+    PeerCannotReach(SocketAddr, SocketAddr),
     ClientNeedsKey,
     UnreadableKey(PathBuf, io::Error),
     ShortKey(PathBuf),
@@ -98,7 +100,13 @@ impl ConfigError {
                 "{} has {ports} ports: give one for each flow, {flows} in all", name(Key::NackPort)),
             Self::NackPortIsTaken(port) => format!("{} has port {port} already: choose another {}",
                 name(Key::RepairListen), name(Key::NackPort)),
-            Self::ClientNeedsKey => format!("{} needs {}, with the encoder's key",
+            Self::PeersNeedUnicast => format!("{} answers by unicast: leave out {}",
+                name(Key::Peers), name(Key::RepairAnswers)),
+            Self::PeerCannotReach(listen, server) => format!(
+                "a peer calls from its own address, and {listen} cannot reach {server}: give {} \
+                 an address on the server's network, or [::]:{} for every address",
+                name(Key::PeerListen), listen.port()),
+            Self::ClientNeedsKey => format!("{} needs {}, with the server's key",
                 name(Key::RepairFrom), name(Key::RepairKey)),
             Self::UnreadableKey(path, error) =>
                 format!("{}: cannot read {}: {error}", name(Key::RepairKey), path.display()),

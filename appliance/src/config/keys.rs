@@ -48,7 +48,6 @@ pub struct KeyUse {
 pub static KNOWN: LazyLock<BTreeMap<String, KeyUse>> = LazyLock::new(|| {
     let settings = KEYS.iter().map(|spec| {
         let (scope, mode) = match spec.group {
-            KeyGroup::Server => (Scope::Box, Some(Mode::Encode)),
             KeyGroup::Client => (Scope::Box, Some(Mode::Decode)),
             KeyGroup::Flow => (Scope::Flow, None),
             KeyGroup::Encoder => (Scope::Flow, Some(Mode::Encode)),

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use fecwire_codec::{Kernel, Protection, Repair, Scheme};
+use fecwire_codec::{Kernel, Output, Protection, Repair, Scheme};
 
 use super::{ConfigError, Key, Settings};
 use crate::{
@@ -37,13 +37,16 @@ pub fn profile(settings: &Settings, mode: Mode) -> Result<Profile, ConfigError> 
     let ts_checks =
         settings.ts_checks.unwrap_or(settings.read.is_some() || settings.http.is_some());
     let mut profile = Profile { scheme, parity_port, ts_checks, layers, ..Profile::new(job) };
+    profile.budget = settings.repair_budget;
+    profile.nack_ports = settings.nack_port.clone();
     if mode == Mode::Encode {
-        profile.budget = settings.repair_budget;
         profile.cache = (settings.cache + settings.block_time).as_nanos() as Nanos;
-        profile.nack_ports = settings.nack_port.clone();
         profile.adapt = settings.adapt.clone().map(|range| Arc::new(LossThresholds::new(k, range)));
         return Ok(profile);
     }
+    // Those behind a decoder that paces its output see each packet only after the latency.
+    let pacing = if settings.output == Output::Paced { settings.latency } else { Duration::ZERO };
+    profile.cache = (settings.cache + pacing).as_nanos() as Nanos;
     profile.latency = settings.latency.as_nanos() as Nanos;
     if let Some(layers) = &profile.layers {
         let layers = within_latency(layers, settings.latency);

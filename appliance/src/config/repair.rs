@@ -1,37 +1,79 @@
 //! Makes a stage's [`RepairConfig`] from the settings and the key file.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, net::SocketAddr, sync::Arc};
 
-use super::{ConfigError, FileReader, Key, Settings};
+use super::{
+    ConfigError, FileReader, Key, Settings,
+    values::{AnswerPath, PeerTracking},
+};
 use crate::{
     flow::{Channel, Profile},
-    repair::{ClientConfig, HmacKey, RepairConfig, RtxConfig, ServerConfig},
+    repair::{
+        AnswerMode, ClientConfig, HmacKey, Offer, PeerConfig, RepairConfig, RtxConfig, ServerConfig,
+    },
     stats::Mode,
 };
 
 /// The shortest key, in bytes.
 pub const MIN_KEY: usize = 16;
 
-/// An encoder uses the server's settings, and a decoder the client's.
+/// The default of `--peer-redundancy`, which is the paper's choice.
+const REDUNDANCY: f64 = 1.5;
+
+/// Either mode can be a server. Only a decoder is a client.
 pub fn repair_config(
     settings: &Settings,
     mode: Mode,
     files: FileReader,
 ) -> Result<RepairConfig, ConfigError> {
     Ok(RepairConfig {
-        server: if mode == Mode::Encode { server(settings, files)? } else { None },
+        server: server(settings, mode, files)?,
         client: if mode == Mode::Decode { client(settings, files)? } else { None },
     })
 }
 
-fn server(settings: &Settings, files: FileReader) -> Result<Option<ServerConfig>, ConfigError> {
+/// A decoder may stand beside the path, where what it sends to the group reaches nobody. So it
+/// answers by unicast unless it is told otherwise.
+fn answer_mode(settings: &Settings, mode: Mode) -> Result<AnswerMode, ConfigError> {
+    Ok(match (settings.peers, settings.repair_answers) {
+        (Some(_), Some(AnswerPath::Group)) => return Err(ConfigError::PeersNeedUnicast),
+        (Some(PeerTracking::Central), _) => AnswerMode::Central,
+        (Some(PeerTracking::Distributed), _) => AnswerMode::Distributed,
+        (None, Some(AnswerPath::Unicast)) => AnswerMode::Unicast,
+        (None, None) if mode == Mode::Decode => AnswerMode::Unicast,
+        (None, _) => AnswerMode::Group,
+    })
+}
+
+/// Refuses the first of these settings that is given, since what they need is not.
+fn refuse_given(settings: &[(Key, bool)], needed: Key) -> Result<(), ConfigError> {
+    let given = settings.iter().find(|(_, is_given)| *is_given);
+    given.map_or(Ok(()), |&(key, _)| Err(ConfigError::Needs(key, needed)))
+}
+
+fn server(
+    settings: &Settings,
+    mode: Mode,
+    files: FileReader,
+) -> Result<Option<ServerConfig>, ConfigError> {
     let Settings { repair_listen, ref nack_allow, rtx_payload_type, rtx_port, rtx_ssrc, .. } =
         *settings;
+    let for_decoders = [
+        (Key::Peers, settings.peers.is_some()),
+        (Key::RepairAnswers, settings.repair_answers.is_some()),
+    ];
+    if settings.peers.is_none() {
+        refuse_given(&[(Key::PeerRedundancy, settings.peer_redundancy.is_some())], Key::Peers)?;
+    }
     let Some(listen) = repair_listen else {
-        let error = ConfigError::Needs(Key::NackAllow, Key::RepairListen);
-        return if nack_allow.is_empty() { Ok(None) } else { Err(error) };
+        refuse_given(&[(Key::NackAllow, !nack_allow.is_empty())], Key::RepairListen)?;
+        refuse_given(&for_decoders, Key::RepairListen)?;
+        return Ok(None);
     };
     let key = key(settings, files)?;
+    if key.is_none() {
+        refuse_given(&for_decoders, Key::RepairKey)?;
+    }
     if key.is_none() && nack_allow.is_empty() {
         return Err(ConfigError::NobodyToAnswer);
     }
@@ -39,6 +81,10 @@ fn server(settings: &Settings, files: FileReader) -> Result<Option<ServerConfig>
         listen,
         key,
         secret: HmacKey::new(&random::<32>()?),
+        offer: Offer {
+            mode: answer_mode(settings, mode)?,
+            redundancy: settings.peer_redundancy.unwrap_or(REDUNDANCY),
+        },
         nack_allow: nack_allow.clone(),
         nack_ports: Vec::new(),
         rtx: RtxConfig { payload_type: rtx_payload_type, port: rtx_port, ssrc: rtx_ssrc },
@@ -79,9 +125,30 @@ pub fn assign_nack_ports(
 }
 
 fn client(settings: &Settings, files: FileReader) -> Result<Option<ClientConfig>, ConfigError> {
-    let Some(server) = settings.repair_from else { return Ok(None) };
+    let Some(server) = settings.repair_from else {
+        refuse_given(&[(Key::PeerListen, settings.peer_listen.is_some())], Key::RepairFrom)?;
+        return Ok(None);
+    };
+    if let Some(listen) = settings.peer_listen.filter(|&listen| !can_reach(listen, server)) {
+        return Err(ConfigError::PeerCannotReach(listen, server));
+    }
     let key = key(settings, files)?.ok_or(ConfigError::ClientNeedsKey)?;
-    Ok(Some(ClientConfig { server, key, session: u64::from_ne_bytes(random()?) }))
+    let upload = settings.peer_upload;
+    let peer = settings.peer_listen.map(|listen| PeerConfig {
+        listen,
+        upload,
+        is_coded: true,
+        falls_back: true,
+    });
+    let secret = HmacKey::new(&random::<32>()?);
+    Ok(Some(ClientConfig { server, key, secret, worker: 0, workers: 1, peer }))
+}
+
+/// Whether a socket that is bound to `listen` can send to `server`. One on `[::]` has IPv4 too.
+fn can_reach(listen: SocketAddr, server: SocketAddr) -> bool {
+    let has_family =
+        listen.is_ipv4() == server.is_ipv4() || listen.is_ipv6() && listen.ip().is_unspecified();
+    has_family && (!listen.ip().is_loopback() || server.ip().is_loopback())
 }
 
 /// Spaces and line ends around the key do not count, so it survives being pasted.

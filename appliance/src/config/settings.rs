@@ -9,7 +9,7 @@ use std::{
 use clap::{ValueEnum, builder::PossibleValue};
 use fecwire_codec::{Output, Scheme};
 
-use super::values::{self, OutputName, SchemeName, whole};
+use super::values::{self, AnswerPath, OutputName, PeerTracking, SchemeName, whole};
 use crate::{
     Nanos,
     driver::xdp::{XdpMode, parse_cores},
@@ -123,6 +123,14 @@ settings! {
         /// Answer requests and NACKs that come to this address
         RepairListen, repair_listen: Option<SocketAddr> = text("ADDR:PORT", values::listener),
             heading: REPAIR;
+        /// Where answers to requests go [default: group at an encoder, unicast at a decoder]
+        RepairAnswers, repair_answers: Option<AnswerPath> = choice::<AnswerPath>("WHERE"),
+            heading: REPAIR;
+        /// Have decoders with --peer-listen repair each other, and answer only as a last resort
+        Peers, peers: Option<PeerTracking> = choice::<PeerTracking>("TRACKING"), heading: REPAIR;
+        /// Repairs that peers send for each one that is needed [default: 1.5]
+        PeerRedundancy, peer_redundancy: Option<f64> = text("L", values::redundancy),
+            heading: REPAIR;
         /// Answer RTCP NACKs from this prefix; repeat for more
         NackAllow, nack_allow: Vec<Prefix> = text("PREFIX", values::prefixes), heading: REPAIR;
         /// The payload type of retransmissions
@@ -134,9 +142,15 @@ settings! {
         RtxSsrc, rtx_ssrc: RtxSsrc = choice::<RtxSsrc>("WHICH"), default: "own", heading: REPAIR;
     }
     Client: {
-        /// Ask the encoder at this address for the parity that a block still lacks
+        /// Ask the server at this address for the parity that a block still lacks
         RepairFrom, repair_from: Option<SocketAddr> = text("ADDR:PORT", values::peer),
             heading: REPAIR;
+        /// Be a peer: give repairs to other decoders on this address, and take repairs from them
+        PeerListen, peer_listen: Option<SocketAddr> = text("ADDR:PORT", values::listener),
+            heading: REPAIR;
+        /// The share of a flow's rate that a peer may give; any one address gets half of that
+        PeerUpload, peer_upload: f64 = text("SHARE", values::share),
+            default: "50%", heading: REPAIR;
     }
     Secret: {
         /// A file of at least 16 secret bytes, the same at both ends
@@ -161,6 +175,13 @@ settings! {
         /// What is added to the media's group for each layer in turn
         LayerStep, layer_step: u128 = text("STEP", values::step),
             default: "0.1.0.0", heading: LAYERS;
+        /// At a server or a peer, keep packets for this long
+        Cache, cache: Duration = text("TIME", values::duration), default: "1s", heading: REPAIR;
+        /// The share of a flow's rate that one requester may get from a server
+        RepairBudget, repair_budget: f64 = text("SHARE", values::share),
+            default: format!("{}%", 100.0 * Profile::BUDGET), heading: REPAIR;
+        /// A port for this flow's NACKs alone, for channels that share an SSRC; one for each flow
+        NackPort, nack_port: Vec<u16> = text("PORT", values::ports), heading: REPAIR;
     }
     Encoder: {
         /// Media and parity packets in a block, at most 255 [default: {}]
@@ -175,13 +196,6 @@ settings! {
         Rows, rows: usize = text("D", values::count), default: "10", heading: MATRIX;
         /// Send no row parity. There is none anyway with fewer than 4 columns
         ColumnOnly, column_only: bool = switch(), heading: MATRIX;
-        /// Keep blocks for this long
-        Cache, cache: Duration = text("TIME", values::duration), default: "1s", heading: REPAIR;
-        /// The share of a flow's rate that one requester may get
-        RepairBudget, repair_budget: f64 = text("SHARE", values::share),
-            default: format!("{}%", 100.0 * Profile::BUDGET), heading: REPAIR;
-        /// A port for this flow's NACKs alone, for channels that share an SSRC; one for each flow
-        NackPort, nack_port: Vec<u16> = text("PORT", values::ports), heading: REPAIR;
         /// Move N within this range as decoders report their loss, such as 41..60
         Adapt, adapt: Option<RangeInclusive<usize>> = text("MIN..MAX", values::range),
             heading: REPAIR;

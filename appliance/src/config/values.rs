@@ -40,6 +40,22 @@ pub enum OutputName {
     Immediate,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum PeerTracking {
+    /// The server passes each request on to peers that watch the same channel
+    Central,
+    /// The server tells each peer its neighbours, and the peer asks them itself
+    Distributed,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum AnswerPath {
+    /// To the media's group, so that one answer serves all decoders
+    Group,
+    /// To the decoder that asked
+    Unicast,
+}
+
 impl From<SchemeName> for Scheme {
     fn from(name: SchemeName) -> Self {
         match name {
@@ -135,6 +151,17 @@ pub fn share(text: &str) -> Result<f64, String> {
     share
         .filter(|share| (0.0..=1.0).contains(share))
         .ok_or_else(|| "give 0% to 100%, such as 10% or 0.1".into())
+}
+
+/// `1.5`, `1,5` or `3/2`.
+pub fn redundancy(text: &str) -> Result<f64, String> {
+    let text = decimal(text)?;
+    let (above, below) = text.split_once('/').unwrap_or((&text, "1"));
+    let ratio = above.trim().parse::<f64>().ok().zip(below.trim().parse::<f64>().ok());
+    let ratio = ratio.map(|(above, below)| above / below);
+    ratio
+        .filter(|ratio| (1.0..=4.0).contains(ratio))
+        .ok_or_else(|| "give 1 to 4, such as 1.5".into())
 }
 
 /// `200ms`, `0.5s` or `0`.

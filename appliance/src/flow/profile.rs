@@ -30,9 +30,9 @@ pub struct Profile {
     pub layers: Option<Layers>,
     /// At a decoder, which of the layers to join.
     pub strategy: Option<Strategy>,
-    /// At an encoder, the share of the flow's packets that one requester may get.
+    /// At a server, the share of the flow's packets that one requester may get.
     pub budget: f64,
-    /// At a server, the longest time for which a packet is kept.
+    /// At a server or a peer, the longest time for which a packet is kept.
     pub cache: Nanos,
     /// The port for the flow's NACKs, if it has one. Several are dealt out to the flows in turn.
     pub nack_ports: Vec<u16>,

@@ -150,6 +150,9 @@ impl MetricsText<'_> {
         let joined =
             details.clone().filter_map(|(labels, detail)| Some((labels.clone(), detail.layers?)));
         self.family("layers_joined", "Parity layers that are joined.", joined);
+        let peers =
+            details.clone().filter_map(|(labels, detail)| Some((labels.clone(), detail.peers?)));
+        self.family("peers_known", "Peers that are known to watch the flow.", peers);
         let mut qualities = Vec::new();
         for (labels, snapshot, key, recent) in &flows {
             let Some(detail) = snapshot.details.get(key) else { continue };

@@ -6,9 +6,9 @@ use foldhash::HashMap;
 
 use crate::{Nanos, SECOND};
 
-const MAX_REQUESTERS: usize = 1024;
+const MAX_REQUESTERS: usize = 16_384;
 
-/// A bucket that has been idle for this long is full, and so need not be remembered.
+/// A bucket that has been idle for this long is forgotten, even if it is not full.
 const IDLE: Nanos = 10 * SECOND;
 
 /// A bucket can hold at least this many packets, however slow the flow is.
@@ -29,7 +29,13 @@ pub struct TokenBucket {
     packets: f64,
     /// The flow's packet count when the bucket was last filled.
     credited: u64,
+    /// What it gained for each media packet then.
+    share: f64,
     used: Nanos,
+}
+
+fn capacity(share: f64, per_second: u64) -> f64 {
+    (share * per_second as f64).max(MIN_CAPACITY)
 }
 
 impl RepairBudget {
@@ -38,7 +44,12 @@ impl RepairBudget {
         if now >= self.second_ends {
             self.per_second = self.packets - std::mem::replace(&mut self.earlier, self.packets);
             self.second_ends = now + SECOND;
-            self.buckets.retain(|_, bucket| now < bucket.used + IDLE);
+            // A bucket that has filled up again is no different from a new one.
+            let Self { packets, per_second, .. } = *self;
+            self.buckets.retain(|_, bucket| {
+                now < bucket.used + IDLE
+                    && bucket.level(packets) < capacity(bucket.share, per_second)
+            });
         }
         self.packets += 1;
     }
@@ -54,11 +65,10 @@ impl RepairBudget {
         if self.buckets.len() >= MAX_REQUESTERS && !self.buckets.contains_key(&requester) {
             return None;
         }
-        let most =
-            (share * self.per_second.max(self.packets - self.earlier) as f64).max(MIN_CAPACITY);
+        let most = capacity(share, self.per_second.max(self.packets - self.earlier));
         let bucket = self.buckets.entry(requester).or_default();
-        bucket.packets =
-            (bucket.packets + share * (self.packets - bucket.credited) as f64).min(most);
+        bucket.share = share;
+        bucket.packets = bucket.level(self.packets).min(most);
         bucket.credited = self.packets;
         bucket.used = now;
         Some(bucket)
@@ -66,6 +76,11 @@ impl RepairBudget {
 }
 
 impl TokenBucket {
+    /// What it would hold with no limit, when the flow has had this many packets.
+    fn level(&self, packets: u64) -> f64 {
+        self.packets + self.share * (packets - self.credited) as f64
+    }
+
     pub fn balance(&self) -> usize {
         self.packets as usize
     }

@@ -1,14 +1,9 @@
-//! Decides when one flow requests parity, and how much.
+//! Decides when one flow requests parity from a server that answers to the group, and how much.
 
 use fecwire_codec::{Request, Shortfall};
 
 use super::{RepairClient, message};
-use crate::{
-    MILLISECOND, Nanos,
-    stats::{LossMeter, theory::binomial_tail},
-};
-
-const REPORT_INTERVAL: Nanos = 250 * MILLISECOND;
+use crate::{MILLISECOND, Nanos, stats::theory::binomial_tail};
 
 /// All requests for one block together should fail with no more than this chance.
 const GOAL: f64 = 1e-6;
@@ -31,13 +26,12 @@ struct PendingRequest {
 #[derive(Debug, Default)]
 pub struct Requester {
     pending: Vec<PendingRequest>,
-    next_report: Nanos,
     requests: u64,
 }
 
 /// The fewest parity packets to request so that `lacks` of them arrive, except with the chance
 /// `failure`.
-fn with_margin(lacks: usize, loss: f64, failure: f64) -> usize {
+pub(super) fn with_margin(lacks: usize, loss: f64, failure: f64) -> usize {
     let most = (2 * lacks + 8).min(255);
     let is_enough =
         |&count: &usize| binomial_tail(count, count - lacks, loss.clamp(1e-3, 0.5)) <= failure;
@@ -98,23 +92,13 @@ impl Requester {
     }
 
     /// Ends a pass of [`Self::consider`] over all of the flow's blocks. It forgets those that are
-    /// no longer short, and sends a loss report if one is due.
-    pub fn finish_pass(
-        &mut self,
-        now: Nanos,
-        stream: Option<u32>,
-        meter: &LossMeter,
-        client: &mut RepairClient,
-    ) {
+    /// no longer short.
+    pub fn finish_pass(&mut self, now: Nanos, client: &mut RepairClient) {
         self.pending.retain_mut(|request| {
             if let Some(first) = request.first.filter(|_| !request.seen && now < request.expires) {
                 client.note_answer(now - first);
             }
             std::mem::take(&mut request.seen)
         });
-        if now >= self.next_report || client.awaits_first_reply(now) {
-            client.push(message::report(stream.unwrap_or(0), meter.loss()));
-            self.next_report = now + REPORT_INTERVAL;
-        }
     }
 }

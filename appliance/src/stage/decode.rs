@@ -6,14 +6,18 @@ use fecwire_codec::{Parity, ParityError, Pool, Scheme};
 
 use super::{
     Egress, Stage, StageConfig,
+    answering::WaitingQueries,
     decoded_flow::{DecodeContext, DecodeResources, DecodedFlow},
+    holding::UploadContext,
+    parity_framer::ParityFramer,
     pass,
+    service::{RepairService, ServedFlow, ServiceContext},
 };
 use crate::{
     MILLISECOND, Nanos,
     flow::{Admission, Descriptor, FlowTable, Selection},
     frame::{Datagram, FlowKey, Link},
-    repair::{Outbox, Remote, RepairClient, RepairRole},
+    repair::{ClientEvent, Outbox, Query, Remote, RepairClient, RepairRole},
     stats::{Meters, Snapshot, WorkerReport},
 };
 
@@ -27,22 +31,37 @@ pub(super) struct DecodeStage {
     bypassed: Option<Nanos>,
     /// Room for the headers of a layer's parity, with the media's group in place of the layer's.
     regrouped: Vec<u8>,
+    /// For a server's answers to the group.
+    framer: ParityFramer,
+    /// Whether parity goes on beside the media. Decoders behind a server need its lists.
+    forwards_parity: bool,
+    waiting: WaitingQueries,
 }
 
 impl DecodeStage {
     pub fn new(config: &StageConfig, link: Link) -> Self {
         let pool = Pool::new(config.memory);
         let client = config.repair.client.clone().map(RepairClient::new);
+        let service = config.repair.server.clone().map(RepairService::new);
         let meters = Meters::default();
         let mut resources =
-            DecodeResources { link, pool, meters, client, outbox: Outbox::default() };
+            DecodeResources { link, pool, meters, client, service, outbox: Outbox::default() };
         if let Some(programme) = config.selection.programme() {
             programme.begin(&mut resources.outbox);
         }
         let selection = config.selection.clone();
         let flows = FlowTable::new(config.max_flows);
-        let admission = Admission::new(config.memory, config.memory_shares);
-        Self { selection, flows, admission, resources, bypassed: None, regrouped: Vec::new() }
+        Self {
+            selection,
+            flows,
+            admission: Admission::new(config.memory, config.memory_shares),
+            resources,
+            bypassed: None,
+            regrouped: Vec::new(),
+            framer: ParityFramer::new(link),
+            forwards_parity: config.repair.serves_decoders(),
+            waiting: WaitingQueries::default(),
+        }
     }
 
     #[inline]
@@ -123,7 +142,7 @@ impl DecodeStage {
         let now = descriptor.arrived;
         let packet = datagram.packet;
         let known = self.flows.find(&key);
-        let profile = known.map(|index| self.flows.get(index).profile());
+        let profile = known.map(|index| &**self.flows.get(index).profile());
         let Some(profile) = profile.or_else(|| Some(&*self.selection.channel(&key)?.profile))
         else {
             // This parity is for a flow that some other decoder repairs.
@@ -153,6 +172,61 @@ impl DecodeStage {
                 None => flow.foreign_parity(&descriptor.frame, packet.payload, context),
             }
         });
+        if self.forwards_parity && own.is_some() {
+            out.forward(descriptor);
+        }
+    }
+
+    /// Takes a datagram that came to the client's socket.
+    fn client_datagram(&mut self, now: Nanos, from: Remote, bytes: &[u8], out: &mut dyn Egress) {
+        let Self { flows, resources, waiting, .. } = self;
+        let Some(client) = &mut resources.client else { return };
+        let counters = &mut resources.meters.control;
+        match client.receive(now, from, bytes, &mut resources.outbox, counters) {
+            Some(ClientEvent::Answer(answer)) => {
+                let Some(index) = flows.find(&answer.flow) else { return };
+                flows.update(index, |key, flow| {
+                    flow.answer(&answer, &mut DecodeContext { now, key, resources, out })
+                });
+            }
+            // Every worker sees a neighbour's query, and most do not have its flow.
+            Some(ClientEvent::Query(requester, query))
+                if client.flow_of(query.block.0).is_some() =>
+            {
+                if !upload(now, requester, &query, flows, resources) {
+                    let has_room = waiting.push(now, requester, query);
+                    resources.meters.control.over_limit += u64::from(!has_room);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Answers a query as a peer. Gives false if none of its packets is held.
+fn upload(
+    now: Nanos,
+    requester: Remote,
+    query: &Query,
+    flows: &mut FlowTable<DecodedFlow>,
+    resources: &mut DecodeResources,
+) -> bool {
+    let DecodeResources { client: Some(client), pool, outbox, meters, .. } = resources else {
+        return false;
+    };
+    let mut is_held = false;
+    if let Some(index) = client.flow_of(query.block.0).and_then(|key| flows.find(key)) {
+        let context = UploadContext { now, client, pool, outbox, counters: &mut meters.control };
+        flows.update(index, |_, flow| is_held = flow.upload(requester, query, context));
+    }
+    is_held
+}
+
+/// Sends the calls that the flows have left with the client.
+#[inline]
+fn flush_client(now: Nanos, resources: &mut DecodeResources) {
+    if let Some(client) = &mut resources.client {
+        client.flush(now, &mut resources.outbox, &mut resources.meters.control);
     }
 }
 
@@ -187,8 +261,18 @@ impl Stage for DecodeStage {
         let resources = &mut self.resources;
         self.flows
             .poll(now, |key, flow| flow.poll(&mut DecodeContext { now, key, resources, out }));
-        if let Some(client) = &mut resources.client {
-            client.flush(now, &mut resources.outbox, &mut resources.meters.control);
+        let answer =
+            |requester, query: &Query| upload(now, requester, query, &mut self.flows, resources);
+        let given_up = self.waiting.retry(now, answer);
+        resources.meters.control.late += given_up;
+        flush_client(now, resources);
+        if let Some(service) = &mut resources.service {
+            service.poll(
+                now,
+                &mut self.flows,
+                &mut resources.outbox,
+                &mut resources.meters.control,
+            );
         }
     }
 
@@ -200,6 +284,7 @@ impl Stage for DecodeStage {
         let resources = &mut self.resources;
         self.flows
             .update_all(|key, flow| flow.finish(&mut DecodeContext { now, key, resources, out }));
+        flush_client(now, resources);
         self.bypassed = Some(now);
     }
 
@@ -229,14 +314,20 @@ impl Stage for DecodeStage {
         &mut self,
         now: Nanos,
         role: RepairRole,
-        _: Remote,
+        from: Remote,
         bytes: &[u8],
-        _: &mut dyn Egress,
+        out: &mut dyn Egress,
     ) {
-        if role == RepairRole::Client
-            && let Some(client) = &mut self.resources.client
-        {
-            client.receive(now, bytes, &mut self.resources.meters.control);
+        let DecodeResources { service, pool, meters, outbox, .. } = &mut self.resources;
+        match (role, service) {
+            (RepairRole::Client, _) => self.client_datagram(now, from, bytes, out),
+            (RepairRole::Server, Some(service)) => {
+                let framer = &mut self.framer;
+                let counters = &mut meters.control;
+                let context = &mut ServiceContext { now, pool, framer, counters, outbox, out };
+                service.receive(from, bytes, &mut self.flows, context);
+            }
+            (RepairRole::Server, None) => {}
         }
     }
 

@@ -1,22 +1,26 @@
 //! One flow at a decoder: the codec's decoder, the checks on its transport stream, and the requests
 //! and joins that get it more parity.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use fecwire_codec::{Decoder, Event, FlowKind, Packet, Parity, Pool};
+use fecwire_codec::{
+    Decoder, Event, FlowKind, Holder, Parity, ParityPacket, Pool, Repair, Request, Supplier,
+};
 
-use super::Egress;
+use super::{
+    Egress,
+    feedback::LossFeedback,
+    framing::{SenderFraming, release},
+    holding::{Holdings, UploadContext},
+    service::{RepairService, ServedFlow, ServiceState},
+};
 use crate::{
     MILLISECOND, Nanos,
     flow::{Channel, Descriptor, FlowState, Job, Profile},
-    frame::{Datagram, FlowKey, Frame, Head, Link, Priority},
-    layers::LayerSubscription,
-    repair::{Outbox, RepairClient, Requester},
-    stats::{FlowCounters, FlowDetail, LossMeter, Meters, TransportMonitor},
+    frame::{Datagram, FlowKey, Frame, Link},
+    repair::{ArrivedAnswer, Outbox, Query, Remote, RepairClient},
+    stats::{FlowCounters, FlowDetail, Meters, TransportMonitor},
 };
-
-/// Ethernet's shortest frame, without its FCS.
-const MIN_FRAME: usize = 60;
 
 /// How often a flow that can get more parity checks which of its blocks are short of it.
 pub const TICK: Nanos = 4 * MILLISECOND;
@@ -27,6 +31,7 @@ pub(super) struct DecodeResources {
     pub pool: Pool,
     pub meters: Meters,
     pub client: Option<RepairClient>,
+    pub service: Option<RepairService>,
     pub outbox: Outbox,
 }
 
@@ -38,30 +43,12 @@ pub(super) struct DecodedFlow {
     /// The transport stream's checks before repair, and after.
     monitors: Option<Box<[TransportMonitor; 2]>>,
     feedback: Option<Box<LossFeedback>>,
+    holdings: Option<Box<Holdings>>,
     name: Option<Arc<str>>,
     profile: Arc<Profile>,
     /// Whether any of its parity has had a right UDP checksum. Some senders never fill it in
     /// properly, so a wrong one counts as damage only after that.
     has_checksums: bool,
-}
-
-/// What a flow needs to get more parity, by requests or by joining layers.
-#[derive(Default)]
-struct LossFeedback {
-    meter: LossMeter,
-    requester: Requester,
-    subscription: LayerSubscription,
-}
-
-/// How the sender fills in the parts of a frame that parity does not cover. Rebuilt frames follow
-/// it, so that they look like the sender's own.
-#[derive(Debug, Clone, Copy, Default)]
-struct SenderFraming {
-    /// The last IPv4 identification, and whether it differed from the one before.
-    ip_id: Option<u16>,
-    ip_id_counts: bool,
-    /// Whether short frames come padded.
-    pads: bool,
 }
 
 impl FlowState for DecodedFlow {
@@ -79,18 +66,70 @@ impl FlowState for DecodedFlow {
     }
 
     fn counters(&self) -> FlowCounters {
-        let requests = self.feedback.as_ref().map_or(0, |feedback| feedback.requester.requests());
-        FlowCounters { requests, ..self.decoder.counters().into() }
+        let mut counters = FlowCounters::from(self.decoder.counters());
+        counters += self.feedback.as_deref().map(LossFeedback::counters).unwrap_or_default();
+        counters.supplied = self.holdings.as_deref().map_or(0, Holdings::supplied);
+        counters.retransmitted = self.service().map_or(0, ServiceState::retransmitted);
+        counters
     }
 
     fn detail(&self) -> FlowDetail {
         let quality = |side: usize| self.monitors.as_ref()?[side].quality();
         let feedback = self.feedback.as_ref().filter(|_| self.profile.strategy.is_some());
-        let layers = feedback.map(|feedback| feedback.subscription.joined());
+        let layers = feedback.map(|feedback| feedback.subscription().joined());
+        let tracked = self.service().and_then(ServiceState::peers);
+        let peers = tracked.or_else(|| self.feedback.as_ref()?.neighbours());
         let name = self.name.clone();
         let is_unnumbered = self.decoder.kind() != FlowKind::Rtp;
-        FlowDetail { name, before: quality(0), after: quality(1), is_unnumbered, n: None, layers }
+        let (before, after) = (quality(0), quality(1));
+        FlowDetail { name, before, after, is_unnumbered, n: None, layers, peers }
     }
+}
+
+impl ServedFlow for DecodedFlow {
+    fn profile(&self) -> &Arc<Profile> {
+        &self.profile
+    }
+
+    fn service(&self) -> Option<&ServiceState> {
+        self.holdings.as_ref()?.service()
+    }
+
+    fn service_mut(&mut self) -> Option<&mut ServiceState> {
+        self.holdings.as_mut()?.service_mut()
+    }
+
+    fn streams(&self) -> impl Iterator<Item = (Option<u32>, Option<u32>)> {
+        let packets = self.holdings.as_ref().and_then(|holdings| holdings.packets());
+        let media =
+            packets.into_iter().flat_map(|own| own.sources()).map(|ssrc| (None, Some(ssrc)));
+        media.chain([(self.decoder.parity_stream(), None)])
+    }
+
+    fn packet(&self, ssrc: u32, sequence: u16) -> Option<&[u8]> {
+        self.holdings.as_ref()?.packets()?.packet(ssrc, sequence)
+    }
+
+    fn supply(
+        &mut self,
+        now: Nanos,
+        request: &Request,
+        limit: usize,
+        pool: &mut Pool,
+        send: &mut dyn FnMut(ParityPacket),
+    ) -> Option<(usize, usize)> {
+        self.decoder.holder().supply(now, request, limit, pool, send)
+    }
+
+    fn holder(&mut self) -> Option<Holder<'_>> {
+        Some(self.decoder.holder())
+    }
+}
+
+/// A flow's settings for the codec. One that `supplies` others keeps its blocks.
+fn repair_of(profile: &Profile, supplies: bool) -> Option<Repair> {
+    let Job::Decode(repair) = profile.job else { return None };
+    Some(repair.cache(Duration::from_nanos(if supplies { profile.cache } else { 0 })))
 }
 
 /// All that a flow needs from its stage during one call.
@@ -103,13 +142,15 @@ pub(super) struct DecodeContext<'a> {
 
 impl DecodedFlow {
     pub fn new(channel: &Channel, resources: &DecodeResources) -> Option<Self> {
-        let Job::Decode(repair) = channel.profile.job else { return None };
+        let holdings = Holdings::new(resources.service.as_ref(), resources.client.as_ref());
+        let repair = repair_of(&channel.profile, holdings.is_some())?;
         let mut flow = Self {
             decoder: Decoder::new(repair),
             framing: SenderFraming::default(),
             tick: None,
             monitors: None,
             feedback: None,
+            holdings: holdings.map(Box::new),
             name: None,
             profile: channel.profile.clone(),
             has_checksums: false,
@@ -128,17 +169,13 @@ impl DecodedFlow {
         self.monitors = profile.ts_checks.then(|| self.monitors.take().unwrap_or_default());
         if resources.client.is_some() || profile.strategy.is_some() {
             let feedback = self.feedback.get_or_insert_default();
-            feedback.subscription.set_source_is_named(selector.sender().is_some());
+            feedback.subscription_mut().set_source_is_named(selector.sender().is_some());
         }
-    }
-
-    pub fn profile(&self) -> &Profile {
-        &self.profile
     }
 
     pub fn reconfigure(&mut self, channel: &Channel, context: &mut DecodeContext) {
         let now = context.now;
-        if let Job::Decode(repair) = channel.profile.job {
+        if let Some(repair) = repair_of(&channel.profile, self.holdings.is_some()) {
             self.run(context, None, |decoder, pool, on| decoder.reconfigure(now, repair, pool, on));
         }
         if channel.profile.layers != self.profile.layers {
@@ -155,12 +192,15 @@ impl DecodedFlow {
         context: &mut DecodeContext,
     ) {
         let now = context.now;
-        let id = datagram.ip_id();
-        let framing = &mut self.framing;
-        framing.ip_id_counts |= framing.ip_id.is_some() && framing.ip_id != id;
-        framing.ip_id = id;
-        framing.pads |=
-            descriptor.frame.bytes.len() == MIN_FRAME && !datagram.packet.tail.is_empty();
+        self.framing.observe(&descriptor.frame, datagram);
+        if let Some(holdings) = &mut self.holdings {
+            holdings.note_media(
+                now,
+                datagram.packet.payload,
+                &self.profile,
+                &mut context.resources.pool,
+            );
+        }
         if let Some(monitors) = &mut self.monitors {
             monitors[0].observe(now, datagram.packet);
         }
@@ -168,7 +208,7 @@ impl DecodedFlow {
         self.run(context, Some(descriptor), |decoder, pool, on| {
             decoder.media(now, packet, pool, on)
         });
-        if self.feedback.is_some() {
+        if self.feedback.is_some() || self.holdings.is_some() {
             self.tick = self.tick.or(Some(now + TICK));
         }
     }
@@ -177,7 +217,37 @@ impl DecodedFlow {
     #[inline]
     pub fn parity(&mut self, parity: &Parity, head: &[u8], context: &mut DecodeContext) {
         let now = context.now;
+        if let Some(feedback) = &mut self.feedback {
+            feedback.note_parity_head(head);
+        }
         self.run(context, None, |decoder, pool, on| decoder.parity(now, parity, head, pool, on));
+    }
+
+    /// Takes a repair that a server or a peer has sent by unicast.
+    pub fn answer(&mut self, answer: &ArrivedAnswer, context: &mut DecodeContext) {
+        if let Some(feedback) = &mut self.feedback {
+            feedback.answer(context.now, answer, &mut self.decoder, context.resources);
+            self.use_fetched_parity(context);
+        }
+    }
+
+    fn use_fetched_parity(&mut self, context: &mut DecodeContext) {
+        let Some((packets, head)) = self.feedback.as_mut().and_then(|own| own.take_fetched())
+        else {
+            return;
+        };
+        for packet in packets {
+            match Parity::parse(&packet) {
+                Ok(parity) => self.parity(&parity, &head, context),
+                Err(_) => context.resources.meters.dropped.damaged_parity += 1,
+            }
+        }
+    }
+
+    /// Answers a query as a peer. Gives false if none of the packets is held.
+    pub fn upload(&mut self, requester: Remote, query: &Query, context: UploadContext) -> bool {
+        let holder = &mut self.decoder.holder();
+        self.holdings.as_mut().is_some_and(|own| own.upload(requester, query, holder, context))
     }
 
     /// Takes parity of another scheme. That has no check value, so only UDP's checksum shows damage.
@@ -199,7 +269,7 @@ impl DecodedFlow {
     pub fn poll(&mut self, context: &mut DecodeContext) {
         let now = context.now;
         if self.tick.is_some_and(|tick| tick <= now) {
-            self.request_parity(context);
+            self.check_losses(context);
         }
         self.run(context, None, |decoder, pool, on| decoder.poll(now, pool, on));
         if self.deadline().is_none() {
@@ -210,7 +280,7 @@ impl DecodedFlow {
     pub fn finish(&mut self, context: &mut DecodeContext) {
         let now = context.now;
         self.run(context, None, |decoder, pool, on| decoder.finish(now, pool, on));
-        self.tick = None;
+        self.stop_checks(context);
         self.unsubscribe(context);
     }
 
@@ -221,50 +291,41 @@ impl DecodedFlow {
 
     fn unsubscribe(&mut self, DecodeContext { key, resources, .. }: &mut DecodeContext) {
         if let Some((feedback, layers)) = self.feedback.as_mut().zip(self.profile.layers.as_ref()) {
-            feedback.subscription.want(0, key, layers, &mut resources.outbox);
+            feedback.subscription_mut().want(0, key, layers, &mut resources.outbox);
         }
     }
 
-    /// Asks for parity and joins layers, as the flow's losses call for.
-    fn request_parity(
-        &mut self,
-        &mut DecodeContext { now, key, ref mut resources, .. }: &mut DecodeContext,
-    ) {
-        let Some(LossFeedback { meter, requester, subscription }) = self.feedback.as_deref_mut()
-        else {
-            return;
-        };
-        let DecodeResources { client, outbox, .. } = resources;
-        let decoder = &mut self.decoder;
-        meter.update(now, &decoder.counters());
-        let layered = self.profile.layers.as_ref().zip(self.profile.strategy.as_ref());
-        let mut choice = layered.map(|(layers, strategy)| {
-            strategy.choose(layers, key, meter, decoder.is_plain(), outbox)
-        });
+    fn check_losses(&mut self, context: &mut DecodeContext) {
+        let DecodeContext { now, key, .. } = *context;
         let mut is_short = false;
-        decoder.shortfalls(now, &mut |shortfall| {
-            is_short = true;
-            if let Some(client) = client {
-                requester.consider(now, &shortfall, meter.loss(), client);
-            }
-            if let Some(choice) = &mut choice {
-                choice.consider(now, &shortfall);
-            }
-        });
-        let mut expects = false;
-        if let Some(client) = client {
-            requester.finish_pass(now, decoder.parity_stream(), meter, client);
-            expects |= client.is_server_alive(now);
+        let mut is_quiet = self.decoder.deadline().is_none();
+        if let Some(feedback) = &mut self.feedback {
+            is_short =
+                feedback.check(now, (key, &self.profile), &mut self.decoder, context.resources);
+            // A flow that has stopped may have lost its last packets. That shows only after a while,
+            // so the checks go on until it has been quiet for some time.
+            is_quiet |= feedback.is_quiet(now);
+            self.use_fetched_parity(context);
         }
-        if let Some((choice, (layers, _))) = choice.zip(layered) {
-            subscription.want(choice.wanted(), key, layers, outbox);
-            expects |= layers.has_epochs();
+        if let Some(holdings) = &mut self.holdings {
+            holdings.expire(now, &mut context.resources.pool);
         }
-        decoder.expect_more_parity(expects);
-        // A flow that has stopped may have lost its last packets. That shows only after a while, so
-        // the checks go on until it has been quiet for some time.
-        let is_quiet = decoder.deadline().is_none() || meter.is_quiet(now);
-        self.tick = (is_short || !is_quiet).then_some(now + if is_short { TICK } else { 2 * TICK });
+        if is_short || !is_quiet {
+            self.tick = Some(now + if is_short { TICK } else { 2 * TICK });
+        } else {
+            self.stop_checks(context);
+        }
+    }
+
+    /// The flow has stopped, so it is of no more use to other decoders.
+    fn stop_checks(&mut self, context: &mut DecodeContext) {
+        self.tick = None;
+        if let Some(feedback) = &mut self.feedback {
+            feedback.leave(context.now, context.resources);
+        }
+        if let Some(holdings) = &mut self.holdings {
+            holdings.expire(Nanos::MAX, &mut context.resources.pool);
+        }
     }
 
     /// Calls the decoder, and turns its events into frames and measurements. `current` is the media
@@ -294,6 +355,9 @@ impl DecodedFlow {
                 }
                 Event::Repaired { packet, distance, delay, .. } => {
                     meters.repair_delay.record(delay, 1);
+                    if let Some(holdings) = &mut self.holdings {
+                        holdings.note_repaired(packet.payload);
+                    }
                     framing.rebuild(*link, packet, key.port, distance, *out);
                     Some(packet)
                 }
@@ -304,33 +368,8 @@ impl DecodedFlow {
                 monitors[1].observe(now, packet);
             }
         });
-    }
-}
-
-#[inline]
-fn release(Packet { head, payload, tail }: Packet, out: &mut dyn Egress) {
-    let end = head.len() + payload.len();
-    out.send(end + tail.len(), Priority::Media, &mut |frame| {
-        frame[..head.len()].copy_from_slice(head);
-        frame[head.len()..end].copy_from_slice(payload);
-        if !tail.is_empty() {
-            frame[end..].copy_from_slice(tail);
+        if let Some(holdings) = &mut self.holdings {
+            holdings.keep_repaired(now, &self.profile, pool);
         }
-    });
-}
-
-impl SenderFraming {
-    /// Sends a repaired packet. It borrows the headers of another packet, whose sequence number is
-    /// `distance` before its own.
-    fn rebuild(self, link: Link, packet: Packet, port: u16, distance: i16, out: &mut dyn Egress) {
-        let Ok(head) = Head::parse(link, packet.head) else { return };
-        let end = head.size() + packet.payload.len();
-        let len = if self.pads { end.max(MIN_FRAME) } else { end };
-        let id_step = if self.ip_id_counts { distance as u16 } else { 0 };
-        out.send(len, Priority::Media, &mut |frame| {
-            frame[head.size()..end].copy_from_slice(packet.payload);
-            frame[end..].fill(0);
-            head.wrap(packet.head, port, id_step, &mut frame[..end]);
-        });
     }
 }

@@ -87,6 +87,7 @@ impl FlowState for EncodedFlow {
             name: self.name.clone(),
             before: features.and_then(|features| features.monitor.as_ref()?.quality()),
             n: features.and_then(|features| Some(features.adapter.as_ref()?.n())),
+            peers: self.service().and_then(ServiceState::peers),
             ..FlowDetail::default()
         }
     }
@@ -240,7 +241,7 @@ impl Stage for EncodeStage {
 
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         if let Some(service) = &mut self.service {
-            service.poll(now, &self.flows);
+            service.poll(now, &mut self.flows, &mut self.outbox, &mut self.meters.control);
         }
         self.balance_memory(now, out);
         self.flows.poll(now, |key, EncodedFlow { encoder, profile, .. }| {

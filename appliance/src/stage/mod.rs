@@ -2,9 +2,13 @@
 //!
 //! AF_XDP ports, capture files and the in-memory wire all drive these same stages.
 
+mod answering;
 mod decode;
 mod decoded_flow;
 mod encode;
+mod feedback;
+mod framing;
+mod holding;
 mod impair;
 mod parity_framer;
 mod service;
@@ -138,7 +142,7 @@ impl StageConfig {
         if let Job::Impair(impairment) = &mut config.job {
             impairment.seed ^= (worker as u64) << 32;
         }
-        config.repair = config.repair.for_worker(worker);
+        config.repair = config.repair.for_worker(worker, workers);
         config
     }
 

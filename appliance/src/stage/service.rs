@@ -1,20 +1,25 @@
 //! The Retransmission Server's work in a stage: it finds the flow that a request or a NACK is for,
-//! and answers from that flow's cache within the requester's budget.
+//! and answers from that flow's cache within the requester's budget, or has peers answer.
 
 use std::{net::IpAddr, sync::Arc};
 
-use fecwire_codec::{ParityPacket, Pool, Request};
+use fecwire_codec::{Holder, ParityPacket, Pool, Request};
 
-use super::{Egress, parity_framer::ParityFramer};
+use super::{Egress, answering::AnswerWriter, parity_framer::ParityFramer};
 use crate::{
     Nanos,
     flow::{FlowState, FlowTable, Profile},
+    frame::FlowKey,
     repair::{
-        Demands, IndexedStream, NackTarget, Outbox, RecentNumbers, Remote, RepairBudget,
-        RepairCommand, RepairServer, Retransmitter, ServerConfig, SsrcIndex,
+        AnswerMode, Demands, IndexedStream, NackTarget, Outbox, Query, QueryShare, RecentNumbers,
+        Remote, RepairBudget, RepairCommand, RepairRole, RepairServer, Retransmitter,
+        SWEEP_INTERVAL, ServerConfig, SsrcIndex, Tracker, TrackerContext, message::MessageHeader,
     },
     stats::ControlCounters,
 };
+
+/// The most peers that one worker tracks, over all of its flows.
+const MAX_PEERS: usize = 1 << 17;
 
 /// A flow that keeps its packets, so that a server can answer for it.
 pub(super) trait ServedFlow: FlowState {
@@ -38,6 +43,11 @@ pub(super) trait ServedFlow: FlowState {
         send: &mut dyn FnMut(ParityPacket),
     ) -> Option<(usize, usize)>;
 
+    /// A decoder's blocks, which can give some repairs even where they have gaps.
+    fn holder(&mut self) -> Option<Holder<'_>> {
+        None
+    }
+
     /// Takes a decoder's report of its loss.
     fn report(&mut self, _now: Nanos, _loss: f64) {}
 }
@@ -47,7 +57,10 @@ pub(super) struct ServiceState {
     budget: RepairBudget,
     /// This is `None` unless the server answers NACKs.
     numbers: Option<Arc<RecentNumbers>>,
+    /// This is `None` unless it has `--peers`.
+    tracker: Option<Tracker>,
     retransmitted: u64,
+    supplied: u64,
 }
 
 impl ServiceState {
@@ -64,6 +77,16 @@ impl ServiceState {
     /// Packets that have answered a NACK.
     pub fn retransmitted(&self) -> u64 {
         self.retransmitted
+    }
+
+    /// Packets that have answered a request or a query.
+    pub fn supplied(&self) -> u64 {
+        self.supplied
+    }
+
+    /// How many peers watch the flow, if that is tracked.
+    pub fn peers(&self) -> Option<usize> {
+        self.tracker.as_ref().map(Tracker::peers)
     }
 }
 
@@ -83,6 +106,9 @@ pub(super) struct RepairService {
     index: SsrcIndex,
     /// What the current datagram asks for. It is kept only for its memory.
     demands: Demands,
+    /// The peers of all flows, and when to look next for those that have gone.
+    peers: usize,
+    next_sweep: Nanos,
 }
 
 /// Calls `answer` with the number of packets that a requester may get of a flow, and charges it for
@@ -107,6 +133,63 @@ fn within_budget<F: ServedFlow>(
     }
 }
 
+fn tracker_of(flow: &mut impl ServedFlow) -> Option<&mut Tracker> {
+    flow.service_mut()?.tracker.as_mut()
+}
+
+fn count_supplied(flow: &mut impl ServedFlow, packets: usize) -> usize {
+    if let Some(state) = flow.service_mut() {
+        state.supplied += packets as u64;
+    }
+    packets
+}
+
+fn answer_to_group<F: ServedFlow>(
+    from: Remote,
+    request: &Request,
+    key: &FlowKey,
+    flow: &mut F,
+    context: &mut ServiceContext,
+) {
+    within_budget(flow, from.address.ip(), context, |flow, limit, context| {
+        let ServiceContext { now, pool, framer, counters, out, .. } = context;
+        let profile = flow.profile().clone();
+        let send = &mut |parity: ParityPacket| framer.send(key, &profile, parity, *out);
+        let outcome = flow.supply(*now, request, limit, pool, send);
+        let (sent, refused) = outcome.unwrap_or_default();
+        counters.over_budget += refused as u64;
+        counters.late += u64::from(outcome.is_none());
+        count_supplied(flow, sent)
+    })
+}
+
+/// A server sends parity if it has the whole block, and otherwise answers as a peer would.
+fn answer_by_unicast<F: ServedFlow>(
+    from: Remote,
+    query: Query,
+    config: &ServerConfig,
+    flow: &mut F,
+    context: &mut ServiceContext,
+) {
+    let Some(key) = &config.key else { return };
+    let query = &Query { share: QueryShare::SERVER, ..query };
+    within_budget(flow, from.address.ip(), context, |flow, limit, context| {
+        let ServiceContext { now, pool, counters, outbox, .. } = context;
+        let to = (RepairRole::Server, from);
+        let mut writer = AnswerWriter { query, to, key, outbox, counters, limit };
+        let request = Request { block: query.block, columns: query.needed.into(), round_trip: 0 };
+        match flow.supply(*now, &request, limit, pool, &mut |parity| writer.send_parity(parity)) {
+            Some((_, refused)) => writer.counters.over_budget += refused as u64,
+            None => {
+                let is_held =
+                    flow.holder().is_some_and(|mut own| writer.send_from(*now, &mut own, pool));
+                writer.counters.late += u64::from(!is_held);
+            }
+        }
+        count_supplied(flow, limit - writer.limit)
+    })
+}
+
 impl RepairService {
     pub fn new(config: ServerConfig) -> Self {
         Self {
@@ -114,19 +197,50 @@ impl RepairService {
             server: RepairServer::new(config),
             index: SsrcIndex::default(),
             demands: Demands::default(),
+            peers: 0,
+            next_sweep: 0,
         }
+    }
+
+    pub fn answers_nacks(&self) -> bool {
+        !self.server.config().nack_allow.is_empty()
     }
 
     /// The state for a new flow.
     pub fn new_state(&self) -> ServiceState {
-        let answers_nacks = !self.server.config().nack_allow.is_empty();
-        let numbers = answers_nacks.then(Arc::default);
-        ServiceState { budget: RepairBudget::default(), numbers, retransmitted: 0 }
+        ServiceState {
+            budget: RepairBudget::default(),
+            numbers: self.answers_nacks().then(Arc::default),
+            tracker: self.server.config().offer.mode.has_peers().then(Tracker::default),
+            retransmitted: 0,
+            supplied: 0,
+        }
     }
 
     #[inline]
-    pub fn poll<F: ServedFlow>(&mut self, now: Nanos, flows: &FlowTable<F>) {
+    pub fn poll<F: ServedFlow>(
+        &mut self,
+        now: Nanos,
+        flows: &mut FlowTable<F>,
+        outbox: &mut Outbox,
+        counters: &mut ControlCounters,
+    ) {
         self.refresh_index(now, false, flows);
+        if now < self.next_sweep {
+            return;
+        }
+        self.next_sweep = now + SWEEP_INTERVAL;
+        let Some(mut context) = TrackerContext::new(now, self.server.config(), outbox, counters)
+        else {
+            return;
+        };
+        self.peers = 0;
+        flows.update_all(|_, flow| {
+            if let Some(tracker) = tracker_of(flow) {
+                tracker.expire(&mut context);
+                self.peers += tracker.peers();
+            }
+        });
     }
 
     #[inline]
@@ -157,9 +271,10 @@ impl RepairService {
     ) {
         let mut demands = std::mem::take(&mut self.demands);
         let ServiceContext { now, outbox, counters, .. } = context;
-        self.server.receive(*now, from, bytes, &mut demands, outbox, counters);
-        for &command in &demands.commands {
-            self.execute(from, command, flows, context);
+        if let Some(call) = self.server.receive(*now, from, bytes, &mut demands, outbox, counters) {
+            for &command in &demands.commands {
+                self.execute((from, &call), command, flows, context);
+            }
         }
         for nacked in demands.nacked.chunk_by(|a, b| a.0 == b.0) {
             self.retransmit(from, nacked, flows, context);
@@ -169,31 +284,53 @@ impl RepairService {
 
     fn execute<F: ServedFlow>(
         &mut self,
-        from: Remote,
+        (from, call): (Remote, &MessageHeader),
         command: RepairCommand,
         flows: &mut FlowTable<F>,
         context: &mut ServiceContext,
     ) {
         let now = context.now;
-        let (RepairCommand::Supply(Request { block: (stream, _), .. })
-        | RepairCommand::Report { stream, .. }) = command;
-        let missed = self.index.flows_with_parity(stream).next().is_none();
+        let missed = self.index.flows_with_parity(command.stream()).next().is_none();
         self.refresh_index(now, missed, flows);
-        for index in self.index.flows_with_parity(stream) {
-            flows.update(index, |key, flow| match command {
-                RepairCommand::Report { loss, .. } => flow.report(now, loss),
-                RepairCommand::Supply(request) => {
-                    within_budget(flow, from.address.ip(), context, |flow, limit, context| {
-                        let ServiceContext { pool, framer, counters, out, .. } = context;
-                        let profile = flow.profile().clone();
-                        let send =
-                            &mut |parity: ParityPacket| framer.send(key, &profile, parity, *out);
-                        let outcome = flow.supply(now, &request, limit, pool, send);
-                        let (sent, refused) = outcome.unwrap_or_default();
-                        counters.over_budget += refused as u64;
-                        counters.late += u64::from(outcome.is_none());
-                        sent
-                    })
+        let config = self.server.config();
+        // Where one stream goes to several groups, the first flow stands for all in unicast.
+        let is_for_each =
+            matches!(command, RepairCommand::Supply(_) | RepairCommand::Report { .. });
+        let indexes = self.index.flows_with_parity(command.stream());
+        for index in indexes.take(if is_for_each { usize::MAX } else { 1 }) {
+            flows.update(index, |key, flow| {
+                let tracking = TrackerContext::new(now, config, context.outbox, context.counters);
+                match (command, tracker_of(flow).zip(tracking)) {
+                    (RepairCommand::Report { loss, .. }, _) => flow.report(now, loss),
+                    (RepairCommand::Supply(request), _) => {
+                        answer_to_group(from, &request, key, flow, context)
+                    }
+                    (RepairCommand::Query(query), tracking) => {
+                        let refers = query.may_refer && config.offer.mode == AnswerMode::Central;
+                        let tracking = tracking.filter(|_| refers);
+                        if !tracking.is_some_and(|(tracker, mut own)| {
+                            tracker.refer(from.address, query, &mut own)
+                        }) {
+                            answer_by_unicast(from, query, config, flow, context);
+                        }
+                    }
+                    (RepairCommand::Watch { stream, version }, Some((tracker, mut tracking))) => {
+                        let before = tracker.peers();
+                        tracker.watch(
+                            (from, call),
+                            (stream, version),
+                            self.peers < MAX_PEERS,
+                            &mut tracking,
+                        );
+                        self.peers += tracker.peers() - before;
+                    }
+                    (RepairCommand::Leave { stream }, Some((tracker, mut tracking))) => {
+                        tracker.leave(from.address, stream, &mut tracking);
+                    }
+                    (RepairCommand::Failure(failure), Some((tracker, _))) => {
+                        tracker.note_failure(now, from.address, &failure);
+                    }
+                    (_, None) => {}
                 }
             });
         }

@@ -46,6 +46,9 @@ counters! {
         retransmitted,
         /// Times that a decoder asked for a block's parity.
         requests,
+        /// Repair packets that came by unicast, whether or not they were still needed.
+        taken_from_peers,
+        taken_from_server,
         /// Times that an RTP sender started again, or that another took its place.
         restarts,
     }
@@ -124,6 +127,8 @@ counters! {
     /// What became of the datagrams on the repair socket, and of what they asked for.
     ControlCounters {
         accepted,
+        /// Queries that the server passed on to peers.
+        referred,
         malformed,
         /// The key was wrong.
         unauthenticated,
@@ -138,7 +143,7 @@ counters! {
         over_limit,
         /// Requests for blocks and packets that are not held, and replies that came too late.
         late,
-        /// Packets that `--repair-budget` kept back.
+        /// Packets that `--repair-budget` or `--peer-upload` kept back.
         over_budget,
         /// Datagrams that the kernel would not send, as when there is no route.
         unsent,

@@ -37,7 +37,7 @@ pub fn merge_directions(mut directions: impl Iterator<Item = Value>) -> Value {
 
 pub fn flow_json(snapshot: &Snapshot, key: &FlowKey) -> Value {
     let detail = snapshot.details.get(key).cloned().unwrap_or_default();
-    let FlowDetail { name, before, after, n, layers, .. } = detail;
+    let FlowDetail { name, before, after, n, layers, peers, .. } = detail;
     let mut flow = json!({
         "flow": key.to_string(),
         "name": name.as_deref(),
@@ -52,6 +52,7 @@ pub fn flow_json(snapshot: &Snapshot, key: &FlowKey) -> Value {
     flow["transport_stream"] = json!({ "before": before, "after": after });
     flow["n"] = n.into();
     flow["layers"] = layers.into();
+    flow["peers"] = peers.into();
     flow
 }
 

@@ -134,6 +134,8 @@ pub struct FlowDetail {
     pub n: Option<usize>,
     /// Parity layers that are joined.
     pub layers: Option<u32>,
+    /// At a server, the peers that watch the flow. At a peer, its neighbours among those.
+    pub peers: Option<usize>,
 }
 
 /// A worker's measurements, which it writes a few flows at a time between batches.

@@ -100,6 +100,17 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
             lines += &format!("{title}: {count}\n");
         }
     }
+    let [given, from_peers, from_server] =
+        ["/supplied", "/taken_from_peers", "/taken_from_server"].map(total);
+    let has_peers = list("flows").any(|flow| !flow["peers"].is_null());
+    if has_peers || given + from_server > 0 {
+        lines.extend(has_peers.then(|| format!("peers known: {}; ", total("/peers"))));
+        lines += &format!("repairs given: {given}");
+        if from_peers + from_server > 0 {
+            lines += &format!("; taken: {from_peers} from peers, {from_server} from the server");
+        }
+        lines += "\n";
+    }
     if let Some(warning) = direction["split_warning"].as_str() {
         lines += &format!("warning: {}\n", printable(warning));
     }

@@ -70,6 +70,18 @@ fn hear_groups_only_on(socket: &Socket, bound: IpAddr, interface: NonZeroU32) ->
     }
 }
 
+/// Where a decoder sends what came to each address. Parity goes on only from a server.
+fn destinations(config: &StageConfig, routes: &[RelayRoute]) -> HashMap<SocketAddr, SocketAddr> {
+    let parity = routes.iter().zip(config.selection.channels()).map(|(route, channel)| {
+        let beside = |media: SocketAddr| {
+            SocketAddr::new(media.ip(), channel.profile.parity_port.of(media.port()))
+        };
+        (beside(route.listen), beside(route.to))
+    });
+    let parity = parity.filter(|_| config.repair.serves_decoders());
+    parity.chain(routes.iter().map(|route| (route.listen, route.to))).collect()
+}
+
 impl RelaySockets {
     /// Takes over the sockets that `old` has on the same addresses.
     pub fn new(
@@ -131,8 +143,9 @@ impl RelaySockets {
                 least >> 10
             );
         }
-        listening.destinations =
-            decodes.then(|| routes.iter().map(|route| (route.listen, route.to)).collect());
+        if decodes {
+            listening.destinations = Some(destinations(config, routes));
+        }
         Ok(listening)
     }
 
@@ -145,7 +158,7 @@ impl RelaySockets {
     }
 
     /// Where to send a datagram that leaves the stage. What a decoder passes on from a parity port
-    /// has nowhere to go.
+    /// has nowhere to go, unless it is a server.
     pub fn destination(&self, datagram: &Datagram) -> Option<SocketAddr> {
         let key = datagram.key();
         let own = SocketAddr::new(key.destination.into(), key.port);

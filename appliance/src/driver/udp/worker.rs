@@ -106,6 +106,8 @@ impl RelayWorker {
         }
         self.stage.finish(now, &mut self.egress);
         self.egress.flush();
+        // A peer tells the server that it leaves.
+        self.control.handle_output(&mut *self.stage, |_| {});
         let mut snapshot = self.stage.snapshot();
         snapshot.meters.dropped += drops(self.dropped, &self.egress, &self.listening);
         snapshot

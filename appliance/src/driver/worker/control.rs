@@ -42,13 +42,14 @@ impl WorkerControl {
         if own.wakeup.take_notification() {
             self.report.begin(&own.reports);
             own.reload.apply(now, stage, out);
-            own.datagrams
-                .drain(|from, bytes| stage.control(now, RepairRole::Server, from, bytes, out));
+            own.datagrams.drain(|role, from, bytes| stage.control(now, role, from, bytes, out));
         }
+        let shares_client = self.sockets.shares_client();
         self.sockets.read(now, |role, from, bytes| {
-            let others = if role == RepairRole::Server { &mailboxes[1..] } else { &[] };
+            let others =
+                if role == RepairRole::Server || shares_client { &mailboxes[1..] } else { &[] };
             for other in others {
-                match other.datagrams.push(from, bytes) {
+                match other.datagrams.push(role, from, bytes) {
                     true => other.wakeup.notify(),
                     false => stage.meters().control.over_limit += 1,
                 }

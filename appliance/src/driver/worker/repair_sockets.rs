@@ -1,7 +1,8 @@
 //! The sockets of the repair protocol.
 //!
 //! All workers send from the server's sockets. The first worker reads them, and copies each datagram
-//! to the others, since any of them may have the flow. Each worker has a client socket to itself.
+//! to the others, since any of them may have the flow. The same goes for a peer's socket. Any other
+//! client has a socket for each worker.
 
 use std::{
     collections::VecDeque,
@@ -18,7 +19,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use super::repair_socket::RepairUdpSocket;
 use crate::{
     MICROSECOND, Nanos,
-    repair::{ClientConfig, Remote, RepairConfig, RepairRole, ServerConfig},
+    repair::{ClientConfig, PeerConfig, Remote, RepairConfig, RepairRole, ServerConfig},
 };
 
 /// A busy worker reads its sockets this often, and takes this many datagrams from each at a time.
@@ -37,6 +38,7 @@ pub struct RepairSockets {
     sockets: Vec<(RepairRole, Arc<RepairUdpSocket>)>,
     /// Tells which of the sockets that this worker reads have datagrams, if it reads any.
     readable: Option<Epoll>,
+    shares_client: bool,
     next_read: Nanos,
     buffer: Vec<u8>,
     backlog: VecDeque<(RepairRole, Remote, Vec<u8>)>,
@@ -57,6 +59,12 @@ fn open_server(config: &ServerConfig) -> Result<Vec<(RepairRole, Arc<RepairUdpSo
 }
 
 fn open_client(config: &ClientConfig) -> Result<(RepairRole, Arc<RepairUdpSocket>)> {
+    if let Some(PeerConfig { listen, .. }) = config.peer {
+        let advice = "give --peer-listen a free port, and an address of this machine";
+        let socket = RepairUdpSocket::bind(listen)
+            .with_context(|| format!("cannot listen on {listen}: {advice}"))?;
+        return Ok((RepairRole::Client, Arc::new(socket)));
+    }
     let any: IpAddr = match config.server {
         SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
@@ -68,11 +76,16 @@ fn open_client(config: &ClientConfig) -> Result<(RepairRole, Arc<RepairUdpSocket
 impl RepairSockets {
     /// Opens the sockets of all workers.
     pub fn open(config: &RepairConfig, workers: usize) -> Result<Vec<Self>> {
-        let shared = config.server.as_ref().map(open_server).transpose()?.unwrap_or_default();
+        let mut shared = config.server.as_ref().map(open_server).transpose()?.unwrap_or_default();
+        let peer = config.client.as_ref().filter(|client| client.peer.is_some());
+        shared.extend(peer.map(open_client).transpose()?);
         let for_worker = |worker| {
             let mut sockets = shared.clone();
-            sockets.extend(config.client.as_ref().map(open_client).transpose()?);
-            Ok(Self::new(sockets, if worker == 0 { 0 } else { shared.len() })?)
+            sockets.extend(
+                config.client.as_ref().filter(|_| peer.is_none()).map(open_client).transpose()?,
+            );
+            let sockets = Self::new(sockets, if worker == 0 { 0 } else { shared.len() })?;
+            Ok(Self { shares_client: peer.is_some(), ..sockets })
         };
         (0..workers).map(for_worker).collect()
     }
@@ -91,7 +104,19 @@ impl RepairSockets {
             }
             buffer.resize(1 << 16, 0);
         }
-        Ok(Self { sockets, readable, next_read: 0, buffer, backlog: VecDeque::new() })
+        Ok(Self {
+            sockets,
+            readable,
+            shares_client: false,
+            next_read: 0,
+            buffer,
+            backlog: VecDeque::new(),
+        })
+    }
+
+    /// Whether all workers have one client socket, which only the first reads.
+    pub fn shares_client(&self) -> bool {
+        self.shares_client
     }
 
     /// A descriptor that is readable while a datagram waits for this worker.
@@ -163,9 +188,9 @@ impl RepairSockets {
     }
 }
 
-/// Copies of the server socket's datagrams, for a worker that does not read it.
+/// Copies of the shared sockets' datagrams, for a worker that does not read them.
 pub struct DatagramInbox {
-    waiting: ArrayQueue<(Remote, Vec<u8>)>,
+    waiting: ArrayQueue<(RepairRole, Remote, Vec<u8>)>,
     spare: ArrayQueue<Vec<u8>>,
 }
 
@@ -177,15 +202,15 @@ impl DatagramInbox {
     }
 
     /// Gives false if the inbox is full.
-    pub fn push(&self, from: Remote, bytes: &[u8]) -> bool {
+    pub fn push(&self, role: RepairRole, from: Remote, bytes: &[u8]) -> bool {
         let Some(mut copy) = self.spare.pop() else { return false };
         bytes.clone_into(&mut copy);
-        self.waiting.push((from, copy)).is_ok()
+        self.waiting.push((role, from, copy)).is_ok()
     }
 
-    pub fn drain(&self, mut each: impl FnMut(Remote, &[u8])) {
-        for (from, bytes) in std::iter::from_fn(|| self.waiting.pop()).take(INBOX) {
-            each(from, &bytes);
+    pub fn drain(&self, mut each: impl FnMut(RepairRole, Remote, &[u8])) {
+        for (role, from, bytes) in std::iter::from_fn(|| self.waiting.pop()).take(INBOX) {
+            each(role, from, &bytes);
             self.spare.push(bytes).ok();
         }
     }
@@ -200,11 +225,19 @@ mod tests {
     fn one_worker_can_be_a_server_and_a_client() {
         let key = HmacKey::new(b"key");
         let listen = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-        let client = Some(ClientConfig { server: listen, key: key.clone(), session: 1 });
+        let client = Some(ClientConfig {
+            server: listen,
+            key: key.clone(),
+            secret: key.clone(),
+            worker: 0,
+            workers: 1,
+            peer: None,
+        });
         let server = Some(ServerConfig {
             listen,
             key: None,
             secret: key,
+            offer: Default::default(),
             nack_allow: Vec::new(),
             nack_ports: Vec::new(),
             rtx: Default::default(),

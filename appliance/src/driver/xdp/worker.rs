@@ -185,6 +185,8 @@ impl XdpWorker {
         self.restart_flows();
         shared.beat(self.index, 0);
         self.linger();
+        // A peer tells the server that it leaves.
+        self.control.handle_output(&mut *self.stage, |_| {});
         let Self { sockets, mut stage, mut control, .. } = self;
         add_counts(&sockets, stage.meters());
         debug_assert_eq!(stage.meters().events.leaked_frames, 0);

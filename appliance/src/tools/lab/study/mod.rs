@@ -2,6 +2,7 @@
 
 mod layered;
 mod layered_check;
+mod peers;
 mod repair;
 mod schemes;
 mod trial;
@@ -26,6 +27,8 @@ pub enum Study {
     Schemes(PlotArgs),
     /// Overhead and residual loss of fixed parity, repair on request, --adapt and layers
     Repair(StudyArgs),
+    /// Reproduce Figures 6 to 9 of Li and others' paper on peer-assisted repair
+    Peers(peers::PeersArgs),
 }
 
 #[derive(Debug, clap::Args)]
@@ -53,6 +56,7 @@ impl Study {
             Self::Layered(args) => layered::run(args),
             Self::Schemes(args) => schemes::run(args),
             Self::Repair(args) => repair::run(args),
+            Self::Peers(args) => peers::run(args),
         }
     }
 }

@@ -55,7 +55,7 @@ fn measure(method: &RepairMethod, loss: f64, packets: u32) -> Result<Measured> {
     let delay = if method.is_far { 20 * MILLISECOND } else { MILLISECOND };
     let leg = Leg {
         path: Impairment { loss, delay, seed: 1, ..Impairment::default() },
-        decoder: stage(Mode::Decode, &method.settings)?,
+        decoder: stage(Mode::Decode, &Settings { repair_listen: None, ..method.settings.clone() })?,
         return_loss: if method.is_far { loss } else { 0.0 },
         return_delay: delay,
         leave_latency: method.settings.leave_latency,
