@@ -1,4 +1,4 @@
--- A Wireshark dissector for fecwire's parity, version 1, on any UDP port.
+-- A Wireshark dissector for fecwire's parity, version 1 and SLEP, on any UDP port.
 -- Copy it to ~/.local/lib/wireshark/plugins/, or run `tshark -X lua_script:fecwire.lua`.
 
 local fecwire = Proto("fecwire", "fecwire parity")
@@ -35,6 +35,8 @@ number("part", "Part", 40, 1, base.DEC, 0xf0)
 number("last_part", "Last part", 40, 1, base.DEC, 0x0f)
 fields.bitmap = ProtoField.bytes("fecwire.bitmap", "Bitmap")
 fields.protects = ProtoField.uint32("fecwire.protects", "Protects number")
+fields.coarse_digest = ProtoField.uint32("fecwire.coarse_digest", "Digest of the coarse copies", base.HEX)
+fields.recipe = ProtoField.bytes("fecwire.recipe", "Recipe of the coarse copies")
 fields.fingerprints = ProtoField.bytes("fecwire.fingerprints", "Fingerprints")
 fields.data = ProtoField.bytes("fecwire.data", "Data")
 fields.crc = ProtoField.uint32("fecwire.crc", "CRC-32C", base.HEX)
@@ -45,6 +47,7 @@ local unknown = ProtoExpert.new("fecwire.unknown", "Unknown version", expert.gro
 fecwire.experts = { short, unknown }
 
 local HEADER = 42
+local SLEP_VERSION = 129
 
 local function has_bit(value, bit)
     return math.floor(value / bit) % 2 == 1
@@ -66,7 +69,7 @@ function fecwire.dissector(buffer, info, root)
     info.cols.protocol = "FECWIRE"
     if buffer:len() < HEADER then
         return tree:add_proto_expert_info(short)
-    elseif buffer(16, 1):uint() ~= 1 then
+    elseif buffer(16, 1):uint() ~= 1 and buffer(16, 1):uint() ~= SLEP_VERSION then
         tree:add(fields.version, buffer(16, 1))
         return tree:add_proto_expert_info(unknown)
     end
@@ -76,7 +79,11 @@ function fecwire.dissector(buffer, info, root)
     local flags, k, bitmap_len = buffer(17, 1):uint(), buffer(18, 1):uint(), buffer(41, 1):uint()
     local plain = has_bit(flags, 2)
     local prints = (plain and k or math.min(k, 8)) * (has_bit(flags, 4) and 4 or 2)
-    local data, crc = HEADER + bitmap_len + prints, buffer:len() - 4
+    local coarse, coarse_len = HEADER + bitmap_len, 0
+    if buffer(16, 1):uint() == SLEP_VERSION then
+        coarse_len = 5 + (coarse + 4 < buffer:len() and buffer(coarse + 4, 1):uint() or 0)
+    end
+    local data, crc = coarse + coarse_len + prints, buffer:len() - 4
     info.cols.info = string.format("Parity %d of %d for %d packets from %d, port %d", buffer(19, 1):uint() + 1,
         buffer(20, 1):uint(), k, plain and buffer(28, 4):uint() or buffer(30, 2):uint(), buffer(22, 2):uint())
     if crc <= data or buffer:len() < buffer:reported_len() then
@@ -86,7 +93,11 @@ function fecwire.dissector(buffer, info, root)
         tree:add(fields.bitmap, buffer(HEADER, bitmap_len))
     end
     list_members(buffer, tree, k, bitmap_len, plain)
-    tree:add(fields.fingerprints, buffer(HEADER + bitmap_len, prints))
+    if coarse_len > 5 then
+        tree:add(fields.coarse_digest, buffer(coarse, 4))
+        tree:add(fields.recipe, buffer(coarse + 5, coarse_len - 5))
+    end
+    tree:add(fields.fingerprints, buffer(coarse + coarse_len, prints))
     tree:add(fields.data, buffer(data, crc - data))
     tree:add(fields.crc, buffer(crc, 4))
 end

@@ -36,6 +36,7 @@ mod plan;
 mod relay;
 mod requests;
 mod rtp_senders;
+mod slep;
 mod st2022;
 mod structure;
 mod transport;

@@ -3,7 +3,7 @@ use std::{path::PathBuf, process::ExitCode};
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use fecwire::{os::files::print, tools::lab::plot};
-use fecwire_bench::{codec, engine, line_rate};
+use fecwire_bench::{codec, engine, line_rate, slep};
 use fecwire_codec::Kernel;
 
 /// Measures fecwire beside its peers, on this machine
@@ -33,6 +33,12 @@ enum Benchmark {
     },
     /// The stages, from frames in to frames out, with no I/O
     Engine,
+    /// SLEP on one core, against exact parity on the same H.264 (needs ffmpeg)
+    Slep {
+        /// The video to encode [default: a test picture]
+        #[arg(long, value_name = "FILE")]
+        video: Option<PathBuf>,
+    },
     /// Live boxes on veth, against a bare forwarder, GStreamer and SRT (needs root)
     LineRate {
         /// Channels that share the traffic. With more than one, GStreamer and SRT are left out
@@ -51,6 +57,7 @@ fn run(cli: BenchCli) -> Result<()> {
             codec::run(kernel.unwrap_or_default(), plot.as_deref(), effort)
         }
         Benchmark::Engine => engine::run(effort),
+        Benchmark::Slep { video } => slep::run(video.as_deref(), effort),
         Benchmark::LineRate { flows } => line_rate::run(flows, effort),
     }?;
     print(&if cli.json { format!("{:#}\n", report.json) } else { report.text })

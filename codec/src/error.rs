@@ -9,6 +9,8 @@ pub enum Error {
     Depth { depth: usize },
     #[error("{columns} columns by {rows} rows make no ST 2022-1 matrix: choose 1 to 20 of each")]
     Matrix { columns: usize, rows: usize },
+    #[error("the ratio of a coarse slice to its original is out of range: choose 0.1 to 1")]
+    SlepRatio,
     #[error("there may be up to 8 epochs, each with some parity")]
     Epochs,
     #[error("one column has {found} bytes and another {expected}: pad them to one length")]

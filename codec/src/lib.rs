@@ -63,6 +63,7 @@ pub use code::ReedSolomon;
 pub use decoder::{Decoder, DecoderCounters, Event, Holder, Output, Repair, Shortfall};
 pub use encoder::{Encoder, EncoderCounters, Protection};
 pub use error::Error;
+pub use fecwire_slep::Obstacle as SlepObstacle;
 pub use kernel::Kernel;
 #[doc(hidden)]
 pub use kernel::cache::prefetch;

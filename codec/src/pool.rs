@@ -8,6 +8,7 @@ use std::{
     },
 };
 
+use crate::block::CoarseWorkspace;
 use crate::kernel::cache::prefetch;
 
 /// Columns start on a cache line and are padded to whole lines, the widest vector of any kernel.
@@ -88,12 +89,24 @@ pub struct Pool {
     allocated: Arc<AtomicUsize>,
     free: [Vec<Buffer>; SIZES.len()],
     free_bytes: usize,
+    /// Made when SLEP first needs it. The longest packet bounds its size.
+    coarse_workspace: Option<Box<CoarseWorkspace>>,
 }
 
 impl Pool {
     /// A pool that grows on demand to `budget` bytes.
     pub fn new(budget: usize) -> Self {
-        Self { budget, allocated: Arc::default(), free: Default::default(), free_bytes: 0 }
+        Self {
+            budget,
+            allocated: Arc::default(),
+            free: Default::default(),
+            free_bytes: 0,
+            coarse_workspace: None,
+        }
+    }
+
+    pub(crate) fn coarse_workspace(&mut self) -> &mut Option<Box<CoarseWorkspace>> {
+        &mut self.coarse_workspace
     }
 
     /// Bytes that flows are using now.

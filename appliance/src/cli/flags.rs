@@ -86,6 +86,8 @@ pub fn check_use(matches: &ArgMatches, settings: &Settings, mode: Mode) -> Resul
         let advice = "--columns, --rows and --column-only need --scheme st2022-1";
         ensure!(!any(&[Key::Columns, Key::Rows, Key::ColumnOnly]), advice);
     }
+    let is_slep = settings.scheme == Scheme::Slep;
+    ensure!(is_slep || !any(&[Key::SlepRatio]), "--slep-ratio needs --scheme slep");
     ensure!(!has_layers || !any(&[Key::N]), "--layers says how much parity there is: leave out -n");
     Ok(())
 }

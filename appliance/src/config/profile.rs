@@ -14,12 +14,13 @@ use crate::{
 };
 
 pub fn profile(settings: &Settings, mode: Mode) -> Result<Profile, ConfigError> {
-    let &Settings { scheme, k, epoch, layer_step: step, .. } = settings;
+    let &Settings { k, epoch, layer_step: step, .. } = settings;
+    let scheme = settings.scheme.base();
     let job = match mode {
         Mode::Encode => Job::Encode(protection(settings)?.kernel(kernel(settings)?)),
         _ => {
             let repair = Repair::default().latency(settings.latency).output(settings.output);
-            Job::Decode(repair.scheme(scheme).kernel(kernel(settings)?))
+            Job::Decode(repair.scheme(settings.scheme).kernel(kernel(settings)?))
         }
     };
     let layers = settings.layers.clone().map(|sizes| Layers { sizes, epoch, step });
@@ -57,7 +58,10 @@ pub fn profile(settings: &Settings, mode: Mode) -> Result<Profile, ConfigError> 
 }
 
 pub fn parity_port(settings: &Settings) -> Result<ParityPort, ConfigError> {
-    settings.parity_port.or(ParityPort::usual(settings.scheme)).ok_or(ConfigError::NoParityPort)
+    settings
+        .parity_port
+        .or(ParityPort::usual(settings.scheme.base()))
+        .ok_or(ConfigError::NoParityPort)
 }
 
 /// Leaves out the epochs that would come too late to be of use.
@@ -83,7 +87,7 @@ fn protection(settings: &Settings) -> Result<Protection, ConfigError> {
     if let Some(range) = &settings.adapt {
         if !serves || settings.repair_key.is_none() {
             return Err(ConfigError::AdaptNeedsReports);
-        } else if settings.layers.is_some() || scheme != Scheme::Fecwire {
+        } else if settings.layers.is_some() || scheme.base() != Scheme::Fecwire {
             return Err(ConfigError::AdaptNeedsPlainBlocks);
         }
         for n in [*range.start(), *range.end()] {
@@ -93,7 +97,7 @@ fn protection(settings: &Settings) -> Result<Protection, ConfigError> {
     let protection = match scheme {
         Scheme::St2022_1 => Protection::st2022_1(columns, rows, !column_only)
             .map_err(caused_by(&[Key::Columns, Key::Rows]))?,
-        Scheme::Fecwire => {
+        Scheme::Fecwire | Scheme::Slep => {
             let totals = settings.layers.as_ref().map(LayerSizes::totals).unwrap_or_default();
             let layered = caused_by(&[Key::K, Key::Layers]);
             let n = settings.adapt.as_ref().map_or(settings.n, |range| *range.end());
@@ -104,6 +108,8 @@ fn protection(settings: &Settings) -> Result<Protection, ConfigError> {
             let later = totals.get(1..).unwrap_or_default();
             let code = code.epochs(Duration::from_nanos(settings.epoch), later).map_err(layered)?;
             let code = code.depth(settings.depth).map_err(caused_by(&[Key::Depth]))?;
+            let ratio = if scheme == Scheme::Slep { settings.slep_ratio } else { 1.0 };
+            let code = code.slep(ratio).map_err(caused_by(&[Key::SlepRatio]))?;
             code.cache(if serves { settings.cache } else { Duration::ZERO })
         }
         _ => return Err(ConfigError::SchemeCannotBeEncoded),

@@ -190,6 +190,8 @@ settings! {
         Depth, depth: usize = text("DEPTH", values::count), default: "1";
         /// Close a block short when it is this old
         BlockTime, block_time: Duration = text("TIME", values::duration), default: "200ms";
+        /// With --scheme slep: the size of a coarse slice, as a share of the original
+        SlepRatio, slep_ratio: f64 = text("RATIO", values::share), default: "0.5";
         /// L: the columns of the matrix [default: {}]
         Columns, columns: usize = text("L", values::count), default: "10", heading: MATRIX;
         /// D: its rows [default: {}]

@@ -28,6 +28,8 @@ pub enum SchemeName {
     St2022_1,
     /// The Reed-Solomon parity of some IPTV operators (decode only)
     OperatorRs,
+    /// Reed-Solomon over coarser H.264 slices, which stand in for lost ones
+    Slep,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
@@ -62,6 +64,7 @@ impl From<SchemeName> for Scheme {
             SchemeName::Fecwire => Self::Fecwire,
             SchemeName::St2022_1 => Self::St2022_1,
             SchemeName::OperatorRs => Self::OperatorRs,
+            SchemeName::Slep => Self::Slep,
         }
     }
 }

@@ -36,7 +36,7 @@ impl Sample {
         };
         Self {
             received: change(|c| c.received),
-            repaired: change(|c| c.repaired),
+            repaired: change(|c| c.repaired + c.approximated),
             lost: change(|c| c.lost),
             parity: change(|c| c.parity),
             unprotected: change(|c| c.unprotected),

@@ -18,6 +18,7 @@ const BURSTS: [u64; 9] = [1, 2, 3, 5, 10, 20, 50, 100, 1000];
 fn flow_metric(counter: &str) -> (String, String) {
     let name = match counter {
         "blocks" => "blocks".into(),
+        "exact_blocks" => "blocks_exact".into(),
         "failed_blocks" => "blocks_failed".into(),
         "split_blocks" => "blocks_split".into(),
         "rejected_repairs" => "repairs_rejected".into(),

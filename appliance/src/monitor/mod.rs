@@ -24,7 +24,7 @@ use crate::{
     frame::FlowKey,
     os,
     stage::StageConfig,
-    stats::{Mode, Snapshot, split_warning},
+    stats::{Mode, SlepLog, Snapshot, split_warning},
 };
 
 /// However many clients ask for the status, the workers are read no more often than this.
@@ -70,6 +70,7 @@ struct WatchedDirection {
     selection: Arc<Selection>,
     history: History,
     has_warned_of_split: bool,
+    slep_log: SlepLog,
 }
 
 impl WatchedDirection {
@@ -77,6 +78,7 @@ impl WatchedDirection {
         let snapshot = self.workers.snapshot();
         if adds_sample {
             self.history.sample(&snapshot);
+            self.slep_log.news(&snapshot).iter().for_each(|line| warn!("{line}"));
         }
         if !self.has_warned_of_split
             && let Some(warning) = split_warning(&snapshot)
@@ -136,6 +138,7 @@ impl StatusCache {
             selection: direction.selection.clone(),
             history: History::default(),
             has_warned_of_split: false,
+            slep_log: SlepLog::default(),
         };
         let started = os::now();
         let sources = directions.iter().zip(drivers).map(source).collect();

@@ -82,7 +82,7 @@ impl FlowState for DecodedFlow {
         let name = self.name.clone();
         let is_unnumbered = self.decoder.kind() != FlowKind::Rtp;
         let (before, after) = (quality(0), quality(1));
-        FlowDetail { name, before, after, is_unnumbered, n: None, layers, peers }
+        FlowDetail { name, before, after, is_unnumbered, layers, peers, ..FlowDetail::default() }
     }
 }
 

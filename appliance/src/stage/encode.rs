@@ -88,6 +88,7 @@ impl FlowState for EncodedFlow {
             before: features.and_then(|features| features.monitor.as_ref()?.quality()),
             n: features.and_then(|features| Some(features.adapter.as_ref()?.n())),
             peers: self.service().and_then(ServiceState::peers),
+            slep_obstacle: self.encoder.counters().slep_obstacle,
             ..FlowDetail::default()
         }
     }

@@ -49,6 +49,10 @@ counters! {
         /// Repair packets that came by unicast, whether or not they were still needed.
         taken_from_peers,
         taken_from_server,
+        approximated,
+        coarsened,
+        exact_blocks,
+        ignored_parity,
         /// Times that an RTP sender started again, or that another took its place.
         restarts,
     }
@@ -168,6 +172,8 @@ impl From<EncoderCounters> for FlowCounters {
             split_blocks: counters.split_blocks,
             parity: counters.parity,
             supplied: counters.supplied,
+            coarsened: counters.coarsened,
+            exact_blocks: counters.exact_blocks,
             ..Self::default()
         }
     }
@@ -178,6 +184,9 @@ impl From<DecoderCounters> for FlowCounters {
         Self {
             received: counters.received,
             repaired: counters.repaired,
+            approximated: counters.approximated,
+            coarsened: counters.coarsened,
+            ignored_parity: counters.ignored_parity,
             lost: counters.lost,
             late: counters.late,
             duplicates: counters.duplicates,

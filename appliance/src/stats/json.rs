@@ -53,6 +53,7 @@ pub fn flow_json(snapshot: &Snapshot, key: &FlowKey) -> Value {
     flow["n"] = n.into();
     flow["layers"] = layers.into();
     flow["peers"] = peers.into();
+    flow["slep_notice"] = super::slep::slep_notice(snapshot, key).into();
     flow
 }
 

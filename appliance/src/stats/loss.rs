@@ -26,7 +26,7 @@ impl LossMeter {
         let lost = counters
             .missed
             .saturating_sub(counters.never_sent)
-            .max(counters.repaired + counters.lost);
+            .max(counters.repaired + counters.approximated + counters.lost);
         let new_lost = lost.saturating_sub(self.lost) as f64;
         let sent = (counters.received - self.received) as f64 + new_lost;
         if counters.received > self.received {

@@ -4,6 +4,7 @@ mod counters;
 mod json;
 mod loss;
 mod memory;
+mod slep;
 mod summary;
 mod text;
 pub mod theory;
@@ -12,10 +13,12 @@ mod transport;
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
 pub use counters::{ControlCounters, DropCounters, EventCounters, FlowCounters, PassCounters};
+use fecwire_codec::SlepObstacle;
 use hdrhistogram::Histogram;
 pub use json::{flow_json, merge_directions, to_json};
 pub use loss::LossMeter;
 pub use memory::{MemoryShortage, memory_warning};
+pub use slep::SlepLog;
 pub use summary::{split_warning, summary};
 pub use text::{printable, table, titled_table, word};
 pub use transport::{RtpFields, TransportMonitor, TsQuality};
@@ -136,6 +139,8 @@ pub struct FlowDetail {
     pub layers: Option<u32>,
     /// At a server, the peers that watch the flow. At a peer, its neighbours among those.
     pub peers: Option<usize>,
+    /// Why an encoder of SLEP last gave a block exact parity.
+    pub slep_obstacle: Option<SlepObstacle>,
 }
 
 /// A worker's measurements, which it writes a few flows at a time between batches.

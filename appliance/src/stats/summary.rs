@@ -28,6 +28,7 @@ pub fn summary(snapshot: &Snapshot, mode: Mode) -> String {
     text.extend(
         memory_warning(meters.shortage.most_missing()).map(|line| format!("warning: {line}\n")),
     );
+    text += &super::slep::slep_notices(snapshot);
     let time = |nanos: u64| format!("{:.1?}", Duration::from_nanos(nanos));
     text += &spread("time in the box", &meters.time_in_box, time);
     text += &spread("repair delay", &meters.repair_delay, time);

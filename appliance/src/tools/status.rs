@@ -62,6 +62,11 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
     let list = |key: &str| direction[key].as_array().into_iter().flatten();
     let (titles, shares, counts): (_, &[&str], &[&str]) = match encodes {
         true => ("parity added|received", &["overhead"], &["received"]),
+        false if direction["totals"]["approximated"].as_u64() > Some(0) => (
+            "loss before|after|parity used|received|repaired|approximated|lost",
+            &["loss_before", "loss_after", "parity_used"],
+            &["received", "repaired", "approximated", "lost"],
+        ),
         false => (
             "loss before|after|parity used|received|repaired|lost",
             &["loss_before", "loss_after", "parity_used"],
@@ -116,6 +121,10 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
     }
     let missing = direction["memory"]["missing_bytes"].as_u64().unwrap_or(0);
     lines.extend(memory_warning(missing as usize).map(|line| format!("warning: {line}\n")));
+    for flow in list("flows").filter(|flow| flow["slep_notice"].is_string()).take(max_rows) {
+        let name = if flow["name"].is_null() { &flow["flow"] } else { &flow["name"] };
+        lines += &format!("{}: {}\n", text(name), text(&flow["slep_notice"]));
+    }
     for (reason, count) in direction["dropped"].as_object().into_iter().flatten() {
         if count.as_u64() > Some(0) {
             lines += &format!("dropped: {count} {}\n", printable(reason).replace('_', " "));

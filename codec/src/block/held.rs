@@ -71,9 +71,9 @@ impl HeldBlock {
             self.columns.push((packet.offset, copy));
         }
         self.is_whole = is_verified && self.packets() == view.packets.len();
-        let checks =
-            view.packets.iter().map(|own| (own.offset.into(), own.held.map_or(0, |h| h.0)));
+        let checks = view.packets.iter().map(|own| (own.offset.into(), view.listed_check(own)));
         self.listing.list(checks, header.stride.into());
+        view.recipe.clone_into(self.listing.recipe_mut());
         let model = view.packets.iter().find_map(|packet| packet.held);
         self.listing.set_headers(*header, model.map_or(&[], |(_, column)| column.head()));
         self.next_index = header.count.into();
@@ -111,7 +111,13 @@ impl HeldBlock {
     pub fn packet(&self, sequence: u16) -> Option<&[u8]> {
         let offset = sequence.wrapping_sub(self.header().base as u16);
         let at = self.columns.binary_search_by_key(&offset, |column| column.0).ok()?;
-        Some(self.columns[at].1.as_ref()?.packet().payload)
+        let Packet { payload, tail, .. } = self.columns[at].1.as_ref()?.packet();
+        // An encoder keeps the original of a coarse column as its tail.
+        if self.header().coarse.is_some() {
+            (!tail.is_empty()).then_some(tail)
+        } else {
+            Some(payload)
+        }
     }
 
     /// Puts a combination's bytes in `out`. `None` if it names no column, or one that is not here.

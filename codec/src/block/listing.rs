@@ -10,6 +10,8 @@ use crate::{column::digest, kernel::cache::prefetch};
 pub(crate) struct BlockListing {
     header: BlockHeader,
     bitmap: Vec<u8>,
+    /// It counts only if the block is coarse.
+    recipe: Vec<u8>,
     /// Each packet's check value.
     checks: Vec<u32>,
     /// The head of the block's first packet.
@@ -52,11 +54,16 @@ impl BlockListing {
     pub fn copy_from(&mut self, other: &Self) {
         self.set_headers(other.header, &other.head);
         self.bitmap.clone_from(&other.bitmap);
+        self.recipe.clone_from(&other.recipe);
         self.checks.clone_from(&other.checks);
     }
 
     pub fn header(&self) -> &BlockHeader {
         &self.header
+    }
+
+    pub fn recipe_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.recipe
     }
 
     pub fn head(&self) -> &[u8] {
@@ -75,7 +82,7 @@ impl BlockListing {
 
     /// Writes the parity packet that carries `data`. `out` has exactly its length.
     pub fn write(&self, part: &PartHeader, data: &[u8], out: &mut [u8]) {
-        parity::write(&self.header, part, (&self.bitmap, &self.checks), data, out)
+        parity::write(&self.header, part, (&self.bitmap, &self.recipe, &self.checks), data, out)
     }
 }
 

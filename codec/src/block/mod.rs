@@ -4,6 +4,7 @@
 //! [`BlockCache`], and then make more parity for it.
 
 mod cache;
+mod coarse;
 mod combination;
 mod held;
 mod listing;
@@ -16,6 +17,9 @@ mod supply;
 mod view;
 
 pub(crate) use cache::BlockCache;
+pub(crate) use coarse::{
+    CoarseColumn, CoarseHeader, CoarseWorkspace, ORIGINAL_CHECK, split_coarse,
+};
 pub use combination::{ColumnSet, Combination};
 pub(crate) use held::ParitySink;
 pub(crate) use listing::BlockListing;

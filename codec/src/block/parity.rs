@@ -22,6 +22,7 @@
 
 use std::ops::Range;
 
+use super::coarse::{COARSE_VERSION, CoarseHeader};
 use crate::{
     Nanos,
     code::MAX_COLUMNS,
@@ -78,9 +79,16 @@ pub(crate) struct BlockHeader {
     pub digest: u32,
     /// Packets that each column is split over.
     pub parts: u8,
+    /// This is there if the columns are coarse copies of the packets.
+    pub coarse: Option<CoarseHeader>,
 }
 
 impl BlockHeader {
+    /// The digest of the columns' own check values.
+    pub(crate) fn column_digest(&self) -> u32 {
+        self.coarse.map_or(self.digest, CoarseHeader::digest)
+    }
+
     /// Whether the fingerprints cover every packet, because they are all that identifies one.
     pub(crate) fn lists_by_fingerprint(&self) -> bool {
         self.source == Source::Plain
@@ -104,7 +112,7 @@ impl BlockHeader {
 
     pub(crate) fn packet_len(&self, bitmap: usize, part: u8) -> usize {
         let list = bitmap + self.fingerprints() * self.fingerprint_width();
-        FIXED + list + self.part(part).len() + TRAILER
+        FIXED + self.coarse.map_or(0, CoarseHeader::len) + list + self.part(part).len() + TRAILER
     }
 
     /// Splits the columns into as few parts as keep each packet within `room` bytes.
@@ -136,7 +144,7 @@ impl PartHeader {
 pub(crate) fn write(
     block: &BlockHeader,
     own: &PartHeader,
-    (bitmap, checks): (&[u8], &[u32]),
+    (bitmap, recipe, checks): (&[u8], &[u8], &[u32]),
     data: &[u8],
     out: &mut [u8],
 ) {
@@ -152,7 +160,8 @@ pub(crate) fn write(
     fixed[4..8].copy_from_slice(&own.timestamp.to_be_bytes());
     fixed[8..12].copy_from_slice(&block.ssrc.to_be_bytes());
     fixed[12..16].copy_from_slice(&MAGIC);
-    fixed[16..22].copy_from_slice(&[VERSION, flags, block.k, own.index, block.count, block.stride]);
+    let version = if block.coarse.is_some() { COARSE_VERSION } else { VERSION };
+    fixed[16..22].copy_from_slice(&[version, flags, block.k, own.index, block.count, block.stride]);
     fixed[22..24].copy_from_slice(&block.media_port.to_be_bytes());
     fixed[24..28].copy_from_slice(&media_ssrc.to_be_bytes());
     fixed[28..32].copy_from_slice(&block.base.to_be_bytes());
@@ -164,6 +173,10 @@ pub(crate) fn write(
     let (list, _) = rest.split_at_mut(rest.len() - data.len());
     let (for_bitmap, prints) = list.split_at_mut(bitmap.len());
     for_bitmap.copy_from_slice(bitmap);
+    let prints = match block.coarse {
+        Some(coarse) => coarse.write(recipe, prints),
+        None => prints,
+    };
     if block.wide {
         let prints = prints.as_chunks_mut().0.iter_mut();
         prints.zip(checks).for_each(|(print, check)| *print = check.to_be_bytes());
@@ -202,6 +215,8 @@ pub struct Parity<'a> {
     pub(crate) index: u8,
     pub(crate) part: u8,
     bitmap: &'a [u8],
+    /// Empty unless the block is coarse.
+    pub(crate) recipe: &'a [u8],
     fingerprints: &'a [u8],
     pub(crate) data: &'a [u8],
     /// The whole UDP payload.
@@ -225,7 +240,7 @@ impl<'a> Parity<'a> {
         let marks = [(0, &RTP_START[..]), (12, &MAGIC[..2]), (14, &MAGIC[2..])];
         match marks.iter().filter(|&&(at, mark)| payload.get(at..at + 2) == Some(mark)).count() {
             0 | 1 => Err(ParityError::Foreign),
-            3 if payload.get(16).is_some_and(|&version| version != VERSION) => {
+            3 if payload.get(16).is_some_and(|own| ![VERSION, COARSE_VERSION].contains(own)) => {
                 Err(ParityError::Version(payload[16]))
             }
             3 => Self::read(payload).filter(Self::is_consistent).ok_or(ParityError::Damaged),
@@ -243,6 +258,11 @@ impl<'a> Parity<'a> {
         (self.block.k.into(), self.block.count.into(), self.block.stride.into())
     }
 
+    /// Whether it is parity over coarse copies, which only a decoder of [`crate::Scheme::Slep`] uses.
+    pub fn is_coarse(&self) -> bool {
+        self.block.coarse.is_some()
+    }
+
     fn read(payload: &'a [u8]) -> Option<Self> {
         let (covered, &crc) = payload.split_last_chunk::<TRAILER>()?;
         let (fixed, rest) = covered.split_first_chunk::<FIXED>()?;
@@ -252,6 +272,13 @@ impl<'a> Parity<'a> {
         let half = |at: usize| u16::from_be_bytes([fixed[at], fixed[at + 1]]);
         let word = |at: usize| u32::from(half(at)) << 16 | u32::from(half(at + 2));
         let flags = fixed[17];
+        let (bitmap, mut rest) = rest.split_at_checked(usize::from(fixed[41]))?;
+        let (coarse, recipe) = match fixed[16] {
+            COARSE_VERSION => {
+                CoarseHeader::read(&mut rest).map(|(own, recipe)| (Some(own), recipe))?
+            }
+            _ => (None, &[][..]),
+        };
         let block = BlockHeader {
             ssrc: word(8),
             source: if flags & PLAIN == 0 { Source::Rtp(word(24)) } else { Source::Plain },
@@ -266,8 +293,8 @@ impl<'a> Parity<'a> {
             length: half(34),
             digest: word(36),
             parts: (fixed[40] & 15) + 1,
+            coarse,
         };
-        let (bitmap, rest) = rest.split_at_checked(usize::from(fixed[41]))?;
         let (fingerprints, data) =
             rest.split_at_checked(block.fingerprints() * block.fingerprint_width())?;
         Some(Self {
@@ -275,6 +302,7 @@ impl<'a> Parity<'a> {
             index: fixed[19],
             part: fixed[40] >> 4,
             bitmap,
+            recipe,
             fingerprints,
             data,
             payload,
@@ -286,6 +314,7 @@ impl<'a> Parity<'a> {
         let stride = usize::from(self.block.stride);
         let listed = || self.bitmap.iter().map(|byte| byte.count_ones() as usize).sum::<usize>();
         k >= 1
+            && !(self.is_coarse() && self.block.lists_by_fingerprint())
             && k + usize::from(self.index) < MAX_COLUMNS
             && (1..=MAX_STRIDE).contains(&stride)
             && (SUPPLEMENT..=SUPPLEMENT + MAX_PAYLOAD).contains(&usize::from(self.block.length))

@@ -141,12 +141,13 @@ pub(crate) fn solve(
         };
         rebuilt.push((j, column.verify(), column));
     }
-    let mut whole = BlockView { header: view.header, packets: view.packets.clone() };
+    let mut whole = BlockView { packets: view.packets.clone(), ..*view };
     for (j, check, column) in &rebuilt {
         whole.packets[*j].held = check.map(|check| (check, column));
     }
     let checks = whole.packets.iter().filter_map(|packet| Some(packet.held?.0));
-    let is_verified = whole.missing().next().is_none() && digest(checks) == view.header.digest;
+    let is_verified =
+        whole.missing().next().is_none() && digest(checks) == view.header.column_digest();
     if is_verified {
         let mut block = HeldBlock::default();
         block.copy(&whole, true, out.pool);

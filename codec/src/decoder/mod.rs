@@ -80,7 +80,9 @@ pub enum Output {
 pub struct Repair {
     latency: Nanos,
     output: Output,
+    /// This is never SLEP, which is fecwire's scheme with stand-ins allowed.
     scheme: Scheme,
+    allows_stand_ins: bool,
     kernel: Kernel,
     retention: Retention,
 }
@@ -91,6 +93,7 @@ impl Default for Repair {
             latency: 500 * MILLISECOND,
             output: Output::default(),
             scheme: Scheme::default(),
+            allows_stand_ins: false,
             kernel: Kernel::default(),
             retention: Retention::default(),
         }
@@ -118,9 +121,10 @@ impl Repair {
         Self { kernel, ..self }
     }
 
-    /// Expects this scheme's parity. Any but fecwire's goes to [`Decoder::foreign_parity`].
+    /// Expects this scheme's parity. Any but fecwire's and SLEP's goes to
+    /// [`Decoder::foreign_parity`].
     pub fn scheme(self, scheme: Scheme) -> Self {
-        Self { scheme, ..self }
+        Self { scheme: scheme.base(), allows_stand_ins: scheme == Scheme::Slep, ..self }
     }
 }
 
@@ -138,7 +142,7 @@ pub enum Event<'a> {
         /// When it came.
         arrived: Nanos,
     },
-    /// Send a packet that was rebuilt and verified.
+    /// Send a packet that was rebuilt and verified. With [`Scheme::Slep`] alone, it may be a stand-in.
     #[non_exhaustive]
     Repaired {
         /// The payload, with the head of another packet of its block.
@@ -161,6 +165,12 @@ pub struct DecoderCounters {
     pub received: u64,
     /// Packets that were rebuilt.
     pub repaired: u64,
+    /// With SLEP: lost packets in whose places a coarse copy was sent. They are not in `repaired`.
+    pub approximated: u64,
+    /// With SLEP: received packets whose coarse copy was made.
+    pub coarsened: u64,
+    /// Without SLEP: packets of its parity, which were not used. They are not in `parity`.
+    pub ignored_parity: u64,
     /// Packets that neither arrived nor were rebuilt in time.
     pub lost: u64,
     /// Received packets that came after their turn, and left out of order.
@@ -233,7 +243,8 @@ impl Decoder {
     ) {
         // Plain packets that wait for their list have no place in another kind of output.
         let waits = self.flow.has_pending_plain_media() && repair.output != self.repair.output;
-        if repair.scheme != self.repair.scheme || waits {
+        let forbids_stand_ins = self.repair.allows_stand_ins && !repair.allows_stand_ins;
+        if repair.scheme != self.repair.scheme || waits || forbids_stand_ins {
             self.finish(now, pool, out);
             self.path = PathEstimate::default();
             self.solver = Solver::new(repair.scheme, repair.kernel);
@@ -280,6 +291,10 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
     ) {
         self.poll(now, pool, out);
+        if parity.is_coarse() && !self.repair.allows_stand_ins {
+            self.counters.ignored_parity += 1;
+            return;
+        }
         self.counters.parity += 1;
         if self.unprotected.is_some() {
             self.counters.stray_parity += 1;

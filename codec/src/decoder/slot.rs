@@ -4,7 +4,11 @@
 //! repair can need it any more.
 
 use super::{Event, context::Context};
-use crate::{NEVER, Nanos, Pool, column::Column, sequence::ExtendedSeq};
+use crate::{
+    NEVER, Nanos, Pool,
+    column::{Column, check_value},
+    sequence::ExtendedSeq,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SlotState {
@@ -241,7 +245,11 @@ impl Slot {
         let packet = column.packet();
         (cx.out)(match self.state {
             SlotState::Repaired { delay, distance, .. } => {
-                cx.counters.repaired += 1;
+                if cx.repair.allows_stand_ins && check_value(packet.payload) != self.check {
+                    cx.counters.approximated += 1;
+                } else {
+                    cx.counters.repaired += 1;
+                }
                 Event::Repaired { packet, distance, delay }
             }
             _ => Event::Release { packet, arrived: self.time },

@@ -13,7 +13,8 @@ use protection::SchemeParameters;
 use st2022::St2022Encoder;
 
 use crate::{
-    Classifier, Error, NEVER, Nanos, Packet, ParityPacket, Pool, Request, Supplier, pool::Quota,
+    Classifier, Error, NEVER, Nanos, Packet, ParityPacket, Pool, Request, SlepObstacle, Supplier,
+    pool::Quota,
 };
 
 /// What an [`Encoder`] has seen and done.
@@ -36,6 +37,12 @@ pub struct EncoderCounters {
     pub parity: u64,
     /// Those of them that were asked for.
     pub supplied: u64,
+    /// With SLEP: packets whose coarse copy was made.
+    pub coarsened: u64,
+    /// With SLEP: blocks that got exact parity instead.
+    pub exact_blocks: u64,
+    /// Why the latest of those did.
+    pub slep_obstacle: Option<SlepObstacle>,
 }
 
 /// What every scheme borrows for the length of one call.

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::{fecwire::CodeParameters, st2022::MatrixShape};
+use super::{
+    fecwire::{CodeParameters, SlepRatio},
+    st2022::MatrixShape,
+};
 use crate::{
     Error, Kernel, MILLISECOND, Nanos,
     block::{MAX_STRIDE, Retention},
@@ -34,6 +37,7 @@ impl Protection {
             block_time: BLOCK_TIME,
             kernel: Kernel::default(),
             retention: Retention::default().with_first_columns(n - k),
+            slep: None,
         })))
     }
 
@@ -62,6 +66,14 @@ impl Protection {
             SchemeParameters::St2022 { block_time: own, .. } => *own = nanos(block_time),
         }
         self
+    }
+
+    /// Codes over coarse copies of H.264 slices, at `ratio` times the size of a block's longest
+    /// packet. Only a decoder of [`crate::Scheme::Slep`] uses such parity. Blocks that hold anything
+    /// else get exact parity.
+    pub fn slep(self, ratio: f64) -> Result<Self, Error> {
+        let ratio = SlepRatio::new(ratio).ok_or(Error::SlepRatio)?;
+        Ok(self.change_code(|code| code.slep = (!ratio.is_whole()).then_some(ratio)))
     }
 
     /// Uses this kernel in place of the fastest.

@@ -21,6 +21,9 @@ pub enum Scheme {
     St2022_1,
     /// The Reed-Solomon parity that some IPTV operators send. It can only be decoded.
     OperatorRs,
+    /// This crate's own, and also its parity over coarse copies of H.264 slices. A decoder then
+    /// sends such a copy in a lost packet's place. See [`crate::Protection::slep`].
+    Slep,
 }
 
 /// What a parity packet of another scheme protects: `count` packets, `stride` apart, from `base`.
@@ -59,11 +62,16 @@ impl Coverage {
 }
 
 impl Scheme {
+    /// The scheme whose blocks, ports and headers this one uses.
+    pub fn base(self) -> Self {
+        if self == Self::Slep { Self::Fecwire } else { self }
+    }
+
     /// Reads a UDP payload as this scheme's parity. For fecwire's own, see [`crate::Parity`].
     pub fn coverage(self, payload: &[u8]) -> Option<Coverage> {
         let coverage = match self {
             _ if payload.first()? >> 6 != 2 => None,
-            Self::Fecwire => None,
+            Self::Fecwire | Self::Slep => None,
             Self::St2022_1 => st2022::coverage(payload),
             Self::OperatorRs => operator::coverage(payload),
         };

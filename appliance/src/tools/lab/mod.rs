@@ -1,6 +1,7 @@
 //! The laboratory: the paper's testbed, and the experiments that run on it.
 
 pub mod demo;
+pub mod h264;
 pub mod plot;
 pub mod study;
 pub mod table2;

@@ -51,7 +51,7 @@ impl Solver {
     /// `None` for fecwire's own scheme, which has blocks.
     pub fn new(scheme: Scheme, kernel: Kernel) -> Option<Self> {
         match scheme {
-            Scheme::Fecwire => None,
+            Scheme::Fecwire | Scheme::Slep => None,
             Scheme::St2022_1 => Some(Self::St2022(St2022Solver::default())),
             Scheme::OperatorRs => Some(Self::Operator(OperatorSolver::new(kernel))),
         }

@@ -9,9 +9,11 @@
 mod lane;
 mod rs_table;
 mod run;
+mod slep;
 mod stream;
 
 use run::EncoderRun;
+pub(super) use slep::SlepRatio;
 use smallvec::SmallVec;
 
 use super::{EncoderContext, EncoderCounters};
@@ -33,6 +35,7 @@ pub(super) struct CodeParameters {
     pub block_time: Nanos,
     pub kernel: Kernel,
     pub retention: Retention,
+    pub slep: Option<SlepRatio>,
 }
 
 impl CodeParameters {

@@ -3,7 +3,7 @@
 //! Invariant: while `columns` is not empty, it has all the parity of the block in `listing`, and
 //! everything before the `next_index` and `next_part` has been sent.
 
-use super::{BlockContext, lane::TableEntry, stream::ParityStream};
+use super::{BlockContext, lane::TableEntry, slep, stream::ParityStream};
 use crate::{
     NEVER, Nanos, ParityPacket,
     block::{BlockHeader, BlockListing, PartHeader},
@@ -42,6 +42,9 @@ impl RsDataTable {
         if cold {
             touch(entries);
         }
+        let recipe = self.listing.recipe_mut();
+        let coarse =
+            cx.code.slep.and_then(|ratio| slep::coarsen(entries, ratio, stream, recipe, cx));
         let k = entries.len();
         let stride = cx.code.depth;
         let count = cx.code.parity_count(k);
@@ -65,6 +68,7 @@ impl RsDataTable {
             length: length as u16,
             digest: self.listing.digest(),
             parts: 1,
+            coarse,
         };
         let blank = || Column::blank(length, (&[], &[]), cx.pool, Quota::Full);
         self.columns.extend(std::iter::from_fn(blank).take(count));

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use super::{
     BlockContext,
     lane::{Lane, TableEntry},
+    slep::VideoState,
     stream::ParityStream,
 };
 use crate::{
@@ -132,6 +133,9 @@ impl EncoderRun {
             self.note_out_of_order(number, check);
         }
         self.stream.note_media(number);
+        if cx.code.slep.is_some() {
+            VideoState::observe(self.stream.video_mut(), number, column.packet().payload, cx.pool);
+        }
         self.last_media = cx.now;
 
         let depth = self.lanes.len() as ExtendedSeq;

@@ -1,5 +1,6 @@
 //! The RTP stream that carries the parity of one run. The run's lanes share it.
 
+use super::slep::VideoState;
 use crate::{column::mix, media::Source, sequence::ExtendedSeq};
 
 #[derive(Debug)]
@@ -11,11 +12,13 @@ pub(super) struct ParityStream {
     sequence: u16,
     /// The lowest number of that media.
     lowest: ExtendedSeq,
+    /// With SLEP, what that media has shown of its video.
+    video: Option<Box<VideoState>>,
 }
 
 impl ParityStream {
     pub fn new(source: Source, ssrc: u32, lowest: ExtendedSeq) -> Self {
-        Self { source, ssrc, sequence: mix(ssrc) as u16, lowest }
+        Self { source, ssrc, sequence: mix(ssrc) as u16, lowest, video: None }
     }
 
     pub fn source(&self) -> Source {
@@ -28,6 +31,14 @@ impl ParityStream {
 
     pub fn sequence_mut(&mut self) -> &mut u16 {
         &mut self.sequence
+    }
+
+    pub fn video(&self) -> Option<&VideoState> {
+        self.video.as_deref()
+    }
+
+    pub fn video_mut(&mut self) -> &mut Option<Box<VideoState>> {
+        &mut self.video
     }
 
     pub fn lowest(&self) -> ExtendedSeq {

@@ -5,6 +5,7 @@ mod layered_check;
 mod peers;
 mod repair;
 mod schemes;
+mod slep;
 mod trial;
 
 use std::{path::PathBuf, thread};
@@ -29,6 +30,8 @@ pub enum Study {
     Repair(StudyArgs),
     /// Reproduce Figures 6 to 9 of Li and others' paper on peer-assisted repair
     Peers(peers::PeersArgs),
+    /// Picture quality against loss, with SLEP and with exact parity (needs ffmpeg)
+    Slep(slep::SlepArgs),
 }
 
 #[derive(Debug, clap::Args)]
@@ -57,6 +60,7 @@ impl Study {
             Self::Schemes(args) => schemes::run(args),
             Self::Repair(args) => repair::run(args),
             Self::Peers(args) => peers::run(args),
+            Self::Slep(args) => slep::run(args),
         }
     }
 }

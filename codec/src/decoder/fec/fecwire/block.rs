@@ -2,6 +2,7 @@
 //!
 //! Invariant: it keeps each parity packet once, and none after it is closed.
 
+use super::copies::CoarseCopies;
 use crate::{
     Nanos, Parity, Pool, block::BlockHeader, column::Column, decoder::context::Context,
     pool::Reservation, sequence::ExtendedSeq,
@@ -35,6 +36,8 @@ pub(super) struct BlockStorage {
     /// For plain media, the known bits of each column's check value.
     fingerprints: Vec<u32>,
     parity: Vec<ParityPart>,
+    /// This is there if the block is coarse.
+    copies: Option<Box<CoarseCopies>>,
     _reservation: Reservation,
 }
 
@@ -45,6 +48,7 @@ impl BlockStorage {
             offsets: Vec::new(),
             fingerprints: Vec::new(),
             parity: Vec::new(),
+            copies: None,
             _reservation,
         })
     }
@@ -91,6 +95,7 @@ impl ListedBlock {
         storage.offsets.clear();
         storage.offsets.extend(parity.offsets().map(|offset| offset as u16));
         storage.fingerprints.clear();
+        CoarseCopies::reset(&mut storage.copies, parity);
         let progress = if header.lists_by_fingerprint() {
             storage.fingerprints.resize(header.k.into(), 0);
             Progress::Unmatched
@@ -153,6 +158,14 @@ impl ListedBlock {
 
     pub fn parity(&self) -> &[ParityPart] {
         &self.storage.parity
+    }
+
+    pub(super) fn copies(&self) -> Option<&CoarseCopies> {
+        self.storage.copies.as_deref()
+    }
+
+    pub(super) fn copies_mut(&mut self) -> Option<&mut CoarseCopies> {
+        self.storage.copies.as_deref_mut()
     }
 
     /// For plain media, the bits of each column's check value that are in [`Self::mask`].
@@ -248,6 +261,9 @@ impl ListedBlock {
     pub(super) fn close(&mut self, pool: &mut Pool) {
         self.progress = Progress::Closed;
         self.storage.parity.drain(..).for_each(|part| part.column.recycle(pool));
+        if let Some(copies) = self.copies_mut() {
+            copies.clear(pool);
+        }
     }
 
     pub(super) fn into_storage(mut self, pool: &mut Pool) -> BlockStorage {

@@ -4,6 +4,7 @@
 //! whenever a block is [`Progress::Ready`], and a block is counted as failed at most once.
 
 mod block;
+mod copies;
 mod grid;
 mod repair;
 mod view;

@@ -3,6 +3,8 @@
 //! Invariant: a packet is placed only if it matches the check value that was coded with it, and the
 //! check values of the whole block match its digest.
 
+mod coarse;
+
 use super::{ListedBlock, view};
 use crate::{
     Pool, ReedSolomon,
@@ -48,6 +50,9 @@ pub(super) fn attempt(
     placement: &mut impl Placement,
     cx: &mut Context,
 ) -> bool {
+    if block.header().coarse.is_some() {
+        return coarse::attempt(block, buffer, placement, cx);
+    }
     let length = usize::from(block.header().length);
     if cx.pool.exceeds_cpu_cache() {
         block.numbers().filter_map(|number| buffer.window().get(number)).for_each(touch);
@@ -108,6 +113,13 @@ pub(super) fn attempt(
         // It began before the window, or one of these packets belongs to another run.
         return false;
     }
+    complete(block, buffer, cx);
+    true
+}
+
+/// Lets go of the columns of a block that is whole and verified.
+#[inline]
+fn complete(block: &ListedBlock, buffer: &mut ReorderBuffer, cx: &mut Context) {
     cx.path.note_verified_block();
     view::keep(block, buffer.window(), true, cx);
     for number in block.numbers() {
@@ -115,7 +127,6 @@ pub(super) fn attempt(
             slot.mark_unneeded(cx.pool);
         }
     }
-    true
 }
 
 /// A block's Network Data Table, as far as it is here.
