@@ -16,7 +16,7 @@ const LAYERS: [&[&str]; 10] = [
     &["driver"],
     &["stage"],
     &["flow"],
-    &["repair", "layers"],
+    &["repair", "layers", "swarm"],
     &["stats"],
     &["frame", "os"],
 ];

@@ -18,6 +18,7 @@ pub mod os;
 pub mod repair;
 pub mod stage;
 pub mod stats;
+pub mod swarm;
 pub mod tools;
 
 pub use fecwire_codec::Nanos;

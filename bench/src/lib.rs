@@ -8,6 +8,7 @@ pub mod codec;
 pub mod engine;
 pub mod line_rate;
 pub mod slep;
+pub mod swarm;
 pub mod timing;
 
 /// A benchmark's results, for people and for programs.

@@ -3,7 +3,7 @@ use std::{path::PathBuf, process::ExitCode};
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use fecwire::{os::files::print, tools::lab::plot};
-use fecwire_bench::{codec, engine, line_rate, slep};
+use fecwire_bench::{codec, engine, line_rate, slep, swarm};
 use fecwire_codec::Kernel;
 
 /// Measures fecwire beside its peers, on this machine
@@ -45,6 +45,8 @@ enum Benchmark {
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=16_384))]
         flows: u16,
     },
+    /// Nodes of a swarm on loopback, each with a 40 Mbit/s multiplex
+    Swarm,
 }
 
 fn run(cli: BenchCli) -> Result<()> {
@@ -59,6 +61,7 @@ fn run(cli: BenchCli) -> Result<()> {
         Benchmark::Engine => engine::run(effort),
         Benchmark::Slep { video } => slep::run(video.as_deref(), effort),
         Benchmark::LineRate { flows } => line_rate::run(flows, effort),
+        Benchmark::Swarm => swarm::run(effort),
     }?;
     print(&if cli.json { format!("{:#}\n", report.json) } else { report.text })
 }

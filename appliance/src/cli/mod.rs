@@ -4,6 +4,7 @@
 mod flags;
 mod manual;
 mod stages;
+mod swarm;
 
 use std::{io::Write, path::PathBuf, process::ExitCode};
 
@@ -44,6 +45,9 @@ enum Command {
     /// Do either on ordinary UDP sockets, with no root and one NIC
     #[command(subcommand)]
     Relay(RelayCommand),
+    /// Repair a broadcast from other receivers of it, with no encoder and no root
+    #[command(args = swarm::swarm_flags())]
+    Swarm(swarm::SwarmArgs),
     /// Run a box from a config file. SIGHUP reloads it
     Run {
         /// The config file, in TOML
@@ -98,6 +102,7 @@ impl Command {
             Self::Decode(args) => args.config(Mode::Decode, matches, files),
             Self::Relay(RelayCommand::Encode(args)) => args.config(Mode::Encode, matches, files),
             Self::Relay(RelayCommand::Decode(args)) => args.config(Mode::Decode, matches, files),
+            Self::Swarm(args) => args.config(matches, files),
             Self::Impair(args) => args.config(matches),
             _ => bail!("that is no stage"),
         }
@@ -141,7 +146,11 @@ pub fn main() -> ExitCode {
         Command::Study(study) => Ok(study.run()),
         Command::Manual { folder } => Ok(manual::write(folder)),
         Command::ReadConfig { file } => Ok(daemon::serve_files(file)),
-        Command::Encode(_) | Command::Decode(_) | Command::Relay(_) | Command::Impair(_) => {
+        Command::Encode(_)
+        | Command::Decode(_)
+        | Command::Relay(_)
+        | Command::Swarm(_)
+        | Command::Impair(_) => {
             command.box_config(&matches, &config::read_file).map(|config| daemon::run(config, None))
         }
     };

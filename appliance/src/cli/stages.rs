@@ -28,6 +28,7 @@ pub fn box_flags(mode: Mode, ports: KeyGroup) -> Vec<Arg> {
         Mode::Decode => {
             flags::of_groups(&[Decoder, Flow, Client, Server, Secret, ports, General]).collect()
         }
+        Mode::Swarm => super::swarm::swarm_flags(),
         Mode::Impair => {
             let scheme =
                 flags::of_key(Key::Scheme).help("The kind of parity that goes with --flow");

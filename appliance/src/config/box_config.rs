@@ -11,7 +11,7 @@ use std::{
 use super::{ConfigError, Settings, repair::assign_nack_ports};
 use crate::{
     driver::{
-        udp::{RelayOptions, RelayRoute},
+        udp::{PipeOptions, RelayOptions, RelayRoute},
         xdp::XdpOptions,
     },
     flow::{Channel, FlowSelector, Job},
@@ -36,6 +36,7 @@ pub enum PortConfig {
     Inline(XdpOptions),
     Capture { read: PathBuf, write: PathBuf },
     Relay(RelayOptions),
+    Pipe(PipeOptions),
 }
 
 #[derive(Debug)]

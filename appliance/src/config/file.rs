@@ -11,6 +11,7 @@ use super::{
     flows::{self, ConfiguredFlow, FlowReader},
     keys::{KNOWN, KeyTable, Scope, normal},
     programme, read_file, repair_config,
+    swarm::SwarmFile,
     text::{self, SourceFile},
 };
 use crate::stats::{printable, table};
@@ -85,6 +86,13 @@ fn read(path: &Path, files: FileReader, any_machine: bool) -> Result<ConfigFile,
     let folder = path.parent().unwrap_or(Path::new(""));
     let (mut top, flows) = tables(source)?;
     top.resolve_paths(folder);
+    // `check` does not read the repair key, since that file should exist only on the box.
+    let key_files: FileReader = if any_machine { &|_| Ok(vec![1; 32]) } else { files };
+    if top.text("mode").is_some_and(|mode| mode.eq_ignore_ascii_case("swarm")) {
+        let SwarmFile { box_config, fixed, warnings, row } =
+            SwarmFile::read(&top, &flows, source, (folder, key_files))?;
+        return Ok(ConfigFile { box_config, fixed, warnings, rows: vec![row] });
+    }
     let explain = |error: ConfigError| top.explain(&error, 0, source);
     let missing = |what: &str| format!("{}: it needs {what}", source.name);
     let mode = top
@@ -123,8 +131,6 @@ fn read(path: &Path, files: FileReader, any_machine: bool) -> Result<ConfigFile,
     {
         return Err(entry.error("a flow with another `mode` goes from `out` to `in`, beside flows that go the usual way"));
     }
-    // `check` does not read the repair key, since that file should exist only on the box.
-    let key_files: FileReader = if any_machine { &|_| Ok(vec![1; 32]) } else { files };
     let mut directions = Vec::new();
     for direction in [forward, back].into_iter().filter(|direction| !direction.is_empty()) {
         flows::check_collisions(&direction)?;
@@ -181,6 +187,7 @@ pub fn check(path: &Path) -> Result<String, String> {
         }
         PortConfig::Capture { .. } => "on a capture".into(),
         PortConfig::Relay(_) => "as a relay".into(),
+        PortConfig::Pipe(_) => "from a pipe".into(),
     };
     let plural = if count == 1 { "" } else { "s" };
     Ok(format!("{}OK: {mode} {place}, {count} flow{plural}\n", table(&config.rows)))

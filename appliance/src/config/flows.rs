@@ -61,7 +61,7 @@ pub fn mode(text: &str) -> Result<Mode, String> {
     let found = [Mode::Encode, Mode::Decode]
         .into_iter()
         .find(|mode| mode.to_string().eq_ignore_ascii_case(text));
-    found.ok_or_else(|| "choose from encode, decode".into())
+    found.ok_or_else(|| "choose from encode, decode, or at the top of the file swarm".into())
 }
 
 pub struct FlowReader<'a> {

@@ -49,6 +49,7 @@ pub static KNOWN: LazyLock<BTreeMap<String, KeyUse>> = LazyLock::new(|| {
     let settings = KEYS.iter().map(|spec| {
         let (scope, mode) = match spec.group {
             KeyGroup::Client => (Scope::Box, Some(Mode::Decode)),
+            KeyGroup::Swarm => (Scope::Box, Some(Mode::Swarm)),
             KeyGroup::Flow => (Scope::Flow, None),
             KeyGroup::Encoder => (Scope::Flow, Some(Mode::Encode)),
             KeyGroup::Decoder => (Scope::Flow, Some(Mode::Decode)),

@@ -13,6 +13,7 @@ mod profile;
 mod programme;
 mod repair;
 mod settings;
+mod swarm;
 mod text;
 pub mod values;
 
@@ -24,3 +25,4 @@ pub use file::{ConfigFile, KeyTexts, check, load};
 pub use profile::{parity_port, profile};
 pub use repair::repair_config;
 pub use settings::{KEYS, Key, KeyGroup, KeySpec, Settings, ValueSyntax};
+pub use swarm::{SWARM_KEYS, SwarmSource, swarm_config, swarm_defaults};

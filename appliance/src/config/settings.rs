@@ -152,6 +152,14 @@ settings! {
         PeerUpload, peer_upload: f64 = text("SHARE", values::share),
             default: "50%", heading: REPAIR;
     }
+    Swarm: {
+        /// Exchange packets with peers on this address
+        PeerListen, peer_listen: Option<SocketAddr> = text("ADDR:PORT", values::listener);
+        /// The --peer-listen of any node in the swarm; repeat for more
+        Join, join: Vec<SocketAddr> = text("ADDR:PORT", values::peers);
+        /// Ask another peer when one has not answered for this long
+        PullTimeout, pull_timeout: Nanos = text("TIME", values::nanos), default: "200ms";
+    }
     Secret: {
         /// A file of at least 16 secret bytes, the same at both ends
         RepairKey, repair_key: Option<PathBuf> = path("FILE"), heading: REPAIR;
@@ -224,6 +232,7 @@ pub enum KeyGroup {
     General,
     Server,
     Client,
+    Swarm,
     Secret,
     Flow,
     Encoder,

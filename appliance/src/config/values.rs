@@ -249,6 +249,11 @@ pub fn peer(text: &str) -> Result<SocketAddr, String> {
     Ok(SocketAddr::new(address, port.ok_or("add a port, as in 10.0.0.1:5000")?))
 }
 
+/// `10.0.0.1:7000,10.0.0.2:7000`.
+pub fn peers(text: &str) -> Result<Vec<SocketAddr>, String> {
+    text.split(',').map(peer).collect()
+}
+
 /// An address to listen on. `:9464` means every address, and `9464` means only 127.0.0.1.
 pub fn listener(text: &str) -> Result<SocketAddr, String> {
     let address =

@@ -10,7 +10,7 @@ use super::reload::Reloader;
 use crate::{
     config::{BoxConfig, PortConfig},
     driver::{
-        udp::Relay,
+        udp::{PipeDriver, Relay},
         worker::LiveDriver,
         xdp::{LinkLossHelper, LiveBox},
     },
@@ -23,6 +23,7 @@ use crate::{
 enum RunningBox {
     Inline(Vec<LiveBox>),
     Relay(Box<Relay>),
+    Pipe(Box<PipeDriver>),
 }
 
 impl RunningBox {
@@ -36,6 +37,9 @@ impl RunningBox {
             PortConfig::Relay(options) => {
                 Self::Relay(Box::new(Relay::start(&directions[0], options)?))
             }
+            PortConfig::Pipe(options) => {
+                Self::Pipe(Box::new(PipeDriver::start(&directions[0], options)?))
+            }
             PortConfig::Capture { .. } => bail!("a capture is not live"),
         })
     }
@@ -46,6 +50,7 @@ impl RunningBox {
                 directions.iter_mut().map(|direction| direction as _).collect()
             }
             Self::Relay(relay) => vec![&mut **relay],
+            Self::Pipe(pipe) => vec![&mut **pipe],
         }
     }
 
@@ -62,6 +67,7 @@ impl RunningBox {
             (Self::Relay(relay), PortConfig::Relay(options)) => {
                 relay.prepare(&directions[0], options).map(|()| relay.commit(&directions[0]))
             }
+            (Self::Pipe(_), PortConfig::Pipe(_)) => Ok(()),
             _ => bail!("a change of ports needs a restart"),
         }
     }

@@ -17,6 +17,8 @@ pub enum Job {
     Encode(Protection),
     Decode(Repair),
     Impair(Impairment),
+    /// Its parameters are in the stage's config, since a node has only one flow.
+    Swarm,
 }
 
 #[derive(Debug, Clone)]

@@ -204,6 +204,8 @@ pub fn render(view: &BoxStatus) -> String {
     let help = "About how much more --memory would protect all flows.";
     page.by_direction("memory_missing_bytes", help, |one| one.snapshot.meters.shortage.missing());
     page.flows();
+    let nodes = view.directions.iter().filter_map(|direction| direction.snapshot.swarm);
+    page.text.extend(nodes.map(|status| super::swarm::metrics(&status)));
     let help = "Frames that went through outside any flow.";
     page.by_reason("frames_passed_total", help, |meters| meters.passed.named());
     let help = "Frames that the box dropped.";

@@ -6,6 +6,7 @@ mod json;
 mod listeners;
 mod metrics;
 mod page;
+mod swarm;
 
 use std::{
     collections::HashSet,

@@ -130,6 +130,7 @@ fn section(direction: &DirectionStatus) -> String {
     if let Some(warning) = memory_warning(direction.snapshot.meters.shortage.missing()) {
         write!(text, "<p><b class=warn>memory</b> {warning}").ok();
     }
+    text.extend(direction.snapshot.swarm.map(|status| format!("<p>Swarm: {}.", status.describe())));
     let dropped = direction.snapshot.meters.dropped.named().filter(|&(_, count)| count > 0);
     let dropped: Vec<String> =
         dropped.map(|(reason, count)| format!("{count} {}", reason.replace('_', " "))).collect();

@@ -12,8 +12,11 @@ mod holding;
 mod impair;
 mod parity_framer;
 mod service;
+mod swarm;
 
 use std::sync::Arc;
+
+pub use swarm::{DatagramWrapper, SwarmStageConfig};
 
 use crate::{
     Nanos,
@@ -94,6 +97,8 @@ pub struct StageConfig {
     /// Into how many such parts the box's memory is divided.
     pub memory_shares: usize,
     pub repair: RepairConfig,
+    /// The rest of what [`Job::Swarm`] needs.
+    pub swarm: Option<SwarmStageConfig>,
 }
 
 impl StageConfig {
@@ -123,6 +128,7 @@ impl StageConfig {
             memory,
             memory_shares: 1,
             repair: RepairConfig::default(),
+            swarm: None,
         }
     }
 
@@ -131,6 +137,7 @@ impl StageConfig {
             Job::Encode(_) => Mode::Encode,
             Job::Decode(_) => Mode::Decode,
             Job::Impair(_) => Mode::Impair,
+            Job::Swarm => Mode::Swarm,
         }
     }
 
@@ -151,6 +158,7 @@ impl StageConfig {
             Job::Encode(_) => Box::new(encode::EncodeStage::new(self, link)),
             Job::Decode(_) => Box::new(decode::DecodeStage::new(self, link)),
             Job::Impair(impairment) => Box::new(impair::ImpairStage::new(impairment, self)),
+            Job::Swarm => Box::new(swarm::SwarmStage::new(self)),
         }
     }
 }

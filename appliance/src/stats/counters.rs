@@ -23,6 +23,7 @@ macro_rules! counters {
         }
     };
 }
+pub(super) use counters;
 
 counters! {
     /// One flow's packets. The codec's counters of the same names say what they mean.

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-use super::{Distribution, FlowDetail, Mode, Snapshot};
+use super::{Distribution, FlowDetail, Mode, Snapshot, SwarmStatus};
 use crate::frame::FlowKey;
 
 pub fn to_json(snapshot: &Snapshot, mode: Mode) -> Value {
@@ -19,6 +19,7 @@ pub fn to_json(snapshot: &Snapshot, mode: Mode) -> Value {
             "events": snapshot.meters.events,
             "control": snapshot.meters.control,
             "memory": snapshot.meters.shortage,
+            "swarm": snapshot.swarm.map(SwarmStatus::to_json),
             "histograms": {
                 "time_in_box_ns": histogram(&snapshot.meters.time_in_box),
                 "repair_delay_ns": histogram(&snapshot.meters.repair_delay),

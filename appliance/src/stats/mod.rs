@@ -6,6 +6,7 @@ mod loss;
 mod memory;
 mod slep;
 mod summary;
+mod swarm;
 mod text;
 pub mod theory;
 mod transport;
@@ -20,6 +21,7 @@ pub use loss::LossMeter;
 pub use memory::{MemoryShortage, memory_warning};
 pub use slep::SlepLog;
 pub use summary::{split_warning, summary};
+pub use swarm::{SwarmCounters, SwarmState, SwarmStatus, SwarmTotals};
 pub use text::{printable, table, titled_table, word};
 pub use transport::{RtpFields, TransportMonitor, TsQuality};
 
@@ -30,6 +32,7 @@ pub enum Mode {
     Encode,
     Decode,
     Impair,
+    Swarm,
 }
 
 impl fmt::Display for Mode {
@@ -38,6 +41,7 @@ impl fmt::Display for Mode {
             Self::Encode => "encode",
             Self::Decode => "decode",
             Self::Impair => "impair",
+            Self::Swarm => "swarm",
         })
     }
 }
@@ -153,6 +157,7 @@ pub struct WorkerReport {
     pub expired: FlowCounters,
     pub meters: Meters,
     pub memory: usize,
+    pub swarm: Option<SwarmStatus>,
 }
 
 /// All measurements of one worker or, added up, of a box.
@@ -166,6 +171,7 @@ pub struct Snapshot {
     pub meters: Meters,
     /// Bytes that flows hold.
     pub memory: usize,
+    pub swarm: Option<SwarmStatus>,
 }
 
 impl Snapshot {
@@ -178,6 +184,7 @@ impl Snapshot {
         self.expired += other.expired;
         self.meters.add(&other.meters);
         self.memory += other.memory;
+        self.swarm = other.swarm.or(self.swarm);
     }
 
     pub fn add_report(&mut self, report: &WorkerReport) {
@@ -189,6 +196,7 @@ impl Snapshot {
         self.expired += report.expired;
         self.meters.add(&report.meters);
         self.memory += report.memory;
+        self.swarm = report.swarm.or(self.swarm);
     }
 
     pub fn name(&self, key: &FlowKey) -> Option<&str> {

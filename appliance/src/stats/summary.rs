@@ -23,6 +23,7 @@ pub fn summary(snapshot: &Snapshot, mode: Mode) -> String {
     text += &reasons("dropped", meters.dropped.named());
     text += &reasons("events", meters.events.named());
     text += &reasons("repair socket", meters.control.named());
+    text.extend(snapshot.swarm.map(|status| reasons("swarm", status.counters.named())));
     text += &stream_errors(snapshot);
     text.extend(split_warning(snapshot).map(|warning| format!("warning: {warning}\n")));
     text.extend(
@@ -72,6 +73,7 @@ fn flow_table(snapshot: &Snapshot, mode: Mode) -> String {
         Mode::Decode => {
             &["received", "repaired", "lost", "late", "duplicates", "parity", "failed_blocks"]
         }
+        Mode::Swarm => &["received", "repaired", "lost"],
         Mode::Impair => &["received", "lost"],
     };
     let totals = snapshot.totals();

@@ -125,6 +125,9 @@ fn direction_text(direction: &Value, max_rows: usize) -> String {
         let name = if flow["name"].is_null() { &flow["flow"] } else { &flow["name"] };
         lines += &format!("{}: {}\n", text(name), text(&flow["slep_notice"]));
     }
+    if let Some(swarm) = direction["swarm"]["description"].as_str() {
+        lines += &format!("swarm: {}\n", printable(swarm));
+    }
     for (reason, count) in direction["dropped"].as_object().into_iter().flatten() {
         if count.as_u64() > Some(0) {
             lines += &format!("dropped: {count} {}\n", printable(reason).replace('_', " "));

@@ -4,6 +4,7 @@
 mod access;
 mod line;
 mod network;
+mod swarm;
 mod wire;
 
 pub use access::{
@@ -12,4 +13,5 @@ pub use access::{
 };
 pub use line::{DATAGRAM_HEADERS, LineLoss, exponential};
 pub use network::{Leg, LegSink, Network};
+pub use swarm::{SwarmNetwork, SwarmObserver};
 pub use wire::{Sink, Wire};

@@ -6,6 +6,8 @@
 //! them, which is the one that parity names.
 
 mod groups;
+mod pipe;
+mod pipe_cutter;
 mod sender;
 mod sockets;
 mod worker;
@@ -24,6 +26,7 @@ use std::{
 use anyhow::{Context, Result};
 use crossbeam_queue::ArrayQueue;
 use groups::GroupSockets;
+pub use pipe::{PipeDriver, PipeOptions};
 use sockets::RelaySockets;
 use worker::RelayWorker;
 

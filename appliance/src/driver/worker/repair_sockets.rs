@@ -45,8 +45,10 @@ pub struct RepairSockets {
 }
 
 fn open_server(config: &ServerConfig) -> Result<Vec<(RepairRole, Arc<RepairUdpSocket>)>> {
-    let main =
-        (config.listen.port(), "give --repair-listen a free port, and an address of this machine");
+    let main = (
+        config.listen.port(),
+        "give --repair-listen or --peer-listen a free port, and an address of this machine",
+    );
     let others = config.nack_ports.iter().map(|&port| (port, "give --nack-port a free port"));
     let open = |(port, advice): (u16, &str)| {
         let mut address = config.listen;

@@ -1,5 +1,6 @@
 //! The laboratory: the paper's testbed, and the experiments that run on it.
 
+pub mod broadcast;
 pub mod demo;
 pub mod h264;
 pub mod plot;

@@ -6,6 +6,7 @@ mod peers;
 mod repair;
 mod schemes;
 mod slep;
+mod swarm;
 mod trial;
 
 use std::{path::PathBuf, thread};
@@ -32,6 +33,8 @@ pub enum Study {
     Peers(peers::PeersArgs),
     /// Picture quality against loss, with SLEP and with exact parity (needs ffmpeg)
     Slep(slep::SlepArgs),
+    /// Reproduce Figures 7 to 10 of Voulgaris and Harwood's paper, with up to 1,000 nodes
+    Swarm(swarm::SwarmStudyArgs),
 }
 
 #[derive(Debug, clap::Args)]
@@ -61,6 +64,7 @@ impl Study {
             Self::Repair(args) => repair::run(args),
             Self::Peers(args) => peers::run(args),
             Self::Slep(args) => slep::run(args),
+            Self::Swarm(args) => swarm::run(args),
         }
     }
 }
