@@ -23,6 +23,7 @@ mod live_peers;
 mod live_repair;
 mod live_restart;
 mod live_swarm;
+mod lossless;
 mod manual;
 mod mixed;
 mod nacks;

@@ -216,3 +216,23 @@ fn a_lost_list_costs_no_null_packet_however_long_they_go_on() {
         assert_eq!(Scenario { seed, exact: false, ..scenario }.run().missing(), 0);
     }
 }
+
+#[test]
+fn a_step_down_in_delay_lets_later_packets_overtake_and_changes_nothing() {
+    for (interval, step, depth) in
+        [(2 * MS, 200, 1), (MS, 30, 1), (MS / 4, 100, 3), (9 * MS, 250, 1)]
+    {
+        let stream = plain().with(|s| (s.interval, s.sizes) = (interval, 1..=1));
+        let count = (1500 * MS / interval) as usize;
+        let stream = stream.send(count).nulls(9).send(30).nulls(3).send(count);
+        for (loss, end) in
+            [0.0, 0.03].into_iter().flat_map(|loss| [1500, 1511, 1577].map(|end| (loss, end)))
+        {
+            eprintln!("{interval} {step} {loss} {end}");
+            let detour = Some((400 * MS..end * MS, step * MS));
+            let scenario = Scenario::new([stream.clone()], Path { detour, ..Path::lossy(loss) });
+            let outcome = scenario.coded(code(40, 54).depth(depth).unwrap()).repairs_all();
+            assert_eq!(outcome.decoder.totals().late, 0);
+        }
+    }
+}

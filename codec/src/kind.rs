@@ -177,7 +177,10 @@ impl Classifier {
         if was_followed || !self.sync.carries_on(payload) {
             self.sync.search(payload);
         }
-        let shows_ts = self.sync.count >= SYNCS || starts_with_packets(payload);
+        let is_first = self.is_rtp && self.sender_count == 0;
+        let shows_ts = self.sync.count >= SYNCS
+            || starts_with_packets(payload)
+            || is_first && payload.first() == Some(&TS_SYNC);
         let is_presumed_rtp = |header: &RtpHeader| {
             self.is_rtp && self.ts_credit == 0 && (!shows_ts || is_rtp_around_ts(header, payload))
         };
@@ -188,7 +191,7 @@ impl Classifier {
             return self.note_transport_stream_start();
         }
         self.ts_credit = self.ts_credit.saturating_sub(1);
-        (self.ts_credit > 0 || payload.first() == Some(&TS_SYNC)).then_some(Media::PLAIN)
+        (self.ts_credit > 0).then_some(Media::PLAIN)
     }
 
     /// A transport stream ends the presumption of RTP, but costs a real sender nothing.

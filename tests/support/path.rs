@@ -35,6 +35,8 @@ pub struct Path {
     pub outage: Range<Nanos>,
     /// The delay switches between nothing and the second time, each time the first has passed.
     pub delay_steps: Option<(Nanos, Nanos)>,
+    /// For a while the path is this much longer. When that ends, later packets overtake.
+    pub detour: Option<(Range<Nanos>, Nanos)>,
     /// Media takes this much longer than parity.
     pub parity_lead: Nanos,
     /// The chance of a packet being held back, and for up to how long.
@@ -74,6 +76,11 @@ impl Path {
                 parcel.time + self.delay_steps.map_or(0, |(every, by)| since / every % 2 * by),
             );
             parcel.time = last;
+            if let Some((_, longer)) =
+                self.detour.as_ref().filter(|(when, _)| when.contains(&since))
+            {
+                parcel.time += longer;
+            }
             if chance(random, self.reorder.0) {
                 parcel.time += random.random_range(0..=self.reorder.1);
             }

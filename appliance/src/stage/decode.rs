@@ -11,6 +11,7 @@ use super::{
     holding::UploadContext,
     parity_framer::ParityFramer,
     pass,
+    sender_turns::SenderTurns,
     service::{RepairService, ServedFlow, ServiceContext},
 };
 use crate::{
@@ -25,6 +26,7 @@ pub(super) struct DecodeStage {
     selection: Arc<Selection>,
     flows: FlowTable<DecodedFlow>,
     admission: Admission,
+    turns: SenderTurns,
     resources: DecodeResources,
     /// The last time at which frames may have bypassed the stage. A flow that appears within a
     /// second of it is told so, or it would take the packets that it never saw for lost.
@@ -55,6 +57,7 @@ impl DecodeStage {
             selection,
             flows,
             admission: Admission::new(config.memory, config.memory_shares),
+            turns: SenderTurns::new(config.max_flows),
             resources,
             bypassed: None,
             regrouped: Vec::new(),
@@ -82,7 +85,17 @@ impl DecodeStage {
             let resources = &mut self.resources;
             flow.finish(&mut DecodeContext { now: then, key: &key, resources, out });
         }
+        self.turns.add_flow(&key, &self.flows);
         self.flows.insert(key, flow)
+    }
+
+    /// Lets the next senders of shared groups go on, where those before them have finished.
+    #[inline]
+    fn advance_turns(&mut self, now: Nanos, out: &mut dyn Egress) {
+        let resources = &mut self.resources;
+        self.turns.advance(&mut self.flows, |key, flow, turn| {
+            flow.allow_turn(turn, &mut DecodeContext { now, key, resources, out })
+        });
     }
 
     #[inline]
@@ -97,10 +110,17 @@ impl DecodeStage {
         if let Some(index) =
             self.flows.find(key).or_else(|| self.admit(descriptor, datagram, *key, out))
         {
+            if let Some(turn) = self.turns.begin_turn(key) {
+                self.flows.update(index, |_, flow| flow.begin_turn(turn));
+                self.turns.note_change(key);
+                self.advance_turns(now, out);
+            }
             self.flows.update(index, |key, flow| {
                 let context = &mut DecodeContext { now, key, resources: &mut self.resources, out };
                 flow.media(descriptor, datagram, context);
             });
+            self.turns.note_change(key);
+            self.advance_turns(now, out);
         }
     }
 
@@ -121,7 +141,8 @@ impl DecodeStage {
                 }
                 _ => self.resources.meters.passed.other += 1,
             }
-        } else if !datagram.packet.is_media() {
+        } else if !datagram.packet.is_media() && !self.turns.has_earlier_packets(&key, &self.flows)
+        {
             self.resources.meters.passed.not_media += 1;
         } else if let Some(index) = self.insert(descriptor.arrived, key, out) {
             return Some(index);
@@ -175,6 +196,8 @@ impl DecodeStage {
         if self.forwards_parity && own.is_some() {
             out.forward(descriptor);
         }
+        self.turns.note_change(&key);
+        self.advance_turns(now, out);
     }
 
     /// Takes a datagram that came to the client's socket.
@@ -259,8 +282,12 @@ impl Stage for DecodeStage {
     fn poll(&mut self, now: Nanos, out: &mut dyn Egress) {
         self.balance_memory(now, out);
         let resources = &mut self.resources;
-        self.flows
-            .poll(now, |key, flow| flow.poll(&mut DecodeContext { now, key, resources, out }));
+        self.flows.poll(now, |key, flow| {
+            flow.poll(&mut DecodeContext { now, key, resources, out });
+            self.turns.note_change(key);
+        });
+        self.advance_turns(now, out);
+        let resources = &mut self.resources;
         let answer =
             |requester, query: &Query| upload(now, requester, query, &mut self.flows, resources);
         let given_up = self.waiting.retry(now, answer);

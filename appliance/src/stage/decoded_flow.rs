@@ -277,6 +277,21 @@ impl DecodedFlow {
         }
     }
 
+    /// See [`super::sender_turns`].
+    pub fn begin_turn(&mut self, turn: u64) {
+        self.decoder.begin_turn(turn);
+    }
+
+    pub fn allow_turn(&mut self, turn: u64, context: &mut DecodeContext) {
+        let now = context.now;
+        self.decoder.allow_turn(turn);
+        self.run(context, None, |decoder, pool, on| decoder.poll(now, pool, on));
+    }
+
+    pub fn oldest_turn(&self) -> Option<u64> {
+        self.decoder.oldest_turn()
+    }
+
     pub fn finish(&mut self, context: &mut DecodeContext) {
         let now = context.now;
         self.run(context, None, |decoder, pool, on| decoder.finish(now, pool, on));

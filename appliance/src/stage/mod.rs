@@ -11,6 +11,7 @@ mod framing;
 mod holding;
 mod impair;
 mod parity_framer;
+mod sender_turns;
 mod service;
 mod swarm;
 

@@ -9,6 +9,7 @@ use super::{
     Output,
     arrivals::Arrivals,
     context::Context,
+    departures::HeldBy,
     playout::{Phase, Playout, TurnTime},
     slot::{RebuiltPacket, ReceivedPacket, Slot},
     window::Window,
@@ -30,6 +31,7 @@ pub(crate) struct ReorderBuffer {
     arrivals: Arrivals,
     /// Whether slots keep a [`second_check`], which packets with sequence numbers do not need.
     keeps_second_checks: bool,
+    holder: HeldBy,
 }
 
 impl ReorderBuffer {
@@ -39,7 +41,16 @@ impl ReorderBuffer {
             playout: Playout::new(first),
             arrivals: Arrivals::new(first, now),
             keeps_second_checks,
+            holder: HeldBy::Plain,
         }
+    }
+
+    pub fn held_by(self, holder: HeldBy) -> Self {
+        Self { holder, ..self }
+    }
+
+    pub fn holder(&self) -> HeldBy {
+        self.holder
     }
 
     pub fn window(&self) -> &Window {
@@ -169,7 +180,7 @@ impl ReorderBuffer {
         }
         slot.repair(packet, second, cx.now);
         if out_of_turn || cx.output() == Output::Immediate {
-            slot.send(cx);
+            slot.send(self.holder, cx);
         } else if cx.output() == Output::Ordered {
             self.playout.hold(cx.now, number);
         }
@@ -242,7 +253,19 @@ impl ReorderBuffer {
     /// See [`Playout::advance`].
     #[inline]
     pub fn advance(&mut self, cx: &mut Context) {
-        self.playout.advance(&mut self.window, cx);
+        self.playout.advance(&mut self.window, self.holder, cx);
+    }
+
+    /// Sends the held packets that came by this time in the order in which they came, whatever
+    /// their numbers. Gives the time of the oldest that is left.
+    pub fn send_as_arrived(&mut self, by: Nanos, cx: &mut Context) -> Option<Nanos> {
+        loop {
+            match self.playout.take_oldest_held(by).map(|number| self.window.get_mut(number)) {
+                Ok(Some(slot)) => slot.send(self.holder, cx),
+                Ok(None) => {}
+                Err(oldest) => return oldest,
+            }
+        }
     }
 
     /// Gives all slots before `number` their turns, due or not. `prepare` is called before each.
@@ -293,6 +316,9 @@ impl ReorderBuffer {
             }
             lowest_moved = old;
             let Some(slot) = self.window.get_mut(old) else { continue };
+            if slot.is_received() && !slot.is_sent() {
+                cx.departures.transfer(self.holder, new.holder);
+            }
             new.insert(moved, slot.vacate(), cx);
             self.playout.forget_held(old);
             vacated(old);

@@ -13,6 +13,7 @@ use super::{
 use crate::{
     Encoder, Nanos, Packet, Parity, Pool, Protection,
     column::{Column, check_value},
+    pool::Quota,
     testing::{self, rtp},
 };
 
@@ -52,6 +53,8 @@ impl Fixture {
             solver,
             cache: &mut None,
             counters,
+            departures: &mut Default::default(),
+            untracked: &mut Default::default(),
             pool: &mut Pool::new(1 << 24),
             out,
         });
@@ -67,7 +70,7 @@ impl Fixture {
 }
 
 pub(super) fn column(payload: &[u8], cx: &mut Context) -> Column {
-    Column::media(Packet::bare(payload), check_value(payload), cx.pool, cx.quota()).unwrap()
+    Column::media(Packet::bare(payload), check_value(payload), cx.pool, Quota::Full).unwrap()
 }
 
 pub(super) fn received(payload: &[u8], cx: &mut Context) -> ReceivedPacket {

@@ -35,6 +35,8 @@ pub(crate) struct FlowRuns {
     /// The source and the next sequence number of the last run to end.
     last_end: Option<Media>,
     timeline: SenderTimeline,
+    /// How many runs have begun.
+    begun: u32,
 }
 
 impl FlowRuns {
@@ -99,6 +101,9 @@ impl FlowRuns {
                 let number = ExtendedSeq::from(media.sequence);
                 let index = self.begin_run(media.source, number, cx);
                 let (older, new) = self.runs.split_at_mut(index);
+                if older.iter().any(|run| run.is_echoed_by(media)) {
+                    new[0].set_echo();
+                }
                 older.iter_mut().for_each(|run| run.hand_over(&mut new[0], number, cx));
                 (index, number)
             }
@@ -265,6 +270,16 @@ impl FlowRuns {
         deadline
             .min(ts::release_due(&mut self.ts, &mut self.runs, cx))
             .min(self.unmatched.expire(cx))
+            .min(cx.poll_departures())
+    }
+
+    /// Sends all that is held, due or not.
+    pub fn release_all(&mut self, cx: &mut Context) {
+        for run in &mut self.runs {
+            run.release_before(ExtendedSeq::MAX, &mut self.ts, cx);
+        }
+        self.ts.send_all(cx);
+        cx.flush_departures();
     }
 
     /// Sends everything, and forgets where the flow stood.
@@ -273,6 +288,7 @@ impl FlowRuns {
             self.end_run(0, cx);
         }
         self.ts.finish(cx);
+        cx.flush_departures();
         self.unmatched.clear(cx);
         self.ended.clear();
         self.timeline = SenderTimeline::default();
@@ -285,11 +301,14 @@ impl FlowRuns {
                 let arrivals = self.runs[index].buffer().arrivals();
                 if cx.now > arrivals.last_time() + cx.latency() { 0 } else { arrivals.count() + 1 }
             };
-            self.end_run((0..MAX_RUNS).min_by_key(weight).unwrap_or(0), cx);
+            let index = (0..MAX_RUNS).min_by_key(weight).unwrap_or(0);
+            self.runs[index].note_untracked(cx);
+            self.end_run(index, cx);
         }
         let follows = |run: &Run| run.source() == source && run.buffer().arrivals().count() > 0;
         let origin = RunOrigin::new(self.runs.iter().any(follows));
-        self.runs.push(Run::new(source, first, origin, cx));
+        self.begun = self.begun.wrapping_add(1);
+        self.runs.push(Run::new(source, first, origin, cx).numbered(self.begun));
         self.runs.len() - 1
     }
 

@@ -12,9 +12,19 @@ pub(crate) struct LossCounter {
     burst: u64,
     /// The first number of an outage between an earlier run and this one, until that is counted.
     outage_from: Option<ExtendedSeq>,
+    is_echo: bool,
 }
 
 impl LossCounter {
+    /// Says whether the run has only stray packets of another. The gaps between those are no loss.
+    pub fn set_echo(&mut self, is_echo: bool) {
+        self.is_echo = is_echo;
+    }
+
+    pub fn is_echo(&self) -> bool {
+        self.is_echo
+    }
+
     pub fn note_outage_from(&mut self, number: ExtendedSeq) {
         self.outage_from = Some(number);
     }

@@ -6,16 +6,18 @@
 //!
 //! | module | job |
 //! | --- | --- |
+//! | [`departures`] | the order of arrival, kept across runs and kinds of datagram |
+//! | [`untracked`] | datagrams that have left, and that no run has a record of |
 //! | [`estimate`], [`context`] | the flow's rate, whether parity is coming, and the times that follow |
 //! | [`slot`], [`window`] | what is known about each extended sequence number |
 //! | [`arrivals`] | how a run's media has come |
 //! | [`playout`] | when packets leave: ordered, paced or immediate |
 //! | [`buffer`] | a window, its arrivals and its playout, kept in step |
-//! | [`origin`] | how a run began |
+//! | [`origin`], [`probation`] | how a run began, and whether it has shown that it is RTP |
 //! | [`loss`] | what is counted as lost or never sent |
 //! | [`fec`] | parity and repair, for each scheme |
 //! | [`ts`] | all that exists only for plain MPEG-TS, which has no numbers |
-//! | [`placement`] | where a rebuilt RTP packet goes |
+//! | [`placement`] | where a rebuilt packet goes |
 //! | [`run`] | those parts put together |
 //! | [`shortfall`] | what a run still lacks |
 //! | [`association`], [`unmatched`] | which run parity belongs to, and parity that has none yet |
@@ -27,6 +29,7 @@ mod arrivals;
 mod association;
 mod buffer;
 mod context;
+mod departures;
 mod estimate;
 mod fec;
 #[cfg(test)]
@@ -37,27 +40,32 @@ mod loss;
 mod origin;
 mod placement;
 mod playout;
+mod probation;
 mod run;
 mod shortfall;
 mod slot;
 mod ts;
 mod unmatched;
 mod unprotected;
+mod untracked;
 mod window;
 
 use std::time::Duration;
 
 use context::Context;
+use departures::{Departures, HeldBy};
 use estimate::PathEstimate;
 use fec::Solver;
 use flow::FlowRuns;
 pub use holder::Holder;
 pub use shortfall::Shortfall;
 use unprotected::UnprotectedFlow;
+use untracked::UntrackedPackets;
 
 use crate::{
     Classifier, FlowKind, Kernel, MILLISECOND, NEVER, Nanos, Packet, Parity, Pool, Scheme,
     block::{BlockCache, Retention},
+    column::{MAX_PAYLOAD, check_value},
     media::{Media, Source},
     nanos,
 };
@@ -179,7 +187,7 @@ pub struct DecoderCounters {
     pub duplicates: u64,
     /// Sequence numbers that were missing before the encoder.
     pub never_sent: u64,
-    /// Datagrams that are neither RTP nor MPEG-TS. They are sent on at once.
+    /// Datagrams that are neither RTP nor MPEG-TS. They keep their place among the others.
     pub not_media: u64,
     /// Received packets that could not be kept: too large, or over the memory budget.
     pub unprotected: u64,
@@ -208,6 +216,8 @@ pub struct Decoder {
     path: PathEstimate,
     solver: Option<Solver>,
     classifier: Classifier,
+    departures: Departures,
+    untracked: UntrackedPackets,
     flow: FlowRuns,
     /// Made when the first block is kept.
     cache: Option<Box<BlockCache>>,
@@ -225,6 +235,8 @@ impl Decoder {
             path: PathEstimate::default(),
             solver: Solver::new(repair.scheme, repair.kernel),
             classifier: Classifier::default(),
+            departures: Departures::default(),
+            untracked: UntrackedPackets::default(),
             flow: FlowRuns::default(),
             cache: None,
             unprotected: None,
@@ -263,9 +275,16 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
     ) {
         self.poll(now, pool, out);
+        if packet.payload.len() > MAX_PAYLOAD {
+            // It cannot wait, so all that came before it must leave now.
+            self.step(now, pool, out, |flow, cx| flow.release_all(cx));
+        }
         let Some(media) = self.classifier.media(packet.payload) else {
             self.counters.not_media += 1;
-            return out(Event::Forward);
+            return self.step(now, pool, out, |_, cx| {
+                cx.note_untracked(check_value(packet.payload));
+                cx.forward(HeldBy::Nobody, packet);
+            });
         };
         if self.unprotected.is_some() {
             self.note_unprotected(now, media, packet);
@@ -274,7 +293,7 @@ impl Decoder {
         if has_no_scheme || self.unprotected.is_some() {
             self.counters.received += 1;
             self.counters.unprotected += 1;
-            return out(Event::Forward);
+            return self.step(now, pool, out, |_, cx| cx.forward(HeldBy::Nobody, packet));
         }
         self.path.note_media(now, self.repair.latency);
         self.step(now, pool, out, |flow, cx| flow.media(media, packet, cx));
@@ -381,6 +400,29 @@ impl Decoder {
         }
     }
 
+    /// For senders that take turns on one group, each with a decoder of its own. The packets that
+    /// come from now on are of this turn, and wait until [`Self::allow_turn`] has reached it or the
+    /// latency has passed. Turns are numbered upwards, and a new decoder is in turn 0.
+    #[doc(hidden)]
+    pub fn begin_turn(&mut self, turn: u64) {
+        self.departures.set_turns(Some(turn), None);
+    }
+
+    /// Lets the packets of all turns up to this one leave when they are due.
+    #[doc(hidden)]
+    pub fn allow_turn(&mut self, turn: u64) {
+        if self.oldest_turn().is_some() {
+            self.deadline = 0;
+        }
+        self.departures.set_turns(None, Some(turn));
+    }
+
+    /// The turn of the oldest packet that has not left.
+    #[doc(hidden)]
+    pub fn oldest_turn(&self) -> Option<u64> {
+        self.departures.oldest_turn()
+    }
+
     /// Starts to fetch what the next packet will need from memory.
     #[doc(hidden)]
     #[inline]
@@ -439,8 +481,19 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
         change: impl FnOnce(&mut FlowRuns, &mut Context),
     ) {
-        let Self { repair, path, solver, counters, flow, cache, .. } = self;
-        let cx = &mut Context { now, repair, path, solver, cache, counters, pool, out };
+        let Self { repair, path, solver, counters, departures, untracked, flow, cache, .. } = self;
+        let cx = &mut Context {
+            now,
+            repair,
+            path,
+            solver,
+            cache,
+            counters,
+            departures,
+            untracked,
+            pool,
+            out,
+        };
         change(flow, cx);
         self.deadline = flow.poll(cx);
         if let Some(cache) = cache {

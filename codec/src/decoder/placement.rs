@@ -1,4 +1,7 @@
-//! Where a rebuilt RTP packet goes. It may have arrived after all, and been put somewhere else.
+//! Where a rebuilt packet goes. It may have arrived after all, and been put somewhere else: around
+//! a restart, or when the encoder and the decoder disagree about the flow's kind.
+//!
+//! Invariant: a packet that arrived is sent by whatever holds it, and never as a repair too.
 
 use super::{
     buffer::ReorderBuffer,
@@ -7,15 +10,36 @@ use super::{
     slot::{RebuiltPacket, ReceivedPacket},
     ts::TsFlow,
 };
-use crate::sequence::ExtendedSeq;
+use crate::{
+    Pool,
+    column::Column,
+    media::{Media, RtpHeader},
+};
 
-pub(crate) struct RtpPlacement<'a, F> {
-    /// Takes a packet's number and check value.
+pub(crate) struct FlowPlacement<'a, F> {
+    /// Takes a packet's source and sequence number, and its check value.
     pub is_in_another_run: F,
     pub ts: &'a mut TsFlow,
+    pub is_plain: bool,
 }
 
-impl<F: Fn(ExtendedSeq, u32) -> bool> Placement for RtpPlacement<'_, F> {
+impl<F: Fn(Media, u32) -> bool> Placement for FlowPlacement<'_, F> {
+    fn pad_twins(&mut self, length: usize, pool: &mut Pool) {
+        if self.is_plain {
+            self.ts.pad_twins(length, pool);
+        }
+    }
+
+    fn twin<'a>(
+        &'a self,
+        block: &ListedBlock,
+        columns: &[Option<&'a Column>],
+        j: usize,
+    ) -> Option<&'a Column> {
+        self.is_plain.then(|| self.ts.twin(block, columns, j))?
+    }
+
+    #[inline]
     fn place(
         &mut self,
         packet: RebuiltPacket,
@@ -24,14 +48,20 @@ impl<F: Fn(ExtendedSeq, u32) -> bool> Placement for RtpPlacement<'_, F> {
         cx: &mut Context,
     ) -> bool {
         let RebuiltPacket { number, check, .. } = packet;
-        if (self.is_in_another_run)(number, check) {
-            // It came around a restart, and was taken for the other run's, which sends it.
+        let header = RtpHeader::parse(packet.column.packet().payload);
+        let has_arrived = buffer.window().is_missing(number)
+            && (header.is_some_and(|header| (self.is_in_another_run)(header.media(), check))
+                || !self.is_plain && self.ts.find_original(&packet).is_some()
+                || cx.untracked.take(check, cx.now));
+        if has_arrived {
             let column = Some(packet.column);
             let sent = ReceivedPacket { time: cx.now, order: 0, check, column, sent: true };
             buffer.insert(number, sent, cx);
-            return true;
+            true
+        } else if self.is_plain {
+            self.ts.place(packet, block, buffer, cx)
+        } else {
+            buffer.insert_rebuilt(packet, cx)
         }
-        // In a flow that has just had plain media, it may also have been taken for that.
-        self.ts.place(packet, block, buffer, cx)
     }
 }

@@ -9,6 +9,7 @@ use super::{
     Output,
     arrivals::Arrivals,
     context::Context,
+    departures::HeldBy,
     slot::{Slot, SlotState},
     window::Window,
 };
@@ -199,11 +200,17 @@ impl Playout {
 
     /// Gives the next slot its turn: its packet leaves, or the gap is passed over.
     #[inline]
-    pub fn advance(&mut self, window: &mut Window, cx: &mut Context) {
+    pub fn advance(&mut self, window: &mut Window, holder: HeldBy, cx: &mut Context) {
         if let Some(slot) = window.get_mut(self.next) {
-            slot.send(cx);
+            slot.send(holder, cx);
         }
         self.next += 1;
+    }
+
+    /// Takes the packet that has been held longest, if it came by this time, or else gives its time.
+    pub fn take_oldest_held(&mut self, by: Nanos) -> Result<ExtendedSeq, Option<Nanos>> {
+        let oldest = self.held.pop_front_if(|&mut (time, _)| time <= by);
+        oldest.map(|(_, number)| number).ok_or(self.held.front().map(|&(time, _)| time))
     }
 }
 

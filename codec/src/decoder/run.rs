@@ -6,28 +6,31 @@
 //! there exactly if the media is plain.
 
 use super::{
-    Event,
     buffer::ReorderBuffer,
     context::Context,
+    departures::HeldBy,
     fec::{Fec, ListedBlock, ParityLink},
     loss::LossCounter,
     origin::RunOrigin,
-    placement::RtpPlacement,
+    placement::FlowPlacement,
+    probation::Probation,
     slot::ReceivedPacket,
     ts::{CurrentRun, RunView, TsFlow, TsHost, TsProgress},
 };
 use crate::{
     NEVER, Nanos, Packet, Parity,
     block::BlockHeader,
-    column::Column,
+    column::{Column, check_value},
     media::{Media, Source},
-    sequence::{ExtendedSeq, Fit, RUN_IDLE},
+    pool::Quota,
+    sequence::{ExtendedSeq, Fit, RUN_IDLE, extend},
 };
 
 #[derive(Debug)]
 pub(crate) struct Run {
     source: Source,
     origin: RunOrigin,
+    probation: Probation,
     buffer: ReorderBuffer,
     loss: LossCounter,
     fec: Fec,
@@ -39,7 +42,14 @@ impl Run {
         let ts = (source == Source::Plain).then(TsProgress::new);
         let buffer = ReorderBuffer::new(first, cx.now, ts.is_some());
         let fec = Fec::new(cx.repair.scheme, source);
-        Self { source, origin, buffer, loss: LossCounter::default(), fec, ts }
+        let probation = if ts.is_some() { Probation::PASSED } else { Probation::default() };
+        Self { source, origin, probation, buffer, loss: LossCounter::default(), fec, ts }
+    }
+
+    /// Gives a run of RTP its serial number among the flow's.
+    pub fn numbered(self, serial: u32) -> Self {
+        let holder = if self.ts.is_some() { HeldBy::Plain } else { HeldBy::Run(serial) };
+        Self { buffer: self.buffer.held_by(holder), ..self }
     }
 
     pub fn source(&self) -> Source {
@@ -107,6 +117,15 @@ impl Run {
             self.buffer.restart_at(number, cx);
             self.fec.restart_at(number);
         }
+        let holder = self.buffer.holder();
+        if !self.probation.has_passed() && self.buffer.arrivals().count() > 0 {
+            let in_sequence =
+                self.buffer.window().get(number - 1).is_some_and(|slot| slot.check().is_some());
+            self.probation.note_step(number - self.buffer.arrivals().highest(), in_sequence);
+            if self.probation.has_passed() {
+                cx.drop_copies(holder);
+            }
+        }
         let arrivals = self.buffer.arrivals_mut();
         if self.ts.is_none() {
             arrivals.note_sequence(number, cx.counters);
@@ -118,7 +137,7 @@ impl Run {
         }
 
         let slot = self.buffer.window().get(number);
-        let column = slot.and_then(|_| Column::media(packet, check, cx.pool, cx.quota()));
+        let column = slot.and_then(|_| Column::media(packet, check, cx.pool, Quota::Full));
         let is_late = number < self.buffer.playout().next();
         let sent = self.buffer.playout().passes_at_once(number, self.buffer.arrivals(), cx)
             || column.is_none();
@@ -127,8 +146,13 @@ impl Run {
             self.release_before(number, ts, cx);
         }
         if sent {
+            if self.probation.is_in_doubt() {
+                self.buffer.send_as_arrived(NEVER, cx);
+            }
             cx.counters.late += u64::from(is_late);
-            (cx.out)(Event::Forward);
+            cx.forward(holder, packet);
+        } else {
+            cx.departures.hold(holder);
         }
         let order = ts.queue().arrivals();
         self.buffer.insert(number, ReceivedPacket { time: cx.now, order, check, column, sent }, cx);
@@ -142,6 +166,7 @@ impl Run {
         ts: &mut TsFlow,
         cx: &mut Context,
     ) {
+        let is_repaired = self.buffer.window().get(number).is_some_and(|slot| slot.is_repaired());
         if let Some(slot) = self.buffer.note_original(number, cx.now)
             && let Some(check) = slot.discard_unsent(cx.pool)
         {
@@ -152,8 +177,11 @@ impl Run {
             if !is_needed && let Some(slot) = self.buffer.window_mut().get_mut(number) {
                 slot.mark_unneeded(cx.pool);
             }
-        } else {
+        } else if self.probation.has_passed() || is_repaired || cx.counters.duplicates > 0 {
             cx.counters.duplicates += 1;
+        } else {
+            cx.note_untracked(check_value(packet.payload));
+            cx.keep_copy(self.buffer.holder(), packet);
         }
     }
 
@@ -176,13 +204,28 @@ impl Run {
 
     /// Notes that the packets from this number on were lost, if the run has had none yet.
     pub fn note_outage_from(&mut self, number: ExtendedSeq) {
+        self.loss.set_echo(false);
         if self.buffer.arrivals().count() == 0 {
             self.loss.note_outage_from(number);
         }
     }
 
+    /// Whether a packet that begins a run only repeats a number that this run has passed. It is
+    /// then a straggler, or one that RIST has sent again under the next SSRC.
+    pub fn is_echoed_by(&self, media: Media) -> bool {
+        let highest = self.buffer.arrivals().highest();
+        let is_related = matches!((self.source, media.source), (Source::Rtp(own), Source::Rtp(other)) if other.wrapping_sub(own) <= 1);
+        is_related && self.probation.has_passed() && extend(media.sequence, highest) <= highest
+    }
+
+    /// See [`LossCounter::set_echo`].
+    pub fn set_echo(&mut self) {
+        self.loss.set_echo(true);
+    }
+
     /// Notes that the sender restarted on this number, so that a gap before it is no loss.
     pub fn note_restart_at(&mut self, number: ExtendedSeq) {
+        self.loss.set_echo(false);
         self.buffer.window_mut().mark_gap_skipped(number);
     }
 
@@ -298,20 +341,24 @@ impl Run {
         ts: &mut TsFlow,
         cx: &mut Context,
     ) -> Nanos {
-        let Self { fec, buffer, source, .. } = self;
-        if self.ts.is_some() {
-            return fec.repair(buffer, ts, hurry, cx);
-        }
-        let is_in_another_run = |number, check| {
-            let mut same_source = others.into_iter().flatten().filter(|run| run.source == *source);
-            same_source.any(|run| run.buffer.contains(number, check))
+        let is_in_another_run = |media: Media, check| {
+            let mut same_source =
+                others.into_iter().flatten().filter(|run| run.source == media.source);
+            same_source.any(|run| run.buffer.contains(media.sequence.into(), check))
         };
-        fec.repair(buffer, &mut RtpPlacement { is_in_another_run, ts }, hurry, cx)
+        let placement = &mut FlowPlacement { is_in_another_run, ts, is_plain: self.ts.is_some() };
+        self.fec.repair(&mut self.buffer, placement, hurry, cx)
     }
 
     /// Gives the slots that are due their turns, and says when the next will be.
     #[inline]
     fn release(&mut self, older: &mut [Run], ts: &mut TsFlow, cx: &mut Context) -> Nanos {
+        if self.probation.is_in_doubt()
+            && let Some(oldest) =
+                self.buffer.send_as_arrived(cx.now.saturating_sub(cx.latency()), cx)
+        {
+            return oldest + cx.latency();
+        }
         if !self.buffer.playout().is_running()
             && let Some(start) = self.try_start(older, ts, cx)
         {
@@ -345,8 +392,12 @@ impl Run {
             return Some(start);
         }
         self.buffer.start(cx);
-        for run in older {
+        for run in older.iter_mut().filter(|run| run.ts.is_some() == self.ts.is_some()) {
             if self.buffer.has_replaced(&run.buffer, cx) {
+                // Only a path that reorders can have mixed the two. Otherwise the senders did.
+                if run.buffer.arrivals().was_ever_reordered() && run.probation.has_passed() {
+                    cx.departures.put_before(run.buffer.holder(), self.buffer.holder());
+                }
                 run.release_before(ExtendedSeq::MAX, ts, cx);
             }
         }
@@ -354,7 +405,10 @@ impl Run {
     }
 
     /// Gives all slots before `number` their turns, due or not.
-    fn release_before(&mut self, number: ExtendedSeq, ts: &mut TsFlow, cx: &mut Context) {
+    pub fn release_before(&mut self, number: ExtendedSeq, ts: &mut TsFlow, cx: &mut Context) {
+        if self.probation.is_in_doubt() {
+            self.buffer.send_as_arrived(NEVER, cx);
+        }
         match self.as_plain() {
             Some(mut run) => ts.release_before(number, &mut run, cx),
             None => self.buffer.release_before(number, cx, |_, _| {}),
@@ -367,7 +421,7 @@ impl Run {
         let number = self.buffer.window().front();
         let Some(mut slot) = self.buffer.window_mut().pop_front() else { return };
         debug_assert!(slot.is_sent() || slot.column().is_none());
-        slot.send(cx);
+        slot.send(self.buffer.holder(), cx);
         slot.mark_unneeded(cx.pool);
         // Plain packets that left with no number did arrive, though no slot shows it.
         let unplaced =
@@ -375,6 +429,9 @@ impl Run {
         self.loss.count_outage(number, || self.ts.as_ref().map_or(0, unplaced), cx);
         if self.buffer.arrivals().count() == 0 {
             // Parity that no media bears out proves no loss.
+            return;
+        }
+        if slot.is_unlisted_gap() && self.loss.is_echo() {
             return;
         }
         if slot.is_unlisted_gap() && self.ts.is_some() && ts.queue_mut().take_one_unplaced() {
@@ -387,6 +444,12 @@ impl Run {
             blocks.note_lost(number);
         }
         self.loss.count_slot(slot.state(), cx);
+    }
+
+    /// Remembers the packets of a run that ends while their parity may still be to come.
+    pub fn note_untracked(&self, cx: &mut Context) {
+        let checks = self.buffer.window().iter().filter_map(|slot| slot.check());
+        checks.for_each(|check| cx.note_untracked(check));
     }
 
     /// Repairs what can be repaired, sends everything, and empties the window.
@@ -431,7 +494,6 @@ impl TsHost for Run {
 mod tests {
     use super::*;
     use crate::{
-        column::check_value,
         decoder::fixture::{Fixture, rebuilt},
         testing::{SSRC, rtp},
     };

@@ -3,7 +3,7 @@
 //! Invariant: a packet is sent at most once, and its bytes are kept until it has been sent and no
 //! repair can need it any more.
 
-use super::{Event, context::Context};
+use super::{Event, context::Context, departures::HeldBy};
 use crate::{
     NEVER, Nanos, Pool,
     column::{Column, check_value},
@@ -179,6 +179,11 @@ impl Slot {
         self.sent = false;
     }
 
+    /// Takes the time of an identical packet that came earlier, and gives its own.
+    pub fn swap_time(&mut self, time: Nanos) -> Nanos {
+        std::mem::replace(&mut self.time, time)
+    }
+
     /// Gives up its packet, which belongs to another run, and is missing again.
     pub fn vacate(&mut self) -> ReceivedPacket {
         let empty = Self { listed: self.listed, ..Self::missing(self.time) };
@@ -192,9 +197,10 @@ impl Slot {
         self.listed = true;
         self.after_list = after_list;
         let reinstates = self.state == SlotState::NeverSent;
-        if reinstates {
+        self.reinstated |= reinstates;
+        // Its parity has only begun, even if that of a later block came first.
+        if reinstates || self.is_missing() {
             self.state = MISSING;
-            self.reinstated = true;
         }
         reinstates
     }
@@ -240,20 +246,19 @@ impl Slot {
 
     /// Sends its packet, if it has one that has not left.
     #[inline]
-    pub fn send(&mut self, cx: &mut Context) {
+    pub fn send(&mut self, holder: HeldBy, cx: &mut Context) {
         let Some(column) = self.column.as_ref().filter(|_| !self.sent) else { return };
         let packet = column.packet();
-        (cx.out)(match self.state {
-            SlotState::Repaired { delay, distance, .. } => {
-                if cx.repair.allows_stand_ins && check_value(packet.payload) != self.check {
-                    cx.counters.approximated += 1;
-                } else {
-                    cx.counters.repaired += 1;
-                }
-                Event::Repaired { packet, distance, delay }
+        if let SlotState::Repaired { delay, distance, .. } = self.state {
+            if cx.repair.allows_stand_ins && check_value(packet.payload) != self.check {
+                cx.counters.approximated += 1;
+            } else {
+                cx.counters.repaired += 1;
             }
-            _ => Event::Release { packet, arrived: self.time },
-        });
+            cx.release_repaired(holder, Event::Repaired { packet, distance, delay });
+        } else {
+            cx.release(holder, packet, self.time);
+        }
         self.sent = true;
         self.free_if_done(cx.pool);
     }
@@ -277,8 +282,8 @@ mod tests {
         fixture.at(0, |cx| {
             let mut slot = Slot::missing(0);
             slot.receive(received(b"media", cx), 0, cx);
-            slot.send(cx);
-            slot.send(cx);
+            slot.send(HeldBy::Plain, cx);
+            slot.send(HeldBy::Plain, cx);
             assert!(cx.pool.in_use() > 0);
             slot.mark_unneeded(cx.pool);
             assert_eq!(cx.pool.in_use(), 0);

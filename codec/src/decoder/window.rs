@@ -6,7 +6,7 @@
 use std::{collections::VecDeque, ops::Range};
 
 use super::{context::Context, slot::Slot};
-use crate::{Nanos, column::Column, pool::Reservation, sequence::ExtendedSeq};
+use crate::{Nanos, column::Column, pool::Quota, pool::Reservation, sequence::ExtendedSeq};
 
 #[derive(Debug)]
 pub(crate) struct Window {
@@ -78,7 +78,7 @@ impl Window {
             // The 16 bytes are for the slot's entry in the playout's queue of held packets.
             let capacity = (len + len / 8).max(16);
             let bytes = capacity * (size_of::<Slot>() + 16);
-            self.reservation = Some(cx.pool.reserve(bytes, cx.quota())?);
+            self.reservation = Some(cx.pool.reserve(bytes, Quota::Full)?);
             self.slots.reserve_exact(capacity - self.slots.len());
         }
         while number < self.front {

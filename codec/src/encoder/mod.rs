@@ -14,7 +14,6 @@ use st2022::St2022Encoder;
 
 use crate::{
     Classifier, Error, NEVER, Nanos, Packet, ParityPacket, Pool, Request, SlepObstacle, Supplier,
-    pool::Quota,
 };
 
 /// What an [`Encoder`] has seen and done.
@@ -51,12 +50,6 @@ struct EncoderContext<'a> {
     counters: &'a mut EncoderCounters,
     pool: &'a mut Pool,
     send: &'a mut dyn FnMut(ParityPacket),
-}
-
-impl EncoderContext<'_> {
-    fn quota(&self) -> Quota {
-        Quota::Full
-    }
 }
 
 #[derive(Debug)]

@@ -233,8 +233,7 @@ impl Sum {
             if let Some(old) = self.packet.take() {
                 old.recycle(cx.pool);
             }
-            let quota = cx.quota();
-            let packet = Column::blank(0, (packet.head, &[]), cx.pool, quota);
+            let packet = Column::blank(0, (packet.head, &[]), cx.pool, Quota::Full);
             *self = Self { base, members: 0, packet };
         }
         let sum = self.packet.as_mut()?;

@@ -15,6 +15,7 @@ use crate::{
     column::{Column, SUPPLEMENT},
     decoder::{buffer::ReorderBuffer, context::Context, playout::Phase, slot::RebuiltPacket},
     media::transport_stream,
+    pool::Quota,
     sequence::ExtendedSeq,
 };
 
@@ -79,10 +80,10 @@ impl ParityGroup {
             let [before, after] = plausibility::neighbours(window, number);
             let (distance, nearest) = before.or(after.map(|(far, column)| (-far, column)))?;
             is_ts &= transport_stream(nearest.packet().payload).is_some();
-            let column = Column::blank(end, (nearest.head(), &[]), cx.pool, cx.quota())?;
+            let column = Column::blank(end, (nearest.head(), &[]), cx.pool, Quota::Full)?;
             rebuilt.push((column, distance as i16));
         }
-        let mut scratch = Column::blank(end, (&[], &[]), cx.pool, cx.quota())?;
+        let mut scratch = Column::blank(end, (&[], &[]), cx.pool, Quota::Full)?;
 
         let member = |number| {
             let column = window.column(number)?;
@@ -189,7 +190,7 @@ impl GroupSet {
                 return Some(());
             }
         }
-        let column = Column::copy_of(payload, &[], cx.pool, cx.quota())?;
+        let column = Column::copy_of(payload, &[], cx.pool, Quota::Full)?;
         if known.is_none() {
             if self.groups.len() == MAX_GROUPS {
                 self.groups.remove(0).close(cx.pool);

@@ -24,7 +24,10 @@ use super::{
 };
 use crate::{
     MILLISECOND, Nanos,
-    decoder::{context::Context, slot::Slot},
+    decoder::{
+        context::Context,
+        slot::{Slot, SlotState},
+    },
     sequence::{ExtendedSeq, RESTART_OVERLAP},
 };
 
@@ -57,6 +60,7 @@ impl Resemblance {
         let slots = runs.iter().flat_map(|run| run.window().iter().rev());
         let mut twins = slots.filter(|slot| holds_packet(slot, packet.check(), payload));
         match twins.next() {
+            _ if packet.is_copy() => Self::Copy { of_arrival: true },
             None => Self::Unique,
             Some(_) if packet.is_null() => Self::Null,
             Some(_) if twins.next().is_some() => Self::Common,
@@ -123,7 +127,7 @@ pub(super) struct DuplicateFilter {
 impl DuplicateFilter {
     /// Notes that a null datagram has been rebuilt.
     pub fn note_stand_in(&mut self, cx: &Context) {
-        self.stand_ins.add(cx.now, cx.history());
+        self.stand_ins.add(cx.now, horizon(cx));
     }
 
     /// Notes a slot whose own null datagram may still be in the queue, or still be to come.
@@ -141,6 +145,7 @@ impl DuplicateFilter {
             self.last_anchor = cx.now;
         } else if cx.now > self.last_anchor + horizon(cx) / 4 {
             self.vacancies.prolong(cx.now, horizon(cx));
+            self.stand_ins.prolong(cx.now, horizon(cx));
         }
     }
 
@@ -153,15 +158,25 @@ impl DuplicateFilter {
         }
     }
 
-    /// Whether the next packet to leave the queue is to be dropped.
+    /// Whether the next packet to leave the queue is to be dropped. On a path that `is_clean`, all
+    /// lists have found their packets in order.
     pub fn drops_next(
         &mut self,
         queue: &PendingQueue,
         nulls: &NullTemplate,
         runs: &dyn RunList,
+        is_clean: bool,
         cx: &Context,
     ) -> bool {
         let packet = &queue[queue.sent()];
+        let has_no_slot = || runs.iter().any(|run| has_no_slot_for(packet, run, nulls, queue, cx));
+        if is_clean {
+            // Only a copy just before a pause can have come without a later list showing it.
+            let was_passed_by = |run: RunView| run.blocks?.end_after(packet.order());
+            return runs.iter().any(|run| was_passed_by(run).is_some())
+                && Resemblance::of(packet, runs, cx).is_copy()
+                && has_no_slot();
+        }
         // Only a list that had the chance to claim it shows that it is one too many. At the end of
         // a flow no list can go past it, so there it is enough that parity was still coming.
         let had_its_list =
@@ -172,7 +187,7 @@ impl DuplicateFilter {
             let reorders = runs.iter().any(|run| run.buffer.arrivals().was_ever_reordered());
             let may_be_original =
                 had_its_list && runs.iter().any(|run| has_stand_in(packet, run, nulls, cx));
-            let mut is_original = || may_be_original && self.stand_ins.take(cx.now, cx.history());
+            let mut is_original = || may_be_original && self.stand_ins.take(cx.now, horizon(cx));
             if reorders && is_original() {
                 return true;
             } else if self.vacancies.take(cx.now, horizon(cx)) {
@@ -181,14 +196,16 @@ impl DuplicateFilter {
                 return true;
             }
         }
-        let has_no_slot = || runs.iter().any(|run| has_no_slot_for(packet, run, nulls, cx));
         let drops = match resemblance {
             Resemblance::Unique => false,
             Resemblance::Copy { .. } => packet.was_rebuilt() || had_its_list,
             Resemblance::Repeat => has_no_slot(),
             // An encoder may have let it pass unlisted, so the path must be known to make copies.
             Resemblance::Null | Resemblance::Common => {
-                had_its_list && (self.path_copies || holds_a_copy(queue, runs, cx)) && has_no_slot()
+                had_its_list
+                    && packet.may_be_copy()
+                    && (self.path_copies || holds_a_copy(queue, runs, cx))
+                    && has_no_slot()
             }
         };
         self.path_copies |= drops && resemblance == Resemblance::Copy { of_arrival: true };
@@ -244,7 +261,8 @@ fn slot_limit(
 /// Whether the run has rebuilt an identical packet, in a slot that can be this one's.
 fn has_stand_in(packet: &PendingPacket, run: RunView, nulls: &NullTemplate, cx: &Context) -> bool {
     let Some(at) = run.window().iter().position(|slot| slot.is_repair_of(packet.check())) else {
-        return false;
+        // One that has left the window was earlier than any packet that is still to leave.
+        return run.progress.first_order() < packet.order();
     };
     slot_limit(packet, run, nulls, cx)
         .is_none_or(|end| run.window().front() + (at as ExtendedSeq) < end)
@@ -255,6 +273,7 @@ fn has_no_slot_for(
     packet: &PendingPacket,
     run: RunView,
     nulls: &NullTemplate,
+    queue: &PendingQueue,
     cx: &Context,
 ) -> bool {
     let arrivals = run.buffer.arrivals();
@@ -273,7 +292,20 @@ fn has_no_slot_for(
         false => run.window().is_missing(number),
     };
     let is_full = |end| !(run.window().front()..end).any(may_be_own);
-    inside && slot_limit(packet, run, nulls, cx).is_some_and(is_full)
+    // Where a flow stops, few anchors follow. They are enough if nothing else came after them.
+    let at_the_end = || {
+        let is_later = |slot: &&Slot| match slot.state() {
+            SlotState::Repaired { original_came, .. } => {
+                original_came && slot.check() != Some(packet.check())
+            }
+            _ => nulls.anchor_order(slot).is_some_and(|order| order > packet.order()),
+        };
+        let is_copy = |other| Resemblance::of(other, &(run, &() as &dyn RunList), cx).is_copy();
+        let mut newer = queue.unsent().rev().take_while(|other| !queue.is_passed_over(other));
+        let is_followed = run.window().iter().rev().take(SAMPLE).filter(is_later).nth(2).is_some();
+        (is_followed && newer.all(is_copy)).then_some(run.window().end())
+    };
+    inside && slot_limit(packet, run, nulls, cx).or_else(at_the_end).is_some_and(is_full)
 }
 
 #[cfg(test)]
@@ -302,7 +334,7 @@ mod tests {
             let mut filter = DuplicateFilter::default();
             prepare(&mut filter, cx);
             let runs = (view(&buffer, &progress), &() as &dyn RunList);
-            drops = filter.drops_next(&queue, &NullTemplate::default(), &runs, cx);
+            drops = filter.drops_next(&queue, &NullTemplate::default(), &runs, false, cx);
         });
         drops
     }
@@ -333,3 +365,38 @@ mod tests {
         }
     }
 }
+
+pub(super) fn why(
+    f: &DuplicateFilter,
+    queue: &PendingQueue,
+    nulls: &NullTemplate,
+    runs: &dyn RunList,
+    cx: &Context,
+) -> String {
+    let packet = &queue[queue.sent()];
+    let had = queue.is_passed_over(packet) || packet.time() <= cx.path.last_parity() + cx.grace();
+    let r = Resemblance::of(packet, runs, cx);
+    if r == Resemblance::Unique {
+        return "unique".into();
+    }
+    if !had {
+        return "nolist".into();
+    }
+    if !(f.path_copies || holds_a_copy(queue, runs, cx)) {
+        return format!("nocopies{}", runs.iter().any(|r| has_stand_in(packet, r, nulls, cx)));
+    }
+    if runs.iter().any(|r| has_no_slot_for(packet, r, nulls, queue, cx)) {
+        return "vacancy".into();
+    }
+    let Some(run) = runs.iter().filter(|r| r.progress.first_order() < packet.order()).last() else {
+        return "before".into();
+    };
+    if run.origin.has_earlier_media() && run.progress.first_anchor() >= packet.order() {
+        return "preanchor".into();
+    }
+    let Some(end) = slot_limit(packet, run, nulls, cx) else { return "nolimit".into() };
+    if (run.next()..end).any(|n| may_lack_null(run, n, nulls)) {
+        return "notfull".into();
+    }
+    format!("slack{}", run.origin.has_earlier_media())
+} // RIG

@@ -49,6 +49,7 @@ pub(super) fn find_packets(
     let fits = |j: usize, at: usize| {
         let packet = &queue[at];
         packet.check() & mask == prints[j]
+            && !packet.is_copy()
             && (whole || !packet.was_rebuilt())
             && (packet.time() + cx.grace() >= floor || whole && is_unlike_all(packet))
     };
@@ -89,6 +90,22 @@ pub(super) fn find_packets(
     found
 }
 
+/// Whether other packets came between those that were `found` for a block: more than its other
+/// lanes have, and not only copies of its own.
+pub(super) fn is_interleaved(
+    block: &ListedBlock,
+    found: &[Option<usize>],
+    queue: &PendingQueue,
+) -> bool {
+    let placed = block.numbers().zip(found).filter_map(|(number, at)| Some((number, (*at)?)));
+    let mut anchors = placed.filter(|&(_, at)| !queue[at].is_null());
+    let Some((first, last)) = anchors.next().zip(anchors.next_back()) else { return false };
+    let is_other =
+        |&at: &usize| !block.fingerprints().contains(&(queue[at].check() & block.mask()));
+    let span = (last.0 - first.0) as usize;
+    (first.1..last.1).filter(is_other).count() > span - span / block.stride()
+}
+
 /// For each column, the index of its packet if that is an anchor. `fits` takes a column and an index.
 fn find_anchors(
     block: &ListedBlock,
@@ -101,8 +118,9 @@ fn find_anchors(
         let first = candidates.next().filter(|&at| !queue[at].is_null())?;
         // One that has left already gives way to an identical one that has not.
         let second = candidates.next();
+        let is_copy = |at: usize| queue[at].check() == queue[first].check();
         let chosen = second.filter(|_| first < queue.sent()).unwrap_or(first);
-        (is_unique(block, j) && (whole || second.is_none())).then_some(chosen)
+        (is_unique(block, j) && (whole || second.is_none_or(is_copy))).then_some(chosen)
     };
     let mut anchors: Columns<Option<usize>> = (0..block.fingerprints().len()).map(anchor).collect();
     // Half a check value can match by chance, so two anchors that are far out of order both go.

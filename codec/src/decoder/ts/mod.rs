@@ -1,8 +1,9 @@
 //! All that exists only for plain MPEG-TS, which has no sequence numbers.
 //!
 //! The encoder counts such packets, and each block's parity has a *list* of their check values. A
-//! packet waits in the [`queue`] until [`matching`] finds it in a list, which gives it a number and
-//! a slot. If the list comes first, the packet is [`awaited`]. A packet that no list claims either
+//! packet waits in the [`queue`] until a list gives it a number and a slot: most lists find their
+//! packets [`in_order`], and the others need [`matching`].
+//! If the list comes first, the packet is [`awaited`]. A packet that no list claims either
 //! had its list lost ([`unlisted`]) or may be one of the path's [`duplicates`].
 //!
 //! A *null datagram* holds only null packets, and is identical to many others ([`nulls`]). Any other
@@ -14,6 +15,8 @@
 
 mod awaited;
 mod duplicates;
+mod heads;
+mod in_order;
 mod matching;
 mod nulls;
 mod progress;
@@ -23,6 +26,7 @@ mod unlisted;
 mod view;
 
 use duplicates::DuplicateFilter;
+use heads::RecentHeads;
 use nulls::NullTemplate;
 pub(super) use progress::TsProgress;
 use queue::{PendingPacket, PendingQueue};
@@ -33,15 +37,20 @@ use super::{
     Output,
     buffer::ReorderBuffer,
     context::Context,
+    departures::HeldBy,
     fec::{ListedBlock, Placement},
     slot::{RebuiltPacket, Slot},
 };
 use crate::{
-    Nanos, Packet, Pool,
+    MILLISECOND, Nanos, Packet, Pool,
+    code::Columns,
     column::{Column, second_check},
     media::is_null_datagram,
     sequence::ExtendedSeq,
 };
+
+/// For how long a path must leave all packets in order to count as clean again.
+const DISTURBANCE: Nanos = 30_000 * MILLISECOND;
 
 /// Whether a slot has a packet with these very bytes, as far as two CRCs can tell.
 #[inline]
@@ -54,7 +63,12 @@ fn holds_packet(slot: &Slot, check: u32, payload: &[u8]) -> bool {
 pub(super) struct TsFlow {
     queue: PendingQueue,
     nulls: NullTemplate,
+    heads: RecentHeads,
     duplicates: DuplicateFilter,
+    /// Until when the path counts as one that loses, copies or reorders, since a list has shown so.
+    disturbed_until: Nanos,
+    /// Until when the packets of a gap may be on their way, since others have overtaken theirs.
+    overtaken_until: Nanos,
 }
 
 impl TsFlow {
@@ -64,6 +78,26 @@ impl TsFlow {
 
     pub fn queue_mut(&mut self) -> &mut PendingQueue {
         &mut self.queue
+    }
+
+    /// Whether all lists have lately found their packets in order.
+    fn is_clean(&self, cx: &Context) -> bool {
+        cx.now >= self.disturbed_until
+    }
+
+    /// If the run's next slot is empty and no list has filled it: the index of the packet that belongs there.
+    fn packet_for_next_slot(
+        &self,
+        run: RunView,
+        older: &dyn RunList,
+        cx: &Context,
+    ) -> Option<usize> {
+        let slot = run.buffer.next_slot().filter(|slot| slot.is_missing())?;
+        match run.progress.shift().filter(|_| self.is_clean(cx)) {
+            Some(shift) => self.queue.find_order((run.next() + shift) as u64, self.queue.sent()),
+            None if slot.is_listed() => None,
+            None => unlisted::packet_for_next_slot(&self.queue, &self.nulls, run, older, cx),
+        }
     }
 
     /// Counts a packet that has just come, and says whether it is a null datagram.
@@ -96,13 +130,40 @@ impl TsFlow {
         }
     }
 
+    /// For each column of a block, the index of its packet in the queue.
+    fn find_packets(
+        &mut self,
+        block: &ListedBlock,
+        run: &mut CurrentRun,
+        cx: &Context,
+    ) -> Columns<Option<usize>> {
+        let (shift, found) =
+            match in_order::find_packets(block, &self.queue, run.view(), self.is_clean(cx)) {
+                Some((shift, found)) => (Some(shift), found),
+                None => {
+                    let found =
+                        matching::find_packets(block, &self.queue, &self.nulls, run.view(), cx);
+                    (in_order::shift_of(block, &found, &self.queue), found)
+                }
+            };
+        if shift.is_none() || run.progress.shift().is_some_and(|last| shift != Some(last)) {
+            self.disturbed_until = cx.now + DISTURBANCE;
+        }
+        if shift.is_none() && matching::is_interleaved(block, &found, &self.queue) {
+            self.overtaken_until = cx.now + cx.latency();
+        }
+        run.progress.set_shift(shift);
+        run.progress.note_list_end(block.last());
+        found
+    }
+
     /// Moves the packets that a block lists into their slots, and awaits the others.
     pub fn match_list(&mut self, block: &ListedBlock, run: &mut CurrentRun, cx: &mut Context) {
         let count_before = run.buffer.arrivals().count();
         let mut previous_anchor = 0;
         let mut last_sent_anchor = None;
         run.progress.awaited_mut().forget(block);
-        let found = matching::find_packets(block, &self.queue, &self.nulls, run.view(), cx);
+        let found = self.find_packets(block, run, cx);
         for (j, &at) in found.iter().enumerate() {
             let number = block.number(j);
             let Some(slot) = run.buffer.window().get(number) else { continue };
@@ -126,7 +187,7 @@ impl TsFlow {
             run.buffer.arrivals_mut().note_media(number, time);
             self.note_claim(run, number, (time, order), is_null, cx);
             if !is_null {
-                if previous_anchor > order {
+                if run.progress.note_anchor(number, order) || previous_anchor > order {
                     run.buffer.arrivals_mut().note_reordering(cx.now);
                 }
                 previous_anchor = order;
@@ -165,13 +226,22 @@ impl TsFlow {
         });
     }
 
-    /// Until when ordered output must keep the run's next slot open. If the slot has no list, the
-    /// packet that seems to belong there may instead have its own list still to come.
+    /// Until when ordered output must keep the run's next slot open.
+    ///
+    /// After a step down in delay, later packets and their lists come first. With no numbers, only
+    /// a list shows that, so a gap with no list waits for one more. And the packet that seems to
+    /// belong in such a gap may instead have its own list still to come.
     pub fn turn_waits_until(&self, run: RunView, older: &dyn RunList, cx: &Context) -> Nanos {
+        let Some(gap) = run.buffer.next_slot().filter(|slot| slot.is_missing()) else { return 0 };
         if cx.output() != Output::Ordered {
             return 0;
         }
-        let at = unlisted::packet_for_next_slot(&self.queue, &self.nulls, run, older, cx);
+        if cx.is_protected() && !gap.is_listed() && !run.progress.is_well_behind_lists(run.next()) {
+            return gap.time() + cx.latency();
+        } else if cx.is_protected() && cx.now < self.overtaken_until {
+            return self.overtaken_until.min(gap.time() + cx.latency());
+        }
+        let at = self.packet_for_next_slot(run, older, cx);
         let in_doubt =
             at.map(|at| &self.queue[at]).filter(|packet| !self.queue.is_passed_over(packet));
         in_doubt.map_or(0, |packet| packet.time() + cx.latency())
@@ -183,19 +253,34 @@ impl TsFlow {
         let Some(slot) = run.buffer.next_slot().filter(|_| cx.output() != Output::Immediate) else {
             return;
         };
-        if slot.is_unlisted_gap() {
-            if let Some(at) =
-                unlisted::packet_for_next_slot(&self.queue, &self.nulls, run.view(), older, cx)
-            {
-                run.buffer.insert(run.buffer.playout().next(), self.queue.remove(at, cx), cx);
-            }
-        } else if run.progress.last_order().is_none() {
+        if !slot.is_unlisted_gap() && run.progress.last_order().is_none() {
             self.send_before_run(run, older, cx);
+        }
+        if let Some(at) = self.packet_for_next_slot(run.view(), older, cx) {
+            run.buffer.insert(run.buffer.playout().next(), self.queue.remove(at, cx), cx);
         }
         if let Some(order) = run.buffer.next_slot().and_then(|slot| self.nulls.anchor_order(slot)) {
             run.progress.note_turn(order);
+            self.send_unlisted_before(order, run.view(), older, cx);
         }
         self.duplicates.note_turn(run.view(), &self.nulls, cx);
+    }
+
+    /// Packets that the encoder left out of its lists keep their place, if the path keeps the order.
+    fn send_unlisted_before(
+        &mut self,
+        order: u64,
+        run: RunView,
+        older: &dyn RunList,
+        cx: &mut Context,
+    ) {
+        let is_left_out = |packet: &PendingPacket| {
+            packet.order() < order
+                && !run.buffer.arrivals().was_ever_reordered()
+                && !packet.is_null()
+                && run.blocks.is_some_and(|blocks| blocks.end_after(packet.order()).is_some())
+        };
+        self.send_while(is_left_out, &(run, older), cx);
     }
 
     fn send_before_run(&mut self, run: &mut CurrentRun, older: &dyn RunList, cx: &mut Context) {
@@ -220,10 +305,25 @@ impl TsFlow {
         cx: &mut Context,
     ) {
         while self.queue.next_unsent().is_some_and(&due) {
-            if self.duplicates.drops_next(&self.queue, &self.nulls, runs, cx) {
+            let is_clean = self.is_clean(cx);
+            if self.duplicates.drops_next(&self.queue, &self.nulls, runs, is_clean, cx) {
                 cx.counters.duplicates += 1;
+                cx.departures.forget(HeldBy::Plain);
                 self.queue.forget(self.queue.sent(), cx.pool);
             } else {
+                if std::env::var_os("WHY").is_some() {
+                    let p = &self.queue[self.queue.sent()];
+                    eprintln!(
+                        "WHY {} null={} {}",
+                        if self.is_clean(cx) {
+                            "clean".into()
+                        } else {
+                            duplicates::why(&self.duplicates, &self.queue, &self.nulls, runs, cx)
+                        },
+                        p.is_null(),
+                        p.order()
+                    );
+                } // RIG
                 self.queue.send_next(cx);
             }
         }
@@ -232,18 +332,24 @@ impl TsFlow {
     /// Gives back the memory of a flow that has gone idle.
     fn release_memory(&mut self, pool: &mut Pool) {
         self.queue.shrink();
+        self.heads = RecentHeads::default();
         self.nulls.forget(pool);
+    }
+
+    /// Sends all that is in the queue, after the flow's runs have sent theirs.
+    pub fn send_all(&mut self, cx: &mut Context) {
+        self.send_while(|_| true, &(), cx);
     }
 
     /// Sends everything, after the flow's runs have ended.
     pub fn finish(&mut self, cx: &mut Context) {
-        self.send_while(|_| true, &(), cx);
+        self.send_all(cx);
         self.queue.clear(cx.pool);
         self.nulls.forget(cx.pool);
     }
 
     /// The index of a waiting packet with the same bytes as a rebuilt one.
-    fn find_original(&self, rebuilt: &RebuiltPacket) -> Option<usize> {
+    pub fn find_original(&self, rebuilt: &RebuiltPacket) -> Option<usize> {
         (0..self.queue.len()).find(|&at| {
             let packet = &self.queue[at];
             packet.check() == rebuilt.check

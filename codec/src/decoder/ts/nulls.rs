@@ -13,6 +13,7 @@ use crate::{
         slot::{Slot, SlotState},
     },
     media::is_null_datagram,
+    pool::Quota,
 };
 
 #[derive(Debug, Default)]
@@ -31,7 +32,8 @@ impl NullTemplate {
         if self.check() != Some(check) {
             self.varies |= self.kept.is_some();
             self.forget(cx.pool);
-            self.kept = Column::media(packet, check, cx.pool, cx.quota()).map(|copy| (check, copy));
+            self.kept =
+                Column::media(packet, check, cx.pool, Quota::Full).map(|copy| (check, copy));
         }
     }
 

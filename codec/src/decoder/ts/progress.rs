@@ -3,6 +3,7 @@
 //! Invariant: `first_order` is at most `first_anchor`, and both only fall.
 
 use super::awaited::AwaitedList;
+use crate::sequence::ExtendedSeq;
 
 #[derive(Debug)]
 pub(crate) struct TsProgress {
@@ -16,6 +17,12 @@ pub(crate) struct TsProgress {
     lists_matched: usize,
     /// How many packets had come when the latest list did.
     arrivals_at_list: u64,
+    /// The order of the last list's packets less their numbers, if they came in order.
+    shift: Option<i64>,
+    /// The number and the order of the highest anchor that a list has found.
+    top_anchor: (ExtendedSeq, u64),
+    /// The last numbers of the two highest lists, the lower first.
+    list_ends: [ExtendedSeq; 2],
     awaited: AwaitedList,
 }
 
@@ -27,6 +34,9 @@ impl TsProgress {
             last_order: None,
             lists_matched: 0,
             arrivals_at_list: 0,
+            shift: None,
+            top_anchor: (ExtendedSeq::MIN, 0),
+            list_ends: [ExtendedSeq::MIN; 2],
             awaited: AwaitedList::new(),
         }
     }
@@ -50,6 +60,14 @@ impl TsProgress {
     /// Until each lane has had a list, some of the run's packets look like those from before it.
     pub fn has_list_for_each(&self, lanes: usize) -> bool {
         self.lists_matched >= lanes
+    }
+
+    pub(super) fn shift(&self) -> Option<i64> {
+        self.shift
+    }
+
+    pub(super) fn set_shift(&mut self, shift: Option<i64>) {
+        self.shift = shift;
     }
 
     pub(super) fn awaited(&self) -> &AwaitedList {
@@ -76,6 +94,23 @@ impl TsProgress {
             self.first_anchor = self.first_anchor.min(order);
         }
         is_first_anchor
+    }
+
+    /// Notes an anchor that a list has found. True if one with a higher number overtook it.
+    pub(super) fn note_anchor(&mut self, number: ExtendedSeq, order: u64) -> bool {
+        self.top_anchor = self.top_anchor.max((number, order));
+        order > self.top_anchor.1
+    }
+
+    pub(super) fn note_list_end(&mut self, last: ExtendedSeq) {
+        if last > self.list_ends[1] {
+            self.list_ends = [self.list_ends[1], last];
+        }
+    }
+
+    /// Whether two lists have gone past this number.
+    pub(super) fn is_well_behind_lists(&self, number: ExtendedSeq) -> bool {
+        number <= self.list_ends[0]
     }
 
     pub(super) fn note_turn(&mut self, order: u64) {

@@ -8,21 +8,32 @@ use std::{collections::VecDeque, ops::Index};
 use crate::{
     MILLISECOND, NEVER, Nanos, Parity, Pool,
     column::Column,
-    decoder::{Event, context::Context, slot::ReceivedPacket},
+    decoder::{context::Context, departures::HeldBy, slot::ReceivedPacket},
     media::is_null_datagram,
 };
 
 /// Packets that are kept after they have left.
 pub(super) const MAX_SENT: usize = 4096;
 
+/// Why a packet may be one too many, as far as that was known when it came.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Suspicion {
+    None,
+    /// An identical packet has been rebuilt and sent. Unless a list claims this one, it is the late
+    /// original of that.
+    WasRebuilt,
+    /// It is a null datagram with the very headers of an earlier one.
+    Copy,
+    /// It is a null datagram whose headers show that it is no copy.
+    Cleared,
+}
+
 #[derive(Debug)]
 pub(crate) struct PendingPacket {
     time: Nanos,
     order: u64,
     check: u32,
-    /// Whether an identical packet has been rebuilt and sent. Unless a list claims this one, it is
-    /// the late original of that.
-    was_rebuilt: bool,
+    suspicion: Suspicion,
     /// `None` once it has moved to a slot.
     column: Option<Column>,
 }
@@ -42,7 +53,15 @@ impl PendingPacket {
     }
 
     pub fn was_rebuilt(&self) -> bool {
-        self.was_rebuilt
+        self.suspicion == Suspicion::WasRebuilt
+    }
+
+    pub fn may_be_copy(&self) -> bool {
+        self.suspicion != Suspicion::Cleared
+    }
+
+    pub fn is_copy(&self) -> bool {
+        self.suspicion == Suspicion::Copy
     }
 
     pub fn payload(&self) -> Option<&[u8]> {
@@ -114,6 +133,20 @@ impl PendingQueue {
         self.packets.partition_point(|packet| packet.order <= order)
     }
 
+    /// The index of the packet with this order. It is found at once if it is at `guess`.
+    #[inline]
+    pub fn find_order(&self, order: u64, guess: usize) -> Option<usize> {
+        if self.packets.get(guess).is_some_and(|packet| packet.order == order) {
+            return Some(guess);
+        }
+        self.packets.binary_search_by_key(&order, |packet| packet.order).ok()
+    }
+
+    /// The order of the latest packet that a list has claimed.
+    pub fn last_claimed(&self) -> u64 {
+        self.claimed
+    }
+
     /// Whether the lists have gone past a packet, by claiming one that came after it.
     pub fn is_passed_over(&self, packet: &PendingPacket) -> bool {
         packet.order < self.claimed
@@ -147,7 +180,7 @@ impl PendingQueue {
         &mut self,
         column: Column,
         check: u32,
-        was_rebuilt: bool,
+        suspicion: Suspicion,
         sent: bool,
         now: Nanos,
     ) {
@@ -156,7 +189,7 @@ impl PendingQueue {
             time: now,
             order: self.arrivals,
             check,
-            was_rebuilt,
+            suspicion,
             column: Some(column),
         });
     }
@@ -197,7 +230,7 @@ impl PendingQueue {
         let packet = &self.packets[self.sent];
         if let Some(column) = &packet.column {
             cx.counters.received += 1;
-            (cx.out)(Event::Release { packet: column.packet(), arrived: packet.time });
+            cx.release(HeldBy::Plain, column.packet(), packet.time);
         }
         self.sent += 1;
     }
@@ -208,6 +241,9 @@ impl PendingQueue {
             let expiry = oldest.time + cx.history();
             if cx.now < expiry && self.sent <= MAX_SENT && cx.keeps_columns() {
                 return expiry + 100 * MILLISECOND;
+            }
+            if cx.now < expiry {
+                cx.note_untracked(oldest.check);
             }
             self.unplaced += u64::from(oldest.order > self.counted_from);
             self.forget(0, cx.pool);
@@ -259,7 +295,7 @@ impl PendingQueue {
             queue.push(
                 column(&payload, cx),
                 crate::column::check_value(&payload),
-                false,
+                Suspicion::None,
                 false,
                 cx.now,
             );

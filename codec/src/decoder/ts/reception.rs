@@ -5,12 +5,14 @@ use super::{
     TsFlow,
     awaited::SlotClaim,
     duplicates::Resemblance,
+    queue::{PendingPacket, Suspicion},
     view::{CurrentRun, RunList, RunView},
 };
 use crate::{
     NEVER, Nanos, Packet,
     column::Column,
-    decoder::{Event, Output, context::Context, slot::Slot},
+    decoder::{Output, context::Context, departures::HeldBy, slot::Slot},
+    pool::Quota,
     sequence::ExtendedSeq,
 };
 
@@ -46,8 +48,13 @@ pub(crate) fn receive(
 ) -> Option<AwaitingSlot> {
     let holds = cx.output() == Output::Paced || cx.output() == Output::Ordered && cx.is_protected();
     let is_null = ts.note_arrival(packet, check, cx);
-    let mut was_rebuilt = false;
-    for (index, host) in runs.iter_mut().enumerate() {
+    let mut suspicion = match (is_null && holds).then(|| ts.heads.is_copy(packet.head, cx.now)) {
+        Some(Some(true)) => Suspicion::Copy,
+        Some(Some(false)) => Suspicion::Cleared,
+        _ => Suspicion::None,
+    };
+    let is_copy = suspicion == Suspicion::Copy;
+    for (index, host) in runs.iter_mut().enumerate().filter(|_| !is_copy) {
         let Some(mut run) = host.as_plain() else { continue };
         let claim = match is_null {
             true => run.progress.awaited_mut().claim_null(check, run.buffer, cx),
@@ -64,7 +71,7 @@ pub(crate) fn receive(
             // The rebuilt packet has left. This one waits, in case a later list shows it to be new.
             Some(SlotClaim::Repaired { number, .. }) => {
                 run.buffer.note_original(number, cx.now);
-                was_rebuilt = true;
+                suspicion = Suspicion::WasRebuilt;
             }
             // No list has it, so the media has gone past all that is listed.
             None => {
@@ -73,7 +80,7 @@ pub(crate) fn receive(
             }
         }
     }
-    let column = Column::media(packet, check, cx.pool, cx.quota());
+    let column = Column::media(packet, check, cx.pool, Quota::Full);
     let sent = column.is_none() || !holds;
     if sent {
         // All that is held came before this packet, and must leave before it.
@@ -85,10 +92,12 @@ pub(crate) fn receive(
         ts.send_while(|_| true, &&*runs, cx);
         cx.counters.unprotected += u64::from(column.is_none());
         cx.counters.received += 1;
-        (cx.out)(Event::Forward);
+        cx.forward(HeldBy::Plain, packet);
+    } else {
+        cx.departures.hold(HeldBy::Plain);
     }
     if let Some(column) = column {
-        ts.queue_mut().push(column, check, was_rebuilt, sent, cx.now);
+        ts.queue_mut().push(column, check, suspicion, sent, cx.now);
     }
     None
 }
@@ -100,9 +109,18 @@ pub(crate) fn release_repairs_of_overdue(
     runs: &mut [impl TsHost],
     cx: &mut Context,
 ) {
+    if cx.output() == Output::Paced {
+        for mut run in runs.iter_mut().filter_map(TsHost::as_plain) {
+            let due =
+                ts.queue().unsent().take_while(|packet| cx.now >= packet.time() + cx.latency());
+            for null in due.filter(|packet| packet.is_null() && !packet.is_copy()) {
+                pass_on_deadline(null, &mut run, cx);
+            }
+        }
+    }
     for index in 0..runs.len() {
         let due = ts.queue().unsent().take_while(|packet| cx.now >= packet.time() + cx.latency());
-        let copies = due.filter(|packet| {
+        let copies = due.filter(|packet| !packet.is_null()).filter(|packet| {
             matches!(
                 Resemblance::of(packet, &&*runs, cx),
                 Resemblance::Copy { .. } | Resemblance::Repeat
@@ -113,6 +131,24 @@ pub(crate) fn release_repairs_of_overdue(
             && let Some(mut run) = runs[index].as_plain()
         {
             ts.release_before(last + 1, &mut run, cx);
+        }
+    }
+}
+
+/// A null datagram that is left over may be dropped although it is no copy, because a later copy has
+/// its slot. So each of the null datagrams that follow it takes the time of the one before.
+fn pass_on_deadline(null: &PendingPacket, run: &mut CurrentRun, cx: &Context) {
+    let mut time = null.time();
+    for number in run.buffer.playout().next()..run.buffer.window().end() {
+        let Some(slot) = run.buffer.window_mut().get_mut(number) else { break };
+        if !slot.is_received() || slot.time() <= time {
+            continue;
+        } else if slot.check() == Some(null.check()) {
+            let earlier = time;
+            time = slot.swap_time(earlier);
+            run.buffer.playout_mut().hold(earlier, number);
+        } else if slot.time() > null.time() + cx.grace() {
+            break;
         }
     }
 }
@@ -142,6 +178,11 @@ fn send_and_expire(ts: &mut TsFlow, runs: &mut [impl TsHost], cx: &mut Context) 
         }
     }
     let all = cx.output() == Output::Ordered && !cx.is_protected();
+    if all && ts.queue().next_unsent().is_some() {
+        for mut run in runs.iter_mut().filter_map(TsHost::as_plain) {
+            ts.release_before(ExtendedSeq::MAX, &mut run, cx);
+        }
+    }
     ts.send_while(|packet| all || now >= packet.time() + latency, &&*runs, cx);
     ts.queue_mut().expire(cx).min(ts.queue().deadline(cx))
 }

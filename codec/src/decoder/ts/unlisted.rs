@@ -50,7 +50,7 @@ fn gap_bounds(run: RunView, nulls: &NullTemplate, cx: &Context) -> GapBounds {
     }
 }
 
-/// If the run's next slot is empty and has no list: the index of the packet that belongs there.
+/// The index of the packet that belongs in the run's next slot, which is empty and has no list.
 pub(super) fn packet_for_next_slot(
     queue: &PendingQueue,
     nulls: &NullTemplate,
@@ -58,7 +58,6 @@ pub(super) fn packet_for_next_slot(
     older: &dyn RunList,
     cx: &Context,
 ) -> Option<usize> {
-    run.buffer.next_slot().filter(|slot| slot.is_unlisted_gap())?;
     let from = run.progress.last_order().unwrap_or(0) + 1;
     let gap = gap_bounds(run, nulls, cx);
     let fits = |&at: &usize| {

@@ -5,7 +5,7 @@
 use super::copies::CoarseCopies;
 use crate::{
     Nanos, Parity, Pool, block::BlockHeader, column::Column, decoder::context::Context,
-    pool::Reservation, sequence::ExtendedSeq,
+    pool::Quota, pool::Reservation, sequence::ExtendedSeq,
 };
 
 /// One parity packet's share of the RS Data Table.
@@ -43,7 +43,7 @@ pub(super) struct BlockStorage {
 
 impl BlockStorage {
     pub fn new(cx: &mut Context) -> Option<Self> {
-        let _reservation = cx.pool.reserve(size_of::<ListedBlock>() + 4096, cx.quota())?;
+        let _reservation = cx.pool.reserve(size_of::<ListedBlock>() + 4096, Quota::Full)?;
         Some(Self {
             offsets: Vec::new(),
             fingerprints: Vec::new(),

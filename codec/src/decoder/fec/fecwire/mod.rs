@@ -22,6 +22,7 @@ use crate::{
     column::Column,
     decoder::{buffer::ReorderBuffer, context::Context, window::Window},
     kernel::cache::{prefetch, touch},
+    pool::Quota,
     sequence::{ExtendedSeq, MAX_GAP},
 };
 
@@ -144,7 +145,7 @@ impl BlockSet {
         if !block.wants(parity) {
             return Some(None);
         }
-        block.add_parity(parity, Column::copy_of(parity.data, head, cx.pool, cx.quota())?);
+        block.add_parity(parity, Column::copy_of(parity.data, head, cx.pool, Quota::Full)?);
         self.has_ready |= block.progress() == Progress::Ready;
         let header = &parity.block;
         let is_last = (parity.index + 1, parity.part + 1) == (header.count, header.parts);

@@ -13,6 +13,7 @@ use crate::{
     decoder::{buffer::ReorderBuffer, context::Context, slot::RebuiltPacket, window::Window},
     kernel::cache::touch,
     pool::LINE,
+    pool::Quota,
 };
 
 /// The steps of a repair that depend on the kind of media, or on the flow's other runs.
@@ -160,7 +161,7 @@ impl<'a, P: Placement> DataTable<'a, P> {
             Some((column, i)) => (column, (block.number(j) - block.number(i)) as i16),
             None => (&block.parity().first()?.column, j as i16),
         };
-        let mut column = Column::blank(length, (nearest.head(), &[]), cx.pool, cx.quota())?;
+        let mut column = Column::blank(length, (nearest.head(), &[]), cx.pool, Quota::Full)?;
         if let Some(twin) = twin {
             column.bytes_mut(0..length).copy_from_slice(twin.bytes(0..length));
         }

@@ -12,6 +12,7 @@ use crate::{
     code::Columns,
     column::{Column, digest},
     decoder::{buffer::ReorderBuffer, context::Context, slot::RebuiltPacket, window::Window},
+    pool::Quota,
 };
 
 /// See [`super::attempt`].
@@ -107,5 +108,5 @@ fn rebuild(
 fn stand_in(coarse: &Column, cx: &mut Context) -> Option<(u32, Column)> {
     let (check, payload) = split_coarse(coarse)?;
     let packet = Packet { head: coarse.head(), payload, tail: &[] };
-    Some((check, Column::media(packet, check, cx.pool, cx.quota())?))
+    Some((check, Column::media(packet, check, cx.pool, Quota::Full)?))
 }
