@@ -8,6 +8,7 @@ mod captures;
 mod command_line;
 mod config;
 mod drivers;
+mod ffmpeg_udp;
 mod formats;
 mod frame_shapes;
 mod impair;

@@ -225,9 +225,6 @@ impl Tally {
     fn run(tally: &Mutex<Self>, mix: Mix, seed: u64) {
         let mut scenario = mix.scenario(seed);
         let is_covered = scenario.exact;
-        if !is_covered && std::env::var_os("RIG_COVERED").is_some() {
-            return;
-        } // RIG
         scenario.exact &= std::env::var_os("FECWIRE_MIXED_EXACT").is_some();
         let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| scenario.run()));
         let Scenario { encoders, path, latency, output, decoder_starts, exact, streams, .. } =

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::process::{FECWIRE, command, fecwire, run};
+use crate::support::process::{FECWIRE, command, run};
 
 #[test]
 fn flags_that_cannot_work_are_refused_with_their_cause() {

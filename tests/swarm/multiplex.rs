@@ -117,7 +117,7 @@ impl Multiplex {
                 }
                 AUDIO + programme
             } else {
-                if !self.is_repetitive || index / 150 % 3 != 0 {
+                if !self.is_repetitive || !(index / 150).is_multiple_of(3) {
                     picture.fill(&mut bytes[4..]);
                 }
                 VIDEO + programme

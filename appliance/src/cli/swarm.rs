@@ -40,7 +40,9 @@ pub fn swarm_flags() -> Vec<Arg> {
                 own(flag, "The share of the stream's rate that all peers together may get")
                     .default_value("100%")
             }
-            Key::Memory => flag.help("Memory for held packets; past it, they leave early"),
+            Key::Memory => {
+                flag.help("Memory for held packets; past it, they leave early [default: 768M]")
+            }
             Key::TsChecks => flag.help(
                 "Measure TR 101 290 errors and the Media Delivery Index [default: with --http]",
             ),

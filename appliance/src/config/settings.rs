@@ -153,8 +153,6 @@ settings! {
             default: "50%", heading: REPAIR;
     }
     Swarm: {
-        /// Exchange packets with peers on this address
-        PeerListen, peer_listen: Option<SocketAddr> = text("ADDR:PORT", values::listener);
         /// The --peer-listen of any node in the swarm; repeat for more
         Join, join: Vec<SocketAddr> = text("ADDR:PORT", values::peers);
         /// Ask another peer when one has not answered for this long

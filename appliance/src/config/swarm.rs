@@ -141,7 +141,7 @@ pub fn swarm_config(
         latency,
         pull_timeout: settings.pull_timeout,
         budget: settings.repair_budget,
-        memory: settings.memory,
+        memory: settings.memory.unwrap_or(StageConfig::MEMORY),
         join: settings.join.clone(),
         ..SwarmConfig::new(key, server.secret.sign(&[b"swarm"]))
     };

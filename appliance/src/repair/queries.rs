@@ -22,6 +22,7 @@ const MAX_PARTS: usize = 16;
 
 /// Whom a query goes to.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "a box would be allocated for each query")]
 pub enum QueryRoute {
     /// The server, which answers itself.
     Server,

@@ -195,6 +195,7 @@ impl<'a> Answer<'a> {
 
 /// What a server tells a peer unasked.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "a push is on the stack, and never stored")]
 pub enum Push {
     /// Answer this query, to this address. The requester has proved the address to the server.
     Referral { requester: SocketAddr, query: Query },

@@ -213,15 +213,14 @@ impl DecodeStage {
                 });
             }
             // Every worker sees a neighbour's query, and most do not have its flow.
-            Some(ClientEvent::Query(requester, query))
-                if client.flow_of(query.block.0).is_some() =>
-            {
-                if !upload(now, requester, &query, flows, resources) {
+            Some(ClientEvent::Query(requester, query)) => {
+                let is_watched = client.flow_of(query.block.0).is_some();
+                if is_watched && !upload(now, requester, &query, flows, resources) {
                     let has_room = waiting.push(now, requester, query);
                     resources.meters.control.over_limit += u64::from(!has_room);
                 }
             }
-            _ => {}
+            None => {}
         }
     }
 }

@@ -365,38 +365,3 @@ mod tests {
         }
     }
 }
-
-pub(super) fn why(
-    f: &DuplicateFilter,
-    queue: &PendingQueue,
-    nulls: &NullTemplate,
-    runs: &dyn RunList,
-    cx: &Context,
-) -> String {
-    let packet = &queue[queue.sent()];
-    let had = queue.is_passed_over(packet) || packet.time() <= cx.path.last_parity() + cx.grace();
-    let r = Resemblance::of(packet, runs, cx);
-    if r == Resemblance::Unique {
-        return "unique".into();
-    }
-    if !had {
-        return "nolist".into();
-    }
-    if !(f.path_copies || holds_a_copy(queue, runs, cx)) {
-        return format!("nocopies{}", runs.iter().any(|r| has_stand_in(packet, r, nulls, cx)));
-    }
-    if runs.iter().any(|r| has_no_slot_for(packet, r, nulls, queue, cx)) {
-        return "vacancy".into();
-    }
-    let Some(run) = runs.iter().filter(|r| r.progress.first_order() < packet.order()).last() else {
-        return "before".into();
-    };
-    if run.origin.has_earlier_media() && run.progress.first_anchor() >= packet.order() {
-        return "preanchor".into();
-    }
-    let Some(end) = slot_limit(packet, run, nulls, cx) else { return "nolimit".into() };
-    if (run.next()..end).any(|n| may_lack_null(run, n, nulls)) {
-        return "notfull".into();
-    }
-    format!("slack{}", run.origin.has_earlier_media())
-} // RIG

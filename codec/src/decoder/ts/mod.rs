@@ -311,19 +311,6 @@ impl TsFlow {
                 cx.departures.forget(HeldBy::Plain);
                 self.queue.forget(self.queue.sent(), cx.pool);
             } else {
-                if std::env::var_os("WHY").is_some() {
-                    let p = &self.queue[self.queue.sent()];
-                    eprintln!(
-                        "WHY {} null={} {}",
-                        if self.is_clean(cx) {
-                            "clean".into()
-                        } else {
-                            duplicates::why(&self.duplicates, &self.queue, &self.nulls, runs, cx)
-                        },
-                        p.is_null(),
-                        p.order()
-                    );
-                } // RIG
                 self.queue.send_next(cx);
             }
         }

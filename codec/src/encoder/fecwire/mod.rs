@@ -23,6 +23,7 @@ use crate::{
     code::check_shape,
     column::Column,
     media::{Media, Source},
+    pool::Quota,
     sequence::{Fit, MAX_RUNS, choose_run},
 };
 
@@ -100,9 +101,8 @@ impl FecwireEncoder {
         room: usize,
         cx: EncoderContext<'a>,
     ) -> Nanos {
-        let quota = cx.quota();
         let (runs, mut cx) = self.split(cx);
-        let (column, check) = Column::media_with_check(packet, cx.pool, quota);
+        let (column, check) = Column::media_with_check(packet, cx.pool, Quota::Full);
         let choice = match &runs[..] {
             [only] if let fit @ Fit::Free { .. } = only.fit(media, check) => Some((0, fit)),
             runs => choose_run(runs.iter().map(|run| run.fit(media, check))),
@@ -126,7 +126,7 @@ impl FecwireEncoder {
                 let shortest = (0..MAX_RUNS).min_by_key(|&i| runs[i].weight(cx.now)).unwrap_or(0);
                 runs.remove(shortest).finish(&mut cx);
             }
-            let Some(run) = EncoderRun::new(media, check, quota, &mut cx) else {
+            let Some(run) = EncoderRun::new(media, check, &mut cx) else {
                 cx.counters.unprotected += 1;
                 column.recycle(cx.pool);
                 return NEVER;

@@ -39,14 +39,14 @@ pub(super) struct EncoderRun {
 }
 
 impl EncoderRun {
-    pub fn new(media: Media, check: u32, quota: Quota, cx: &mut BlockContext) -> Option<Self> {
+    pub fn new(media: Media, check: u32, cx: &mut BlockContext) -> Option<Self> {
         let bytes = HISTORY * size_of::<Option<u32>>() + cx.code.depth * Lane::size(cx.code);
         // The SSRC must differ between runs and between processes, yet be the same each time that
         // a capture is replayed. So it is a hash of the first packet and its time.
         let ssrc = mix(check ^ mix(cx.now as u32 ^ mix(cx.counters.received as u32)));
         let lowest = ExtendedSeq::from(media.sequence);
         Some(Self {
-            _reservation: cx.pool.reserve(bytes, quota)?,
+            _reservation: cx.pool.reserve(bytes, Quota::Full)?,
             stream: ParityStream::new(media.source, ssrc, lowest),
             highest: lowest - 1,
             history: VecDeque::new(),

@@ -91,7 +91,8 @@ impl Picture for PeerChart<'_> {
         panels.push(by_audience("Packets left lost in those runs", "in 10,000", &|own| {
             Some(1e4 * results.of(own).residual_loss()?)
         }));
-        let figures: [(_, _, _, fn(&PeerScenario) -> f64); 3] = [
+        type Abscissa = fn(&PeerScenario) -> f64;
+        let figures: [(_, _, _, Abscissa); 3] = [
             (7, &results.uplink, "uplink for repairs, m_PU", |own| own.uplink),
             (8, &results.downlink, "downlink for repairs, m_PD", |own| own.downlink),
             (9, &results.server_rate, "server's rate, Mbit/s", |own| {
