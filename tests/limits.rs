@@ -107,7 +107,9 @@ fn a_flood_of_flows_and_forged_parity_harms_no_working_flow_under_a_memory_cap()
     );
     let mut child = command("prlimit", &arguments).arg(&report).spawn().unwrap();
     let (stdin, stdout) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
+    let mut stderr = child.stderr.take().unwrap();
     let out = std::thread::scope(|scope| {
+        scope.spawn(move || std::io::copy(&mut stderr, &mut std::io::stderr()));
         scope.spawn(|| {
             let (mut stdin, style, mut random) =
                 (BufWriter::new(stdin), Style::default(), Random::seed_from_u64(3));

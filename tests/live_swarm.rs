@@ -12,10 +12,10 @@ use std::{
 
 use crate::{
     support::{
-        SECOND, Timed, have_program,
+        Timed, have_program,
         process::{FECWIRE, Running, command, fecwire, run},
     },
-    swarm::multiplex::{Multiplex, START, Tuner, in_rtp, whole_packets},
+    swarm::multiplex::{Multiplex, START, ffmpeg_tuner, in_rtp, whole_packets},
 };
 
 const TUNER: u16 = 26_000;
@@ -102,13 +102,7 @@ fn four_nodes_repair_a_real_multiplex_from_each_other() {
     if !have_program("ffmpeg") {
         return;
     }
-    let sources = "-f lavfi -i testsrc2=size=320x180:rate=25 -f lavfi -i sine=440 -f lavfi -i anoisesrc=seed=1";
-    let programmes = "-map 0 -map 1 -map 0 -map 2 -program st=0:st=1 -program st=2:st=3";
-    let codecs = "-c:v mpeg2video -b:v 1500k -maxrate 1500k -bufsize 500k -c:a mp2 -b:a 128k";
-    let arguments =
-        format!("-v error {sources} {programmes} {codecs} -t 5 -muxrate 4512000 -f mpegts -");
-    let stream = run(&mut command("ffmpeg", &arguments), &[]).ok();
-    let clean = Tuner::new(whole_packets(&stream), SECOND / 3000);
+    let clean = ffmpeg_tuner();
     let damage = |seed| clean.clone().with_bursts(300..clean.sent.len() - 300, 0.06, seed);
     let tuners = [1, 2, 3, 4].map(damage);
     let feeds = [
@@ -142,7 +136,7 @@ fn four_nodes_repair_a_real_multiplex_from_each_other() {
         assert_eq!(reports[index]["totals"]["repaired"], tuner.damaged() - missing);
         assert!(reports[index]["swarm"]["flagged_packets"].as_u64() > Some(0));
         if missing == 0 {
-            assert_eq!(bytes.len(), stream.len(), "the rate has changed");
+            assert_eq!(bytes.len(), 188 * clean.sent.len(), "the rate has changed");
             whole = bytes;
         }
     }

@@ -111,8 +111,9 @@ impl Senders {
         }
     }
 
-    /// Up to three senders that take turns on one group, from one address or from two.
-    fn frames(&mut self) -> Timed {
+    /// Up to three senders that take turns on one group, from one address or from two. Each packet
+    /// has its own IPv4 identification if they `count` those.
+    fn frames(&mut self, count: bool) -> Timed {
         let other = Shape { source: "10.77.0.2".parse().unwrap(), ..Shape::default() };
         let shapes = [Shape::default(), other];
         let mut senders = Vec::new();
@@ -128,7 +129,8 @@ impl Senders {
             let (shape, payloads) = &mut senders[at];
             for payload in payloads.by_ref().take(self.0.random_range(1..=longest_turn)) {
                 time += self.0.random_range(US..2 * interval);
-                frames.push((time, shapes[*shape].frame(frames.len() as u16, &payload)));
+                let id = if count { frames.len() as u16 } else { 0 };
+                frames.push((time, shapes[*shape].frame(id, &payload)));
             }
             if payloads.len() == 0 {
                 senders.remove(at);
@@ -183,7 +185,7 @@ fn trace(way: &str, frames: &Timed) {
 
 fn faults(seed: u64) -> Vec<String> {
     let mut senders = Senders(Random::seed_from_u64(seed));
-    let sent = senders.frames();
+    let sent = senders.frames(!seed.is_multiple_of(3));
     let coded = senders.encoded(&sent);
     let latency = senders.one_of(&[0, 5, 50, 500, 500, 500, 3000]) * MS;
     let fault = |output| {

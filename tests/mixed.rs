@@ -4,7 +4,7 @@
 //! mixtures leave a packet's place open to doubt (`docs/failures.md`), so a few may fall short.
 //!
 //! `FECWIRE_MIXED_PACKETS=1e9` is the long mode, and `FECWIRE_MIXED_SEED` the first seed.
-//! `FECWIRE_MIXED_EXACT=1` makes each shortfall a failure, to look into it.
+//! `FECWIRE_MIXED_COVERED=1` runs only the mixtures that are compared, and lists each shortfall.
 
 use std::{
     panic,
@@ -225,26 +225,35 @@ impl Tally {
     fn run(tally: &Mutex<Self>, mix: Mix, seed: u64) {
         let mut scenario = mix.scenario(seed);
         let is_covered = scenario.exact;
-        scenario.exact &= std::env::var_os("FECWIRE_MIXED_EXACT").is_some();
+        let is_listing = std::env::var_os("FECWIRE_MIXED_COVERED").is_some();
+        if is_listing && !is_covered {
+            return;
+        }
+        scenario.exact = false;
         let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| scenario.run()));
-        let Scenario { encoders, path, latency, output, decoder_starts, exact, streams, .. } =
-            scenario;
+        let Scenario { encoders, path, latency, output, decoder_starts, streams, .. } = scenario;
         let mut tally = tally.lock().unwrap();
         tally.packets += streams.iter().map(|stream| stream.schedule.len() as u64).sum::<u64>();
         tally.scenarios += 1;
         tally.covered += usize::from(is_covered);
-        if let Ok(outcome) = outcome {
-            tally.repaired += outcome.decoder.totals().repaired;
-            if is_covered && outcome.records.iter().any(|record| !record.flaws.is_empty()) {
-                tally.flawed.push(seed);
+        let streams: Vec<_> =
+            streams.iter().map(|s| (s.shape.destination, s.plain, s.interval)).collect();
+        let describe = || {
+            format!(
+                "SEED {seed}: {output:?}, {latency} ns, from {decoder_starts}, {streams:?} {path:?} {encoders:?}"
+            )
+        };
+        let Ok(outcome) = outcome else {
+            eprintln!("{}", describe());
+            return tally.failed.push(seed);
+        };
+        tally.repaired += outcome.decoder.totals().repaired;
+        let flaw = outcome.records.iter().find_map(|record| record.flaws.first());
+        if let Some(flaw) = flaw.filter(|_| is_covered) {
+            tally.flawed.push(seed);
+            if is_listing {
+                eprintln!("{flaw}\n{}", describe());
             }
-        } else {
-            let streams: Vec<_> =
-                streams.iter().map(|s| (s.shape.destination, s.plain, s.interval)).collect();
-            eprintln!(
-                "SEED {seed}: exact {exact}, {output:?}, {latency} ns, from {decoder_starts}, {streams:?} {path:?} {encoders:?}"
-            );
-            tally.failed.push(seed);
         }
     }
 }

@@ -224,7 +224,8 @@ fn a_peer_keeps_to_its_upload_for_one_requester_and_for_all() {
         audience.play_out();
         audience.assert_whole(0..=requesters, mode);
         let supplied = audience.line(0).supplied;
-        assert!((most / 3..=most).contains(&supplied), "{mode}, {requesters}: {supplied}");
+        // A peer that is over its budget fails some queries, and is then asked less.
+        assert!((most / 10..=most).contains(&supplied), "{mode}, {requesters}: {supplied}");
         assert!(audience.network.decoder(0).unwrap().meters.control.over_budget > 0);
     }
 }

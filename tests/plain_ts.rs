@@ -228,7 +228,6 @@ fn a_step_down_in_delay_lets_later_packets_overtake_and_changes_nothing() {
         for (loss, end) in
             [0.0, 0.03].into_iter().flat_map(|loss| [1500, 1511, 1577].map(|end| (loss, end)))
         {
-            eprintln!("{interval} {step} {loss} {end}");
             let detour = Some((400 * MS..end * MS, step * MS));
             let scenario = Scenario::new([stream.clone()], Path { detour, ..Path::lossy(loss) });
             let outcome = scenario.coded(code(40, 54).depth(depth).unwrap()).repairs_all();

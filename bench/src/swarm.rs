@@ -17,7 +17,7 @@ use fecwire::{
     os,
     stats::titled_table,
     swarm::packet::{TS_SIZE, TsBytes},
-    tools::lab::broadcast::{BroadcastRecord, CheckingPlayer, PoorTuner, Transmitter},
+    tools::lab::broadcast::{BroadcastRecord, CheckingPlayer, DvbTransmitter, PoorTuner},
 };
 use nix::sys::socket::{
     setsockopt,
@@ -111,7 +111,7 @@ pub fn run(effort: f64) -> Result<BenchReport> {
     // The nodes are measured once they hold all that they will, and the last second is clean.
     let latency = if effort < 1.0 { 500 * MILLISECOND } else { 2 * SECOND };
     let measured = [2 * latency, 2 * latency + (10.0 * effort * SECOND as f64) as Nanos];
-    let mut transmitter = Transmitter::new(PROGRAMMES, NULLS, 1);
+    let mut transmitter = DvbTransmitter::new(PROGRAMMES, NULLS, 1);
     let count = (measured[1] + latency / 2) / PACKET_TIME;
     let stream: Vec<TsBytes> = (0..count).map(|n| transmitter.packet(n * PACKET_TIME)).collect();
     let mut record = BroadcastRecord::default();

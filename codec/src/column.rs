@@ -5,7 +5,10 @@
 //! '--------------------------- coded ---------------------------------------'- not coded -'
 //! ```
 
-use std::ops::Range;
+use std::{
+    hash::{BuildHasher, Hasher},
+    ops::Range,
+};
 
 use crate::{
     Packet,
@@ -35,11 +38,13 @@ pub(crate) fn check_value(payload: &[u8]) -> u32 {
     mix(crc32c(payload))
 }
 
-/// A second CRC, independent of [`check_value`]. Plain media has no sequence number, so the check
+/// A second hash, independent of [`check_value`]. Plain media has no sequence number, so the check
 /// value alone would identify a packet. That is not enough: at 1,000 packets a second, two packets
 /// within a second of each other share a check value about once an hour.
 pub(crate) fn second_check(payload: &[u8]) -> u32 {
-    crc_fast::crc32_iso_hdlc(payload)
+    let mut hasher = foldhash::quality::FixedState::default().build_hasher();
+    hasher.write(payload);
+    hasher.finish() as u32
 }
 
 /// A block's digest, from its packets' check values in column order.

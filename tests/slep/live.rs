@@ -88,7 +88,7 @@ fn at_ten_percent_loss_slep_is_2_db_better_than_exact_parity_for_about_the_same_
         return;
     }
     let folder = tempfile::tempdir().unwrap();
-    let mut study = command(FECWIRE, "study slep --json --seconds 1 --viewers 5 --plot slep.png");
+    let mut study = command(FECWIRE, "study slep --json --seconds 1 --viewers 10 --plot slep.png");
     let report = run(study.current_dir(&folder), &[]).json();
     for profile in ["baseline", "high"] {
         let figure = |protection: &str, loss: f64, key: &str| {

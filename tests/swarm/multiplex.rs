@@ -3,7 +3,10 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use crate::support::{MS, Nanos, Random, RngExt, SECOND, SeedableRng, Timed};
+use crate::support::{
+    MS, Nanos, Random, RngExt, SECOND, SeedableRng, Timed,
+    process::{command, run},
+};
 
 pub type Ts = [u8; 188];
 
@@ -146,6 +149,17 @@ impl Multiplex {
     }
 }
 
+/// A tuner with five seconds of two programmes from ffmpeg, at a constant rate.
+pub fn ffmpeg_tuner() -> Tuner {
+    let sources = "-f lavfi -i testsrc2=size=320x180:rate=25 -f lavfi -i sine=440 -f lavfi -i anoisesrc=seed=1";
+    let programmes = "-map 0 -map 1 -map 0 -map 2 -program st=0:st=1 -program st=2:st=3";
+    let codecs = "-c:v mpeg2video -b:v 1500k -maxrate 1500k -bufsize 500k -c:a mp2 -b:a 128k";
+    let arguments =
+        format!("-v error {sources} {programmes} {codecs} -t 5 -muxrate 4512000 -f mpegts -");
+    let stream = run(&mut command("ffmpeg", &arguments), &[]).ok();
+    Tuner::new(whole_packets(&stream), SECOND / 3000)
+}
+
 /// What one tuner makes of a stream.
 #[derive(Clone)]
 pub struct Tuner {
@@ -249,36 +263,11 @@ impl Tuner {
         let output = by_pid(output);
         for (id, packets) in &output {
             let stray = first_stray(packets, sent.get(id).map_or(&[], Vec::as_slice));
-            if let Some(at) = stray {
-                let ix = |p: &Ts| {
-                    self.sent.iter().position(|q| q == p).map(|i| (i, self.got[i].is_some()))
-                };
-                println!(
-                    "DBG {:?}",
-                    packets[at.saturating_sub(9)..packets.len().min(at + 9)]
-                        .iter()
-                        .map(ix)
-                        .collect::<Vec<_>>()
-                );
-            }
             assert_eq!(stray, None, "a wrong or misplaced packet on PID {id:#x}");
         }
         for (id, packets) in by_pid(&self.received()) {
             let stray = first_stray(&packets, output.get(&id).map_or(&[], Vec::as_slice));
             assert_eq!(stray, None, "a received packet on PID {id:#x} has not left");
-        }
-        if std::env::var_os("DBG").is_some() {
-            let mut o = output.clone();
-            for v in o.values_mut() {
-                v.reverse();
-            }
-            for (i, p) in self.sent.iter().enumerate() {
-                if pid(p) != NULL && o.get_mut(&pid(p)).and_then(|v| v.pop_if(|q| q == p)).is_none()
-                {
-                    print!("{i}:{:x} ", pid(p));
-                }
-            }
-            println!();
         }
         let count = |pids: &BTreeMap<u16, Vec<Ts>>| pids.values().map(Vec::len).sum::<usize>();
         count(&sent) - count(&output)

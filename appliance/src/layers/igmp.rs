@@ -33,7 +33,7 @@ pub struct QuerierDomain {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Query {
+pub struct MembershipQuery {
     pub network: QuerierDomain,
     /// The EtherType of its outermost tag.
     pub outer_tag: Option<u16>,
@@ -60,7 +60,7 @@ fn ipv6_pseudo_header(addresses: &[u8], len: usize) -> Vec<u8> {
     [addresses, &(len as u32).to_be_bytes(), &[0, 0, 0, ICMPV6]].concat()
 }
 
-impl Query {
+impl MembershipQuery {
     /// `None` for any frame that is not a whole query with a right checksum.
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let mut at = 12;

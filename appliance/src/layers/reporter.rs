@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
     HostAddresses,
-    igmp::{GroupRecord, GroupStatus, IgmpVersion, QuerierDomain, Query},
+    igmp::{GroupRecord, GroupStatus, IgmpVersion, MembershipQuery, QuerierDomain},
 };
 use crate::{MILLISECOND, Nanos, SECOND, repair::Membership};
 
@@ -115,7 +115,7 @@ impl MembershipReporter {
 
     /// Takes any frame, and acts on it if it is a query.
     pub fn handle_frame(&mut self, now: Nanos, frame: &[u8]) {
-        let Some(query) = Query::parse(frame) else { return };
+        let Some(query) = MembershipQuery::parse(frame) else { return };
         self.note_querier(now, &query);
         let Some(groups) = self.networks.get_mut(&query.network) else { return };
         for (&(address, _), group) in groups {
@@ -128,7 +128,11 @@ impl MembershipReporter {
     }
 
     /// The oldest version that has been heard lately is the one to speak.
-    fn note_querier(&mut self, now: Nanos, &Query { network, version, outer_tag, .. }: &Query) {
+    fn note_querier(
+        &mut self,
+        now: Nanos,
+        &MembershipQuery { network, version, outer_tag, .. }: &MembershipQuery,
+    ) {
         self.queriers.retain(|_, querier| querier.expires > now);
         let has_room = self.queriers.len() < MAX_QUERIERS || self.networks.contains_key(&network);
         if self.queriers.get(&network).map_or(has_room, |known| version <= known.version) {

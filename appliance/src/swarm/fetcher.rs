@@ -68,7 +68,7 @@ struct OpenPull {
 }
 
 /// What the fetcher works on.
-pub struct FetchContext<'a> {
+pub struct PullContext<'a> {
     pub now: Nanos,
     pub timeline: &'a mut Timeline,
     pub partners: &'a mut PartnerList,
@@ -76,7 +76,7 @@ pub struct FetchContext<'a> {
     pub pids: Vec<CarriedPid>,
 }
 
-pub struct Fetcher {
+pub struct BlockFetcher {
     pull_timeout: Nanos,
     next_id: u32,
     /// Where in the list of partners the next check goes.
@@ -96,7 +96,7 @@ fn is_urgent(now: Nanos, timeline: &Timeline, index: usize) -> bool {
     now + timeline.latency() / 2 >= timeline.blocks()[index].due()
 }
 
-impl Fetcher {
+impl BlockFetcher {
     pub fn new(pull_timeout: Nanos, first_id: u32) -> Self {
         Self {
             pull_timeout,
@@ -157,8 +157,8 @@ impl Fetcher {
     }
 
     /// Checks the unconfirmed blocks with the next partner, and the newest with each of `probes`.
-    pub fn check(&mut self, context: &mut FetchContext, probes: &[SocketAddr]) -> Vec<PeerRequest> {
-        let FetchContext { now, ref timeline, ref mut partners, nulls, .. } = *context;
+    pub fn check(&mut self, context: &mut PullContext, probes: &[SocketAddr]) -> Vec<PeerRequest> {
+        let PullContext { now, ref timeline, ref mut partners, nulls, .. } = *context;
         self.checks.retain(|check| now < check.sent + ANSWER_LIFE);
         let is_closed = |&at: &usize| {
             timeline.blocks()[at].stamp().is_some() && timeline.end_stamp(&(at..at + 1)).is_some()
@@ -193,11 +193,11 @@ impl Fetcher {
     /// False if the verdict answers no check that is open.
     pub fn take_verdict(
         &mut self,
-        context: &mut FetchContext,
+        context: &mut PullContext,
         from: SocketAddr,
         verdict: &VerdictMessage,
     ) -> bool {
-        let FetchContext { now, ref mut timeline, ref mut partners, .. } = *context;
+        let PullContext { now, ref mut timeline, ref mut partners, .. } = *context;
         let at = self.checks.iter().position(|check| (check.id, check.to) == (verdict.id, from));
         let Some(check) = at.and_then(|at| self.checks.remove(at)) else { return false };
         match supply::shows_same_stream(&check.items, verdict) {
@@ -235,11 +235,7 @@ impl Fetcher {
     }
 
     /// Uses the pushes that have stopped short, and makes the pulls that are due.
-    pub fn poll(
-        &mut self,
-        context: &mut FetchContext,
-        out: &mut SessionOutput,
-    ) -> Vec<PeerRequest> {
+    pub fn poll(&mut self, context: &mut PullContext, out: &mut SessionOutput) -> Vec<PeerRequest> {
         let now = context.now;
         while let Some(at) = self.partial.iter().position(|(.., last)| now >= last + PART_WAIT) {
             let (pull, parts, _) = self.partial.swap_remove(at);
@@ -252,7 +248,7 @@ impl Fetcher {
         while self.pulls.pop_front_if(|pull| now >= pull.sent + ANSWER_LIFE).is_some() {
             out.totals.swarm.unanswered_pulls += 1;
         }
-        let FetchContext { timeline, partners, pids, .. } = context;
+        let PullContext { timeline, partners, pids, .. } = context;
         let mut messages = Vec::new();
         for index in timeline.waiting() {
             let progress = timeline.block_mut(index).progress_mut();
@@ -284,7 +280,7 @@ impl Fetcher {
     /// Takes a datagram of the push with this id. False if that answers no pull that is open.
     pub fn take_push(
         &mut self,
-        context: &mut FetchContext,
+        context: &mut PullContext,
         (from, id): (SocketAddr, u32),
         envelope: &Envelope,
         body: &[u8],
@@ -320,13 +316,13 @@ impl Fetcher {
 
     fn apply(
         &mut self,
-        context: &mut FetchContext,
+        context: &mut PullContext,
         pull: OpenPull,
         parts: &MessageParts,
         is_whole: bool,
         out: &mut SessionOutput,
     ) {
-        let FetchContext { now, ref mut timeline, ref mut partners, nulls, ref pids } = *context;
+        let PullContext { now, ref mut timeline, ref mut partners, nulls, ref pids } = *context;
         let mut bodies = parts.bodies().filter_map(PushMessage::read);
         let Some(mut push) = bodies.next() else { return };
         push.entries.extend(bodies.flat_map(|part| part.entries));

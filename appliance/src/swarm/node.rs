@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
     SwarmConfig, SwarmOutput,
-    fetcher::{FetchContext, Fetcher, PeerRequest},
+    fetcher::{BlockFetcher, PeerRequest, PullContext},
     message::{
         CheckMessage, GossipLink, MessageParts, PullMessage, PushEntry, PushKind, PushMessage,
         VerdictMessage,
@@ -46,7 +46,7 @@ pub struct SwarmNode {
     sessions: PeerSessions,
     overlay: Overlay,
     partners: PartnerList,
-    fetcher: Fetcher,
+    fetcher: BlockFetcher,
     budget: RepairBudget,
     budget_share: f64,
     /// Pulls of which some datagrams have come, each by its sender and its first counter.
@@ -64,7 +64,7 @@ impl SwarmNode {
         Self {
             stream: DelayedStream::new(config.latency, config.memory),
             sessions: PeerSessions::new(config.key.clone(), &config.seed),
-            fetcher: Fetcher::new(config.pull_timeout, random.random()),
+            fetcher: BlockFetcher::new(config.pull_timeout, random.random()),
             overlay: Overlay::new(config.join.clone(), random),
             partners: PartnerList::default(),
             budget: RepairBudget::default(),
@@ -309,10 +309,10 @@ fn context<'a>(
     now: Nanos,
     stream: &'a mut DelayedStream,
     partners: &'a mut PartnerList,
-) -> FetchContext<'a> {
+) -> PullContext<'a> {
     let nulls = stream.intake().null_policy(now);
     let pids = stream.intake().pids(now);
-    FetchContext { now, timeline: stream.timeline_mut(), partners, nulls, pids }
+    PullContext { now, timeline: stream.timeline_mut(), partners, nulls, pids }
 }
 
 fn gossip((to, kind, links): GossipMessage) -> PeerRequest {

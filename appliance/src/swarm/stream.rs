@@ -11,10 +11,10 @@ use super::{
     deframer::Deframer,
     fetcher::LONG_BLOCK,
     intake::Intake,
-    packet::{SYNC, TS_SIZE},
+    packet::{NULL_PID, SYNC, TS_SIZE, pid},
     reframer::Reframer,
     tally::{LossSign, LossTally},
-    timeline::{Departure, Timeline},
+    timeline::{Leaving, Timeline},
 };
 use crate::{
     MILLISECOND, Nanos, SECOND,
@@ -119,8 +119,10 @@ impl DelayedStream {
 
     /// Notes a plain datagram, and says whether it is other than a copy of a recent one.
     fn is_new(&mut self, body: &[u8]) -> bool {
-        // Parts of packets can be alike, but whole ones differ in their counters.
-        if !body.len().is_multiple_of(TS_SIZE) || body.first() != Some(&SYNC) {
+        // Parts of packets can be alike, and so can null packets. Others differ in their counters.
+        let (packets, rest) = body.as_chunks::<TS_SIZE>();
+        let are_null = packets.iter().all(|packet| pid(packet) == NULL_PID);
+        if !rest.is_empty() || body.first() != Some(&SYNC) || are_null {
             return true;
         }
         let digest = crc_fast::crc32_iscsi(body);
@@ -194,7 +196,7 @@ impl DelayedStream {
         }
         let Self { timeline, reframer, tally, .. } = self;
         timeline.release(until, |departure| match departure {
-            Departure::Slot(slot, bytes) => {
+            Leaving::Slot(slot, bytes) => {
                 let is_fetched = u64::from(slot.is_fetched());
                 match slot.kind {
                     SlotKind::Packet => {
@@ -209,7 +211,7 @@ impl DelayedStream {
                 totals.flow.unprotected += u64::from(!is_protected && !slot.is_fetched());
                 reframer.push(bytes, slot.input_len.into(), out);
             }
-            Departure::Block(block, duration) => {
+            Leaving::Block(block, duration) => {
                 tally.note(now, LossSign::PeerHasMore, block.progress().owed.into());
                 if block.stamp().is_some() && duration > 2 * LONG_BLOCK {
                     totals.swarm.fades += 1;

@@ -24,7 +24,7 @@ const GRACE: Nanos = 50 * MILLISECOND;
 const SPARE_LISTS: usize = 64;
 
 /// What [`Timeline::release`] reports.
-pub enum Departure<'a> {
+pub enum Leaving<'a> {
     Slot(&'a TsSlot, &'a [u8]),
     /// All of this block has left. The next is due this long after its stamp was.
     Block(&'a PcrBlock, Nanos),
@@ -321,7 +321,7 @@ impl Timeline {
 
     /// Reports the slots that are due by this time, in order.
     #[inline]
-    pub fn release(&mut self, until: Nanos, mut each: impl FnMut(Departure)) {
+    pub fn release(&mut self, until: Nanos, mut each: impl FnMut(Leaving)) {
         while let Some(block) = self.blocks.get_mut(self.cursor.0) {
             for slot in &mut block.slots_mut()[self.cursor.1..] {
                 if slot.due > until {
@@ -329,12 +329,12 @@ impl Timeline {
                 }
                 slot.is_gone = true;
                 self.cursor.1 += 1;
-                each(Departure::Slot(slot, &self.store.get(slot.bytes)[..slot.len.into()]));
+                each(Leaving::Slot(slot, &self.store.get(slot.bytes)[..slot.len.into()]));
             }
             let next = self.blocks.get(self.cursor.0 + 1).map(PcrBlock::due);
             let Some(next) = next.filter(|&due| due <= until) else { return };
             let block = &self.blocks[self.cursor.0];
-            each(Departure::Block(block, next.saturating_sub(block.due())));
+            each(Leaving::Block(block, next.saturating_sub(block.due())));
             self.cursor = (self.cursor.0 + 1, 0);
         }
     }

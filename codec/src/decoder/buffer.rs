@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     MILLISECOND, NEVER, Nanos,
-    column::{Column, second_check},
+    column::second_check,
     kernel::cache::{prefetch, prefetch_after},
     sequence::{ExtendedSeq, Fit, MAX_EARLY, MAX_GAP, RESTART_OVERLAP, extend},
 };
@@ -32,6 +32,8 @@ pub(crate) struct ReorderBuffer {
     /// Whether slots keep a [`second_check`], which packets with sequence numbers do not need.
     keeps_second_checks: bool,
     holder: HeldBy,
+    /// Packets that came after their turns, and wait. See [`Self::hold_late`].
+    late: Vec<ExtendedSeq>,
 }
 
 impl ReorderBuffer {
@@ -42,6 +44,7 @@ impl ReorderBuffer {
             arrivals: Arrivals::new(first, now),
             keeps_second_checks,
             holder: HeldBy::Plain,
+            late: Vec::new(),
         }
     }
 
@@ -85,7 +88,6 @@ impl ReorderBuffer {
     #[inline]
     pub fn prefetch(&self) {
         prefetch_after(self.window.get(self.window.top()));
-        prefetch_after(self.window.get(self.window.front()));
         if let Some(slot) = self.next_slot() {
             prefetch(slot);
         }
@@ -146,29 +148,72 @@ impl ReorderBuffer {
     }
 
     #[inline]
-    fn second_check(&self, column: Option<&Column>) -> u32 {
-        column.filter(|_| self.keeps_second_checks).map_or(0, |c| second_check(c.packet().payload))
+    pub fn second_check(&self, payload: &[u8]) -> u32 {
+        if self.keeps_second_checks { second_check(payload) } else { 0 }
     }
 
     /// Puts a received packet in its slot. One that has no slot must have been sent.
     #[inline]
     pub fn insert(&mut self, number: ExtendedSeq, packet: ReceivedPacket, cx: &mut Context) {
         self.arrivals.count_packet(packet.time);
-        let second = self.second_check(packet.column.as_ref());
         if let Some(slot) = self.window.get_mut(number) {
             if !packet.sent {
                 self.playout.hold(packet.time, number);
             }
-            slot.receive(packet, second, cx);
+            slot.receive(packet, cx);
         } else if let Some(column) = packet.column {
             column.recycle(cx.pool);
         }
     }
 
+    /// Whether a packet that has come after its turn is to wait all the same. One that fills an old
+    /// gap may be the first of a sender that has restarted, which the next packets will show.
+    pub fn hold_late(&mut self, number: ExtendedSeq, cx: &Context) -> bool {
+        let is_old = |gap: &Slot| cx.now > gap.time() + RESTART_OVERLAP;
+        let waits = cx.output() != Output::Immediate
+            && cx.is_protected()
+            && self.arrivals.gap_fillers().contains(&number)
+            && self.window.get(number).is_some_and(is_old);
+        self.late.extend(waits.then_some(number));
+        waits
+    }
+
+    /// Sends the late packets that have waited for `wait`, or that the run has carried on after.
+    /// Gives the time when the next will have waited.
+    #[inline]
+    pub fn release_late(&mut self, wait: Nanos, cx: &mut Context) -> Nanos {
+        let mut due = NEVER;
+        self.late.retain(|&number| {
+            let is_held = |slot: &&mut Slot| slot.is_received() && !slot.is_sent();
+            let Some(slot) = self.window.get_mut(number).filter(is_held) else { return false };
+            let waits =
+                cx.now < slot.time() + wait && self.arrivals.gap_fillers().contains(&number);
+            if waits {
+                due = due.min(slot.time() + wait);
+            } else {
+                cx.counters.late += 1;
+                slot.send(self.holder, cx);
+            }
+            waits
+        });
+        due
+    }
+
+    /// Whether it is running, and nothing is in doubt about the packets that it has had.
+    #[inline]
+    pub fn is_steady(&self) -> bool {
+        self.playout.is_running() && self.late.is_empty() && !self.has_too_long_a_history()
+    }
+
+    #[inline]
+    pub fn has_too_long_a_history(&self) -> bool {
+        self.playout.next() - self.window.front() >= MAX_HISTORY
+    }
+
     /// Puts a verified packet in its slot. False if it was missing, and comes too late.
     pub fn insert_rebuilt(&mut self, packet: RebuiltPacket, cx: &mut Context) -> bool {
         let number = packet.number;
-        let second = self.second_check(Some(&packet.column));
+        let second = self.second_check(packet.column.packet().payload);
         let Some(slot) = self.window.get_mut(number).filter(|slot| slot.is_missing()) else {
             packet.column.recycle(cx.pool);
             return true;
@@ -241,8 +286,8 @@ impl ReorderBuffer {
             return Some(NEVER);
         }
         let expiry = self.window.get(self.window.front())?.time() + cx.history();
-        // The timer is set late, so that a busy flow does this as its packets come.
-        (cx.now < expiry && behind <= MAX_HISTORY).then_some(expiry + 100 * MILLISECOND)
+        // The time is set late, so that many slots are forgotten in one go.
+        (cx.now < expiry && behind <= MAX_HISTORY).then_some(expiry + 50 * MILLISECOND)
     }
 
     #[inline]
@@ -276,6 +321,7 @@ impl ReorderBuffer {
         mut prepare: impl FnMut(&mut Self, &mut Context),
     ) {
         self.playout.start();
+        self.release_late(0, cx);
         while self.playout.next() < number.min(self.window.end()) {
             prepare(self, cx);
             self.advance(cx);

@@ -81,6 +81,8 @@ pub(crate) struct Departures {
     outstanding: usize,
     latest: Ticket,
     latest_holder: HeldBy,
+    /// If all outstanding packets have the latest ticket: their number. They are then in no list.
+    in_row: usize,
     allowed_turn: u64,
     holders: Vec<HeldTickets>,
     /// In the order of their tickets.
@@ -90,22 +92,45 @@ pub(crate) struct Departures {
 }
 
 impl Departures {
+    /// Whether this holder's packets have no others to keep their order with, as is usual.
+    #[inline]
+    pub fn is_alone(&self, holder: HeldBy) -> bool {
+        self.outstanding == self.in_row && (self.in_row == 0 || holder == self.latest_holder)
+    }
+
     /// Notes that the packet which has just come is held.
     #[inline]
     pub fn hold(&mut self, holder: HeldBy) {
+        let is_alone = self.is_alone(holder);
+        if !is_alone {
+            self.list_row();
+        }
         self.latest.serial += u64::from(holder != self.latest_holder);
         self.latest_holder = holder;
         self.outstanding += 1;
-        let ticket = self.latest;
-        let tickets = &mut self.tickets_of(holder).tickets;
-        match tickets.back_mut() {
-            Some((last, count)) if *last == ticket => *count += 1,
-            _ => tickets.push_back((ticket, 1)),
+        match is_alone {
+            true => self.in_row += 1,
+            false => self.list_latest(1),
         }
     }
 
-    #[inline]
+    fn list_row(&mut self) {
+        if let count @ 1.. = std::mem::take(&mut self.in_row) {
+            self.list_latest(count as u32);
+        }
+    }
+
+    fn list_latest(&mut self, packets: u32) {
+        let ticket = self.latest;
+        let tickets = &mut self.tickets_of(self.latest_holder).tickets;
+        match tickets.back_mut() {
+            Some((last, count)) if *last == ticket => *count += packets,
+            _ => tickets.push_back((ticket, packets)),
+        }
+    }
+
     fn tickets_of(&mut self, holder: HeldBy) -> &mut HeldTickets {
+        self.list_row();
         let known = self.holders.iter().position(|own| own.holder == holder);
         let at = known.unwrap_or_else(|| self.add_holder(holder));
         &mut self.holders[at]
@@ -124,7 +149,6 @@ impl Departures {
     }
 
     /// Takes the oldest ticket of a holder, whichever of its packets is leaving.
-    #[inline]
     fn take_ticket(&mut self, holder: HeldBy) -> Ticket {
         let own = self.tickets_of(holder);
         let Some((ticket, count)) = own.tickets.front_mut() else { return own.last_used };
@@ -169,7 +193,7 @@ impl Departures {
     /// Sends the packet that has just come, as soon as all earlier ones have left.
     #[inline]
     pub fn forward(&mut self, holder: HeldBy, packet: Packet, now: Nanos, outlet: Outlet) {
-        if self.outstanding == 0 {
+        if self.is_alone(holder) {
             return (outlet.out)(Event::Forward);
         }
         self.hold(holder);
@@ -180,14 +204,22 @@ impl Departures {
     /// The same for a packet that was held.
     #[inline]
     pub fn release(&mut self, holder: HeldBy, packet: Packet, arrived: Nanos, outlet: Outlet) {
-        let ticket = self.take_ticket(holder);
         let event = Event::Release { packet, arrived };
+        if self.in_row > 0 && holder == self.latest_holder {
+            self.in_row -= 1;
+            self.outstanding -= 1;
+            return (outlet.out)(event);
+        }
+        let ticket = self.take_ticket(holder);
         self.send((ticket, holder), Origin::Arrived, packet, arrived, event, outlet);
     }
 
     /// The same for a rebuilt packet. It has no ticket, and goes with its holder's next packet.
     pub fn release_repaired(&mut self, holder: HeldBy, event: Event, now: Nanos, outlet: Outlet) {
         let Event::Repaired { packet, distance, delay } = event else { return };
+        if self.is_alone(holder) {
+            return (outlet.out)(event);
+        }
         let own = self.tickets_of(holder);
         let ticket = own.oldest().unwrap_or(own.last_used);
         let origin = Origin::Repaired { distance, delay };
@@ -219,7 +251,6 @@ impl Departures {
             && self.holders.iter().all(|own| own.oldest().is_none_or(|oldest| ticket <= oldest))
     }
 
-    #[inline]
     fn send(
         &mut self,
         place: (Ticket, HeldBy),
@@ -303,7 +334,7 @@ impl Departures {
 
     /// Sends all that waits, after the holders have let go of everything.
     pub fn flush(&mut self, mut outlet: Outlet) {
-        debug_assert!(self.holders.iter().all(|own| own.tickets.is_empty()));
+        debug_assert!(self.in_row == 0 && self.holders.iter().all(|own| own.tickets.is_empty()));
         while !self.waiting.is_empty() {
             self.send_first(&mut outlet);
         }
@@ -311,6 +342,7 @@ impl Departures {
 
     /// Sets the turn of the packets that come from now on, and the last turn that may leave.
     pub fn set_turns(&mut self, turn: Option<u64>, allowed: Option<u64>) {
+        self.list_row();
         self.outstanding -= usize::from(self.latest.turn > self.allowed_turn);
         self.latest.turn = turn.unwrap_or(0).max(self.latest.turn);
         self.allowed_turn = allowed.unwrap_or(0).max(self.allowed_turn);
@@ -320,6 +352,7 @@ impl Departures {
     /// The turn of the oldest packet that is held or waits.
     pub fn oldest_turn(&self) -> Option<u64> {
         let held = self.holders.iter().filter_map(HeldTickets::oldest);
+        let held = held.chain((self.in_row > 0).then_some(self.latest));
         Some(held.chain(self.waiting.front().map(|first| first.ticket)).min()?.turn)
     }
 }

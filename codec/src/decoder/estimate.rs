@@ -5,6 +5,9 @@
 
 use crate::{MILLISECOND, Nanos, sequence::RUN_IDLE};
 
+/// For how long a path must leave all packets as they are to count as clean again.
+pub(crate) const DISTURBANCE: Nanos = 30_000 * MILLISECOND;
+
 #[derive(Debug, Default)]
 pub(crate) struct PathEstimate {
     last_media: Option<Nanos>,
@@ -18,6 +21,8 @@ pub(crate) struct PathEstimate {
     is_requesting: bool,
     /// When packets may last have gone round the decoder.
     bypassed: Option<Nanos>,
+    /// Until when the path counts as one that copies packets, since it has copied parity.
+    copies_until: Nanos,
 }
 
 impl PathEstimate {
@@ -32,6 +37,15 @@ impl PathEstimate {
     pub fn note_parity(&mut self, now: Nanos) {
         self.without_parity = 0;
         self.last_parity = now;
+    }
+
+    pub fn note_copied_parity(&mut self, now: Nanos) {
+        self.copies_until = now + DISTURBANCE;
+    }
+
+    /// A sender may repeat itself, but an encoder never does. So this is proof that the path copies.
+    pub fn has_copied_parity(&self, now: Nanos) -> bool {
+        now < self.copies_until
     }
 
     pub fn note_verified_block(&mut self) {

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Encoder, Nanos, Packet, Parity, Pool, Protection,
-    column::{Column, check_value},
+    column::{Column, check_value, second_check},
     pool::Quota,
     testing::{self, rtp},
 };
@@ -75,7 +75,14 @@ pub(super) fn column(payload: &[u8], cx: &mut Context) -> Column {
 
 pub(super) fn received(payload: &[u8], cx: &mut Context) -> ReceivedPacket {
     let column = Some(column(payload, cx));
-    ReceivedPacket { time: cx.now, order: 0, check: check_value(payload), column, sent: false }
+    ReceivedPacket {
+        time: cx.now,
+        order: 0,
+        check: check_value(payload),
+        second_check: second_check(payload),
+        column,
+        sent: false,
+    }
 }
 
 pub(super) fn rebuilt(number: i64, payload: &[u8], cx: &mut Context) -> RebuiltPacket {

@@ -3,7 +3,6 @@
 //! Invariant: there are at most [`MAX_RUNS`] runs, oldest first, and a run sends all that it holds
 //! before it is dropped.
 
-use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
 use super::{
@@ -31,7 +30,7 @@ pub(crate) struct FlowRuns {
     unmatched: UnmatchedParity,
     /// Where the last streams of parity ended. After an outage one carries on from there, and
     /// parity from before there is stale.
-    ended: ArrayVec<ParityLink, { 2 * MAX_RUNS }>,
+    ended: Vec<ParityLink>,
     /// The source and the next sequence number of the last run to end.
     last_end: Option<Media>,
     timeline: SenderTimeline,
@@ -71,16 +70,48 @@ impl FlowRuns {
     #[inline]
     pub fn prefetch(&self, is_parity: bool) {
         self.runs.iter().for_each(|run| run.prefetch(is_parity));
+        self.ts.queue().prefetch();
+    }
+
+    /// Takes a packet, does all that is then due, and says when there will be more.
+    #[inline]
+    pub fn media(&mut self, media: Media, packet: Packet, cx: &mut Context) -> Nanos {
+        let stream_break = self.find_break(media, packet, cx);
+        match stream_break.is_none().then(|| self.append(media, packet, cx)).flatten() {
+            Some(deadline) if deadline > cx.now => return deadline,
+            Some(_) => {}
+            None => self.any_media(media, packet, stream_break, cx),
+        }
+        self.poll(cx)
     }
 
     #[inline]
-    pub fn media(&mut self, media: Media, packet: Packet, cx: &mut Context) {
-        let check = check_value(packet.payload);
-        if media.source == Source::Plain {
-            self.plain_media(packet, check, cx);
-        } else {
-            self.rtp_media(media, packet, check, cx);
-        }
+    fn find_break(&mut self, media: Media, packet: Packet, cx: &Context) -> Option<StreamBreak> {
+        (media.source != Source::Plain).then(|| self.timeline.observe(cx.now, packet.payload))?
+    }
+
+    /// See [`Run::append`]. That is for a flow that has one run of RTP, and nothing else.
+    #[inline]
+    fn append(&mut self, media: Media, packet: Packet, cx: &mut Context) -> Option<Nanos> {
+        let [run] = &mut self.runs[..] else { return None };
+        let is_alone = media.source != Source::Plain
+            && self.unmatched.is_empty()
+            && self.ts.queue().is_empty()
+            && cx.departures.is_alone(run.buffer().holder());
+        is_alone.then(|| run.append(media, packet, cx))?
+    }
+
+    fn any_media(
+        &mut self,
+        media: Media,
+        packet: Packet,
+        stream_break: Option<StreamBreak>,
+        cx: &mut Context,
+    ) {
+        let check = match media.source {
+            Source::Plain => self.plain_media(packet, cx),
+            Source::Rtp(_) => self.rtp_media(media, packet, stream_break, cx),
+        };
         // If the retry links the stream to a run, the packets that were tried before now fit too.
         if let Some(ssrc) = self.unmatched.stream_listing(media.source, check)
             && self.retry_unmatched(ssrc, cx)
@@ -89,12 +120,20 @@ impl FlowRuns {
         }
     }
 
+    /// Gives the packet's check value.
     #[inline]
-    fn rtp_media(&mut self, media: Media, packet: Packet, check: u32, cx: &mut Context) {
-        let stream_break = self.timeline.observe(cx.now, packet.payload);
+    fn rtp_media(
+        &mut self,
+        media: Media,
+        packet: Packet,
+        stream_break: Option<StreamBreak>,
+        cx: &mut Context,
+    ) -> u32 {
+        let check = check_value(packet.payload);
         let (index, number) = match choose_run(self.runs.iter().map(|run| run.fit(media, check))) {
             Some((index, Fit::Duplicate(number))) => {
-                return self.runs[index].duplicate(number, packet, &mut self.ts, cx);
+                self.runs[index].duplicate(number, packet, &mut self.ts, cx);
+                return check;
             }
             Some((index, Fit::Free { number, .. })) => (index, number),
             _ => {
@@ -112,6 +151,7 @@ impl FlowRuns {
             self.note_break(stream_break, index, number, cx);
         }
         self.runs[index].media(number, packet, check, &mut self.ts, cx);
+        check
     }
 
     /// Counts a break that shows with the packet of this number, in the run at `index`.
@@ -140,13 +180,16 @@ impl FlowRuns {
         }
     }
 
-    fn plain_media(&mut self, packet: Packet, check: u32, cx: &mut Context) {
+    /// Gives the packet's check value.
+    fn plain_media(&mut self, packet: Packet, cx: &mut Context) -> u32 {
         let Self { runs, ts, .. } = self;
-        match ts::receive(ts, runs, packet, check, cx) {
+        let (check, slot) = ts::receive(ts, runs, packet, cx);
+        match slot {
             Some(slot) if slot.is_full => runs[slot.run].duplicate(slot.number, packet, ts, cx),
             Some(slot) => runs[slot.run].media(slot.number, packet, check, ts, cx),
             None => {}
         }
+        check
     }
 
     /// Takes a packet of fecwire's own parity.
@@ -314,13 +357,13 @@ impl FlowRuns {
 
     fn end_run(&mut self, index: usize, cx: &mut Context) {
         self.last_end = Some(self.runs[index].end());
-        let link = self.runs.remove(index).finish(&mut self.ts, cx);
+        let link = self.runs.remove(index).finish(&self.runs, &mut self.ts, cx);
         self.remember_end(link);
     }
 
     fn remember_end(&mut self, link: Option<ParityLink>) {
         let Some(link) = link else { return };
-        if self.ended.is_full() {
+        if self.ended.len() == 2 * MAX_RUNS {
             self.ended.remove(0);
         }
         self.ended.push(link);
@@ -329,9 +372,11 @@ impl FlowRuns {
 
 #[cfg(test)]
 mod tests {
+    use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+
     use super::*;
     use crate::{
-        Classifier,
+        Classifier, DecoderCounters, Encoder, MILLISECOND, Output, ParityPacket, Pool, Protection,
         decoder::fixture::{Fixture, parity_of, plain},
         testing::rtp,
     };
@@ -341,10 +386,78 @@ mod tests {
             Ok(parity) => flow.parity(&parity, &[], cx),
             Err(_) => {
                 let media = Classifier::default().media(payload).unwrap();
-                flow.media(media, Packet::bare(payload), cx)
+                flow.media(media, Packet::bare(payload), cx);
             }
         }
         flow.poll(cx);
+    }
+
+    /// Each call's deadline and counters, and what was sent, on a path with some of every fault.
+    fn play(
+        output: Output,
+        seed: u64,
+        takes_short_path: bool,
+    ) -> (Vec<(Nanos, DecoderCounters)>, Vec<Vec<u8>>) {
+        let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
+        let mut path = Vec::new();
+        let mut encoder = Encoder::new(Protection::new(10, 13).unwrap(), 5000);
+        let mut pool = Pool::new(1 << 24);
+        for number in 0..1500u16 {
+            let now = Nanos::from(number) * MILLISECOND;
+            let payload = rtp(number.wrapping_sub(700));
+            path.push((now, payload.clone()));
+            let send = &mut |parity: ParityPacket| path.push((now, parity.to_vec()));
+            encoder.poll(now, &mut pool, send);
+            encoder.media(now, Packet::bare(&payload), 1472, &mut pool, send);
+        }
+        path.retain(|_| !random.random_bool(0.1));
+        for _ in 0..20 {
+            let (time, payload) = path[random.random_range(0..path.len())].clone();
+            path.push((time + random.random_range(0..60 * MILLISECOND), payload));
+            let late = random.random_range(0..path.len());
+            path[late].0 += random.random_range(0..60 * MILLISECOND);
+        }
+        path.sort_by_key(|&(time, _)| time);
+        let mut calls = Vec::new();
+        let mut fixture = Fixture::with_output(output);
+        fixture.at(0, |cx| {
+            let mut flow = FlowRuns::default();
+            let mut deadline = NEVER;
+            for (time, payload) in &path {
+                while deadline <= *time {
+                    cx.now = deadline;
+                    deadline = flow.poll(cx);
+                }
+                cx.now = *time;
+                let packet = Packet::bare(payload);
+                deadline = match (Parity::parse(payload), Classifier::default().media(payload)) {
+                    (Ok(parity), _) => {
+                        flow.parity(&parity, &[], cx);
+                        flow.poll(cx)
+                    }
+                    (_, media) if takes_short_path => flow.media(media.unwrap(), packet, cx),
+                    (_, media) => {
+                        let stream_break = flow.find_break(media.unwrap(), packet, cx);
+                        flow.any_media(media.unwrap(), packet, stream_break, cx);
+                        flow.poll(cx)
+                    }
+                };
+                calls.push((deadline, *cx.counters));
+            }
+            let next = rtp(flow.runs[0].end().sequence);
+            let media = Classifier::default().media(&next).unwrap();
+            assert!(flow.append(media, Packet::bare(&next), cx).is_some() || seed > 0);
+        });
+        (calls, fixture.sent().to_vec())
+    }
+
+    #[test]
+    fn the_short_path_does_what_the_general_one_does() {
+        for output in [Output::Ordered, Output::Paced, Output::Immediate] {
+            for seed in 0..20 {
+                assert!(play(output, seed, true) == play(output, seed, false), "{output:?} {seed}");
+            }
+        }
     }
 
     #[test]

@@ -54,7 +54,9 @@ impl LossCounter {
             }
             SlotState::Repaired { original_came: false, .. } => self.burst += 1,
             SlotState::NeverSent => cx.counters.never_sent += 1,
-            SlotState::Received { .. } | SlotState::Repaired { .. } => self.end_burst(cx),
+            SlotState::Received { .. } | SlotState::InQueue { .. } | SlotState::Repaired { .. } => {
+                self.end_burst(cx)
+            }
         }
     }
 

@@ -164,8 +164,8 @@ pub enum Event<'a> {
     LossBurst(u64),
 }
 
-/// What a [`Decoder`] has seen and done. Losses are counted when they are final, half a second
-/// after the latency has passed.
+/// What a [`Decoder`] has seen and done. Losses are counted when they are final, about half a
+/// second after the latency has passed.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DecoderCounters {
@@ -296,7 +296,7 @@ impl Decoder {
             return self.step(now, pool, out, |_, cx| cx.forward(HeldBy::Nobody, packet));
         }
         self.path.note_media(now, self.repair.latency);
-        self.step(now, pool, out, |flow, cx| flow.media(media, packet, cx));
+        self.call(now, pool, out, |flow, cx| flow.media(media, packet, cx));
     }
 
     /// Takes a parity packet. Its `head` goes with a repaired packet when no media of the block
@@ -346,9 +346,6 @@ impl Decoder {
     #[inline]
     pub fn poll(&mut self, now: Nanos, pool: &mut Pool, out: &mut dyn FnMut(Event)) {
         if now >= self.deadline {
-            if let Some(unprotected) = &mut self.unprotected {
-                unprotected.flush(&mut self.counters);
-            }
             self.step(now, pool, out, |_, _| {});
         }
     }
@@ -391,7 +388,7 @@ impl Decoder {
     fn note_unprotected(&mut self, now: Nanos, media: Media, packet: Packet) {
         let Some(unprotected) = &mut self.unprotected else { return };
         unprotected.note(now, media, packet.payload, &mut self.counters);
-        self.deadline = now + self.repair.latency + 500 * MILLISECOND;
+        unprotected.set_deadline(now + self.repair.latency + 500 * MILLISECOND);
         if unprotected.is_ending() {
             unprotected.flush(&mut self.counters);
             self.unprotected = None;
@@ -481,6 +478,21 @@ impl Decoder {
         out: &mut dyn FnMut(Event),
         change: impl FnOnce(&mut FlowRuns, &mut Context),
     ) {
+        self.call(now, pool, out, |flow, cx| {
+            change(flow, cx);
+            flow.poll(cx)
+        });
+    }
+
+    /// Lends the flow's runs a context for some `work`, which gives their next deadline.
+    #[inline]
+    fn call(
+        &mut self,
+        now: Nanos,
+        pool: &mut Pool,
+        out: &mut dyn FnMut(Event),
+        work: impl FnOnce(&mut FlowRuns, &mut Context) -> Nanos,
+    ) {
         let Self { repair, path, solver, counters, departures, untracked, flow, cache, .. } = self;
         let cx = &mut Context {
             now,
@@ -494,8 +506,10 @@ impl Decoder {
             pool,
             out,
         };
-        change(flow, cx);
-        self.deadline = flow.poll(cx);
+        self.deadline = work(flow, cx);
+        if let Some(unprotected) = &mut self.unprotected {
+            self.deadline = self.deadline.min(unprotected.poll(now, counters));
+        }
         if let Some(cache) = cache {
             // An idle flow is polled no more, so it keeps nothing.
             let time = if self.deadline == NEVER { NEVER } else { now };

@@ -54,8 +54,10 @@ impl<F: Fn(Media, u32) -> bool> Placement for FlowPlacement<'_, F> {
                 || !self.is_plain && self.ts.find_original(&packet).is_some()
                 || cx.untracked.take(check, cx.now));
         if has_arrived {
+            let second_check = buffer.second_check(packet.column.packet().payload);
             let column = Some(packet.column);
-            let sent = ReceivedPacket { time: cx.now, order: 0, check, column, sent: true };
+            let sent =
+                ReceivedPacket { time: cx.now, order: 0, check, second_check, column, sent: true };
             buffer.insert(number, sent, cx);
             true
         } else if self.is_plain {

@@ -177,6 +177,9 @@ impl Playout {
         if slot.is_received() {
             return if slot.is_sent() { 0 } else { limit };
         }
+        if matches!(slot.state(), SlotState::InQueue { .. }) {
+            return 0;
+        }
         let Some(&(time, number)) = self.held.front() else {
             let last = self.last_due.filter(|_| slot.is_repaired());
             return last.map_or(limit, |last| limit.min(last + cx.path.interval()));

@@ -23,7 +23,7 @@ use crate::{
     column::{Column, check_value},
     media::{Media, Source},
     pool::Quota,
-    sequence::{ExtendedSeq, Fit, RUN_IDLE, extend},
+    sequence::{ExtendedSeq, Fit, MAX_STEP, RUN_IDLE, extend},
 };
 
 #[derive(Debug)]
@@ -35,6 +35,8 @@ pub(crate) struct Run {
     loss: LossCounter,
     fec: Fec,
     ts: Option<TsProgress>,
+    /// No slot is to be forgotten before this time.
+    next_retirement: Nanos,
 }
 
 impl Run {
@@ -43,7 +45,8 @@ impl Run {
         let buffer = ReorderBuffer::new(first, cx.now, ts.is_some());
         let fec = Fec::new(cx.repair.scheme, source);
         let probation = if ts.is_some() { Probation::PASSED } else { Probation::default() };
-        Self { source, origin, probation, buffer, loss: LossCounter::default(), fec, ts }
+        let loss = LossCounter::default();
+        Self { source, origin, probation, buffer, loss, fec, ts, next_retirement: 0 }
     }
 
     /// Gives a run of RTP its serial number among the flow's.
@@ -99,6 +102,47 @@ impl Run {
         }
     }
 
+    /// The short path for an RTP packet that is just past all others, in a run that has no other
+    /// work. It does what [`Self::media`] and [`Self::poll`] would, unless the time that it gives
+    /// has come already. With `None` it has done nothing.
+    #[inline]
+    pub fn append(&mut self, media: Media, packet: Packet, cx: &mut Context) -> Option<Nanos> {
+        let end = self.buffer.window().end();
+        let step = media.sequence.wrapping_sub(end as u16);
+        let applies = media.source == self.source
+            && step < MAX_STEP
+            && cx.now < self.next_retirement
+            && self.probation.has_passed()
+            && self.buffer.is_steady()
+            && self.fec.blocks().is_some_and(|blocks| !blocks.has_ready());
+        applies.then_some(())?;
+        let number = end + ExtendedSeq::from(step);
+        let (Some(column), check) = Column::media_with_check(packet, cx.pool, Quota::Full) else {
+            return None;
+        };
+        if self.buffer.extend_to(number, cx).is_none() {
+            column.recycle(cx.pool);
+            return None;
+        }
+        cx.counters.received += 1;
+        self.buffer.arrivals_mut().note_sequence(number, cx.counters);
+        self.buffer.arrivals_mut().note_media(number, cx.now);
+        let sent = self.buffer.playout().passes_at_once(number, self.buffer.arrivals(), cx);
+        match sent {
+            true => cx.forward(self.buffer.holder(), packet),
+            false => cx.departures.hold(self.buffer.holder()),
+        }
+        let column = Some(column);
+        let packet =
+            ReceivedPacket { time: cx.now, order: 0, check, second_check: 0, column, sent };
+        self.buffer.insert(number, packet, cx);
+        if sent && number == self.buffer.playout().next() {
+            self.buffer.advance(cx);
+        }
+        let turn = self.buffer.turn_time(cx).map_or(NEVER, |turn| turn.wanted.min(turn.latest));
+        Some(turn.min(self.next_retirement))
+    }
+
     /// Takes the packet that has just arrived, into a free slot.
     #[inline]
     pub fn media(
@@ -113,7 +157,7 @@ impl Run {
         let had_slot = number < self.buffer.window().end();
         if self.buffer.extend_to(number, cx).is_none() {
             // With no memory to reach it, let everything go and carry on from there.
-            self.drain(ts, cx);
+            self.drain(&[], ts, cx);
             self.buffer.restart_at(number, cx);
             self.fec.restart_at(number);
         }
@@ -139,8 +183,9 @@ impl Run {
         let slot = self.buffer.window().get(number);
         let column = slot.and_then(|_| Column::media(packet, check, cx.pool, Quota::Full));
         let is_late = number < self.buffer.playout().next();
-        let sent = self.buffer.playout().passes_at_once(number, self.buffer.arrivals(), cx)
-            || column.is_none();
+        let sent = column.is_none()
+            || self.buffer.playout().passes_at_once(number, self.buffer.arrivals(), cx)
+                && !(is_late && self.probation.has_passed() && self.buffer.hold_late(number, cx));
         if column.is_none() {
             cx.counters.unprotected += 1;
             self.release_before(number, ts, cx);
@@ -155,7 +200,9 @@ impl Run {
             cx.departures.hold(holder);
         }
         let order = ts.queue().arrivals();
-        self.buffer.insert(number, ReceivedPacket { time: cx.now, order, check, column, sent }, cx);
+        let second_check = self.buffer.second_check(packet.payload);
+        let packet = ReceivedPacket { time: cx.now, order, check, second_check, column, sent };
+        self.buffer.insert(number, packet, cx);
     }
 
     /// Takes a packet whose slot is full. If its repair has yet to leave, it takes that place.
@@ -167,6 +214,7 @@ impl Run {
         cx: &mut Context,
     ) {
         let is_repaired = self.buffer.window().get(number).is_some_and(|slot| slot.is_repaired());
+        let is_known_to_copy = cx.counters.duplicates > 0 || cx.path.has_copied_parity(cx.now);
         if let Some(slot) = self.buffer.note_original(number, cx.now)
             && let Some(check) = slot.discard_unsent(cx.pool)
         {
@@ -177,7 +225,7 @@ impl Run {
             if !is_needed && let Some(slot) = self.buffer.window_mut().get_mut(number) {
                 slot.mark_unneeded(cx.pool);
             }
-        } else if self.probation.has_passed() || is_repaired || cx.counters.duplicates > 0 {
+        } else if self.probation.has_passed() || is_repaired || is_known_to_copy {
             cx.counters.duplicates += 1;
         } else {
             cx.note_untracked(check_value(packet.payload));
@@ -296,7 +344,7 @@ impl Run {
     ) {
         if let Self { ts: Some(progress), fec: Fec::Blocks(blocks), buffer, origin, .. } = self {
             let run = &mut CurrentRun { buffer, origin: *origin, progress, blocks: None };
-            blocks.match_lists(chosen, |block| ts.match_list(block, run, cx));
+            blocks.match_lists(chosen, cx, |block, cx| ts.match_list(block, run, cx));
         }
     }
 
@@ -319,15 +367,14 @@ impl Run {
             due = waiting.map_or(NEVER, |block| block.opened() + wait);
         }
         due = due.min(self.repair([older, newer], false, ts, cx));
+        due = due.min(self.buffer.release_late(cx.grace(), cx));
         due = due.min(self.release(older, ts, cx));
+        let retirement = self.retire_old(ts, cx);
         if let Some(blocks) = self.fec.blocks_mut() {
             blocks.drop_finished(&self.buffer, cx);
         }
-        while !self.buffer.window().is_empty() {
-            if let Some(later) = self.buffer.keeps_oldest_until(cx) {
-                return Some(due.min(later));
-            }
-            self.retire(ts, cx);
+        if let Some(later) = retirement {
+            return Some(due.min(later));
         }
         let end = self.buffer.arrivals().last_time() + cx.history().max(RUN_IDLE);
         (cx.now < end).then_some(end.min(due))
@@ -415,6 +462,22 @@ impl Run {
         }
     }
 
+    /// Forgets the slots that are old enough, and says when to look again. `None` if none is left.
+    #[inline]
+    fn retire_old(&mut self, ts: &mut TsFlow, cx: &mut Context) -> Option<Nanos> {
+        if cx.now < self.next_retirement && !self.buffer.has_too_long_a_history() {
+            return Some(self.next_retirement);
+        }
+        while !self.buffer.window().is_empty() {
+            if let Some(later) = self.buffer.keeps_oldest_until(cx) {
+                self.next_retirement = if later == NEVER { 0 } else { later };
+                return Some(later);
+            }
+            self.retire(ts, cx);
+        }
+        None
+    }
+
     /// Forgets the oldest slot, and counts it.
     #[inline]
     fn retire(&mut self, ts: &mut TsFlow, cx: &mut Context) {
@@ -453,9 +516,9 @@ impl Run {
     }
 
     /// Repairs what can be repaired, sends everything, and empties the window.
-    fn drain(&mut self, ts: &mut TsFlow, cx: &mut Context) {
+    fn drain(&mut self, others: &[Run], ts: &mut TsFlow, cx: &mut Context) {
         self.match_lists(|_| true, ts, cx);
-        self.repair([&[]; 2], true, ts, cx);
+        self.repair([others, &[]], true, ts, cx);
         self.release_before(ExtendedSeq::MAX, ts, cx);
         self.fec.clear(&self.buffer, cx);
         while !self.buffer.window().is_empty() {
@@ -464,8 +527,13 @@ impl Run {
     }
 
     /// Ends the run, and gives the place where its stream of parity ended.
-    pub fn finish(mut self, ts: &mut TsFlow, cx: &mut Context) -> Option<ParityLink> {
-        self.drain(ts, cx);
+    pub fn finish(
+        mut self,
+        others: &[Run],
+        ts: &mut TsFlow,
+        cx: &mut Context,
+    ) -> Option<ParityLink> {
+        self.drain(others, ts, cx);
         self.loss.end_burst(cx);
         self.link_at_end()
     }
@@ -530,7 +598,7 @@ mod tests {
             let mut run = run_with(&[0, 2], ts, cx);
             run.buffer.insert_rebuilt(rebuilt(1, &rtp(1), cx), cx);
             (0..2).for_each(|_| run.duplicate(1, Packet::bare(&rtp(1)), ts, cx));
-            run.finish(ts, cx);
+            run.finish(&[], ts, cx);
             let counters = &cx.counters;
             assert_eq!((counters.received, counters.repaired, counters.duplicates), (3, 0, 1));
         });

@@ -19,6 +19,9 @@ pub(crate) enum SlotState {
     /// For plain media, `order` is the packet's place among the flow's arrivals, and `second` is
     /// its [`crate::column::second_check`].
     Received { order: u64, second: u32 },
+    /// Its packet is one of many identical ones in the queue of plain media, and leaves from there.
+    /// It has at least this order.
+    InQueue { order: u64 },
     /// `delay` and `distance` are those of [`Event::Repaired`].
     Repaired { delay: Nanos, distance: i16, original_came: bool, second: u32 },
 }
@@ -30,6 +33,8 @@ pub(crate) struct ReceivedPacket {
     pub time: Nanos,
     pub order: u64,
     pub check: u32,
+    /// Zero unless the media is plain.
+    pub second_check: u32,
     /// `None` if there was no memory for a copy.
     pub column: Option<Column>,
     /// Whether it has left already.
@@ -102,7 +107,7 @@ impl Slot {
             SlotState::Received { second, .. } | SlotState::Repaired { second, .. } => {
                 Some((self.check, second))
             }
-            SlotState::Missing { .. } | SlotState::NeverSent => None,
+            SlotState::Missing { .. } | SlotState::NeverSent | SlotState::InQueue { .. } => None,
         }
     }
 
@@ -158,8 +163,8 @@ impl Slot {
     }
 
     #[inline]
-    pub fn receive(&mut self, packet: ReceivedPacket, second: u32, cx: &mut Context) {
-        self.state = SlotState::Received { order: packet.order, second };
+    pub fn receive(&mut self, packet: ReceivedPacket, cx: &mut Context) {
+        self.state = SlotState::Received { order: packet.order, second: packet.second_check };
         self.time = packet.time;
         self.check = packet.check;
         self.column = packet.column;
@@ -188,7 +193,7 @@ impl Slot {
     pub fn vacate(&mut self) -> ReceivedPacket {
         let empty = Self { listed: self.listed, ..Self::missing(self.time) };
         let Self { time, check, column, sent, .. } = std::mem::replace(self, empty);
-        ReceivedPacket { time, order: 0, check, column, sent }
+        ReceivedPacket { time, order: 0, check, second_check: 0, column, sent }
     }
 
     /// Notes that a list names it. True if that makes a number that was never sent a missing one.
@@ -203,6 +208,12 @@ impl Slot {
             self.state = MISSING;
         }
         reinstates
+    }
+
+    pub fn mark_in_queue(&mut self, order: u64) {
+        if self.is_missing() {
+            self.state = SlotState::InQueue { order };
+        }
     }
 
     /// Notes that a list has skipped it. A packet, or another list that names it, counts for more.
@@ -281,7 +292,7 @@ mod tests {
         let mut fixture = Fixture::default();
         fixture.at(0, |cx| {
             let mut slot = Slot::missing(0);
-            slot.receive(received(b"media", cx), 0, cx);
+            slot.receive(received(b"media", cx), cx);
             slot.send(HeldBy::Plain, cx);
             slot.send(HeldBy::Plain, cx);
             assert!(cx.pool.in_use() > 0);

@@ -30,6 +30,11 @@ struct KeptParity {
 pub(crate) struct UnmatchedParity(VecDeque<KeptParity>);
 
 impl UnmatchedParity {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn keep(&mut self, parity: &Parity, head: &[u8], cx: &mut Context) {
         if self.0.len() == MAX_PACKETS {
             self.drop_oldest(cx);

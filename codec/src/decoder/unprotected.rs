@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 
 use super::DecoderCounters;
 use crate::{
-    Nanos, SenderTimeline, StreamBreak,
+    NEVER, Nanos, SenderTimeline, StreamBreak,
     media::{Media, Source},
     sequence::{MAX_GAP, MAX_RUNS},
 };
@@ -48,6 +48,8 @@ pub(crate) struct UnprotectedFlow {
     timeline: SenderTimeline,
     /// Whether protection is to begin again. It does with the next packet, so that no gap is missed.
     is_ending: bool,
+    /// When its gaps count as lost, if no more comes.
+    deadline: Option<Nanos>,
 }
 
 impl UnprotectedFlow {
@@ -101,6 +103,18 @@ impl UnprotectedFlow {
                     oldest.unwrap_or(0)
                 }
             };
+    }
+
+    pub fn set_deadline(&mut self, deadline: Nanos) {
+        self.deadline = Some(deadline);
+    }
+
+    /// Counts the gaps of a flow that has stopped, and says when to look again.
+    pub fn poll(&mut self, now: Nanos, counters: &mut DecoderCounters) -> Nanos {
+        if self.deadline.take_if(|&mut deadline| now >= deadline).is_some() {
+            self.flush(counters);
+        }
+        self.deadline.unwrap_or(NEVER)
     }
 
     /// Forgets where the flow stood.

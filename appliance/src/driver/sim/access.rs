@@ -92,14 +92,14 @@ struct Station {
 }
 
 /// Datagrams that have left their stations, each with the time at which it did.
-type Departures = Vec<(Nanos, RepairDatagram)>;
+type SentDatagrams = Vec<(Nanos, RepairDatagram)>;
 
 impl Station {
     /// Does all that is due by `until`, in order. Frames that leave the stage go to `frames`.
     fn run(
         &mut self,
         until: Nanos,
-        departures: &mut Departures,
+        departures: &mut SentDatagrams,
         frames: Sink,
         mut served: impl FnMut(Nanos, &RepairDatagram, Duration),
     ) {
@@ -163,7 +163,7 @@ pub struct AccessNetwork {
     lines_time: Nanos,
     /// For each group, the frames that are on the lines, with the times at which they arrive.
     frames: BTreeMap<Address, Vec<(Nanos, Vec<u8>)>>,
-    departures: Departures,
+    departures: SentDatagrams,
     sent: u64,
 }
 

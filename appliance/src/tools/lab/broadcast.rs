@@ -20,7 +20,7 @@ const AUDIO_SHARE: f64 = 0.08;
 const LONGEST_BURST: usize = 2000;
 const FLAGGED_SHARE: f64 = 0.25;
 
-pub struct Transmitter {
+pub struct DvbTransmitter {
     /// Two transmitters with the same `layout` differ only in the bytes of their video.
     layout: Xoshiro256PlusPlus,
     video: Xoshiro256PlusPlus,
@@ -33,7 +33,7 @@ pub struct Transmitter {
     next_tables: Nanos,
 }
 
-impl Transmitter {
+impl DvbTransmitter {
     pub fn new(programmes: usize, null_share: f64, video_seed: u64) -> Self {
         Self {
             layout: Xoshiro256PlusPlus::seed_from_u64(0),
@@ -209,7 +209,7 @@ mod tests {
     #[test]
     fn the_player_sees_foreign_doubled_and_swapped_packets() {
         let video = |seed| -> Vec<TsBytes> {
-            let mut transmitter = Transmitter::new(1, 0.0, seed);
+            let mut transmitter = DvbTransmitter::new(1, 0.0, seed);
             (0..20).map(|_| transmitter.packet(0)).filter(|p| packet::pid(p) == 0x100).collect()
         };
         let [own, other] = [1, 2].map(video);

@@ -17,7 +17,6 @@
 //!    packets, and no slot that could be its own is empty.
 
 use super::{
-    holds_packet,
     nulls::NullTemplate,
     queue::{PendingPacket, PendingQueue},
     view::{RunList, RunView},
@@ -56,9 +55,8 @@ pub(super) enum Resemblance {
 
 impl Resemblance {
     pub fn of(packet: &PendingPacket, runs: &dyn RunList, cx: &Context) -> Self {
-        let Some(payload) = packet.payload() else { return Self::Unique };
         let slots = runs.iter().flat_map(|run| run.window().iter().rev());
-        let mut twins = slots.filter(|slot| holds_packet(slot, packet.check(), payload));
+        let mut twins = slots.filter(|slot| slot.both_checks() == Some(packet.both_checks()));
         match twins.next() {
             _ if packet.is_copy() => Self::Copy { of_arrival: true },
             None => Self::Unique,
@@ -204,7 +202,9 @@ impl DuplicateFilter {
             Resemblance::Null | Resemblance::Common => {
                 had_its_list
                     && packet.may_be_copy()
-                    && (self.path_copies || holds_a_copy(queue, runs, cx))
+                    && (self.path_copies
+                        || cx.path.has_copied_parity(cx.now)
+                        || holds_a_copy(queue, runs, cx))
                     && has_no_slot()
             }
         };
@@ -305,7 +305,14 @@ fn has_no_slot_for(
         let is_followed = run.window().iter().rev().take(SAMPLE).filter(is_later).nth(2).is_some();
         (is_followed && newer.all(is_copy)).then_some(run.window().end())
     };
-    inside && slot_limit(packet, run, nulls, cx).or_else(at_the_end).is_some_and(is_full)
+    // However the path reorders, it has not delayed every one of the run's last anchors.
+    let before_the_end = || {
+        let anchors = run.window().iter().rev().filter_map(|slot| nulls.anchor_order(slot));
+        let later = anchors.take_while(|&order| order > packet.order()).nth(SAMPLE / 2 - 1);
+        later.map(|_| run.window().end())
+    };
+    let limit = || slot_limit(packet, run, nulls, cx).or_else(at_the_end).or_else(before_the_end);
+    inside && limit().is_some_and(is_full)
 }
 
 #[cfg(test)]

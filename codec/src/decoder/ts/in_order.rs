@@ -4,41 +4,50 @@
 //! A packet's order of arrival is then its number plus a constant, the *shift*. So each column has
 //! just one packet to be compared with, however many of the stream's packets are alike.
 
-use super::{awaited::is_unique, queue::PendingQueue, view::RunView};
+use std::ops::RangeInclusive;
+
+use super::{queue::PendingQueue, view::RunView};
 use crate::{
     code::Columns,
     decoder::{fec::ListedBlock, slot::SlotState},
 };
 
-/// More packets than this before an encoder's first mean that it started in mid-stream.
-const FEW: i64 = 3;
+/// How a block's packets have come, if all have, and in order.
+#[derive(Debug, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "a box would be allocated for each block")]
+pub(super) enum InOrder {
+    /// With this shift, and at these indexes of the queue.
+    Found(i64, Columns<Option<usize>>),
+    /// With one of these shifts. The packets are so alike that it could be the first or the last.
+    Alike(RangeInclusive<i64>),
+}
 
-/// If all of a block's packets came in order: the shift, and each one's index in the queue.
 /// `trusts_shift` says that the run's shift is likely to hold even if the list has come late.
 pub(super) fn find_packets(
     block: &ListedBlock,
     queue: &PendingQueue,
     run: RunView,
     trusts_shift: bool,
-) -> Option<(i64, Columns<Option<usize>>)> {
+) -> Option<InOrder> {
     // A block closes before its lane has another packet, so a prompt list leaves few shifts open.
     let latest = block.arrivals() as i64 - block.last();
     let prompt = latest + 1 - block.stride() as i64..=latest;
-    let known = run.progress.shift().filter(|shift| trusts_shift || prompt.contains(shift));
+    let is_prompt = |shifts: &RangeInclusive<i64>| prompt.contains(shifts.start());
+    let known = run.progress.shifts().filter(|shifts| trusts_shift || is_prompt(shifts));
     // An encoder's first packet, number 0, is most likely the first that no list has claimed.
     let from_start =
         queue.last_claimed() as i64 + 1 + i64::from(block.header().base) - block.base();
-    // If it is only just after that, the packets before it may be its own copies.
-    let is_start = block.header().first && known.is_none() && !prompt.contains(&from_start);
-    let is_varied = || block.fingerprints().len() >= 3 && is_unique(block, 0);
-    if is_start && is_varied() && (from_start..=from_start + FEW).contains(prompt.start()) {
-        return None;
-    }
     let from_start =
-        Some(from_start).filter(|shift| block.header().first && prompt.contains(shift));
-    let mut shifts = known.into_iter().chain(from_start).chain(prompt.rev());
-    shifts.find_map(|shift| {
-        Some((shift, with_shift(block, queue, run, shift).filter(|_| shift <= latest)?))
+        Some(from_start..=from_start).filter(|shifts| block.header().first && is_prompt(shifts));
+    known.into_iter().chain(from_start).chain([prompt.clone()]).find_map(|shifts| {
+        let possible = shifts.rev().filter(|&shift| shift <= latest);
+        let mut fitting =
+            possible.filter_map(|shift| Some((shift, with_shift(block, queue, run, shift)?)));
+        let (last, found) = fitting.next()?;
+        Some(match trusts_shift.then(|| fitting.next_back()).flatten() {
+            Some((first, _)) => InOrder::Alike(first..=last),
+            None => InOrder::Found(last, found),
+        })
     })
 }
 
@@ -95,11 +104,15 @@ mod tests {
             let block = blocks.first_unmatched().unwrap();
             let queue = PendingQueue::of("ABABABA", cx);
             let mut progress = TsProgress::new();
-            progress.set_shift(Some(3));
-            let (_, found) = find_packets(block, &queue, view(&buffer, &progress), true).unwrap();
+            progress.set_shifts(Some(1..=4));
+            let in_order = find_packets(block, &queue, view(&buffer, &progress), true);
+            assert_eq!(in_order, Some(InOrder::Alike(1..=3)));
+            progress.set_shifts(Some(2..=4));
+            let in_order = find_packets(block, &queue, view(&buffer, &progress), true);
+            let Some(InOrder::Found(3, found)) = in_order else { panic!("{in_order:?}") };
             assert_eq!(found[..], [2, 3, 4].map(Some));
             assert_eq!(shift_of(block, &found, &queue), Some(3));
-            progress.set_shift(Some(2));
+            progress.set_shifts(Some(2..=2));
             assert_eq!(find_packets(block, &queue, view(&buffer, &progress), true), None);
         });
     }

@@ -9,6 +9,7 @@
 use super::{
     awaited::{NEAR, is_unique},
     duplicates::Resemblance,
+    list_index::ListIndex,
     nulls::NullTemplate,
     queue::{PendingPacket, PendingQueue},
     view::{RunList, RunView},
@@ -46,14 +47,17 @@ pub(super) fn find_packets(
         !packet.is_null()
             && Resemblance::of(packet, &(run, &() as &dyn RunList), cx) == Resemblance::Unique
     };
-    let fits = |j: usize, at: usize| {
+    let fits_after = |floor: Nanos, j: usize, at: usize| {
         let packet = &queue[at];
         packet.check() & mask == prints[j]
             && !packet.is_copy()
             && (whole || !packet.was_rebuilt())
             && (packet.time() + cx.grace() >= floor || whole && is_unlike_all(packet))
     };
-    let anchors = find_anchors(block, queue, fits);
+    let anchors = find_anchors(block, queue, |j, at| fits_after(floor, j, at));
+    // After a step down in delay, the block has overtaken the one before it.
+    let has_overtaken = anchors.iter().flatten().any(|&at| queue[at].time() + cx.grace() < floor);
+    let fits = |j, at| fits_after(if has_overtaken { 0 } else { floor }, j, at);
     let mut found = anchors.clone();
     // A block's parity follows its media, so what came after the parity is of later blocks.
     let last = queue.count_up_to(block.arrivals());
@@ -79,7 +83,9 @@ pub(super) fn find_packets(
     // A column's packet may not be between its anchors: the path may have moved it, or another
     // lane's list may have taken it. Identical packets are interchangeable, so any other will do.
     let last = last.max(queue.count_up_to(run.progress.arrivals_at_list()));
-    let shuffled = run.buffer.arrivals().was_lately_reordered(cx) || block.stride() > 1;
+    let shuffled = run.buffer.arrivals().was_lately_reordered(cx)
+        || block.stride() > 1
+        || !anchors.iter().flatten().is_sorted();
     for j in 0..prints.len() {
         if found[j].is_none() && (shuffled || whole && !is_unique(block, j)) {
             let sure = |at| fits(j, at) && if queue[at].is_null() { shuffled } else { whole };
@@ -98,12 +104,15 @@ pub(super) fn is_interleaved(
     queue: &PendingQueue,
 ) -> bool {
     let placed = block.numbers().zip(found).filter_map(|(number, at)| Some((number, (*at)?)));
-    let mut anchors = placed.filter(|&(_, at)| !queue[at].is_null());
+    let mut anchors = placed.clone().filter(|&(_, at)| !queue[at].is_null());
     let Some((first, last)) = anchors.next().zip(anchors.next_back()) else { return false };
     let is_other =
         |&at: &usize| !block.fingerprints().contains(&(queue[at].check() & block.mask()));
     let span = (last.0 - first.0) as usize;
-    (first.1..last.1).filter(is_other).count() > span - span / block.stride()
+    let allowed = span - span / block.stride();
+    let between = first.1..last.1;
+    let own = placed.filter(|(_, at)| between.contains(at)).count();
+    between.len() > own + allowed && between.filter(is_other).count() > allowed
 }
 
 /// For each column, the index of its packet if that is an anchor. `fits` takes a column and an index.
@@ -113,16 +122,27 @@ fn find_anchors(
     fits: impl Fn(usize, usize) -> bool,
 ) -> Columns<Option<usize>> {
     let whole = block.has_whole_list();
-    let anchor = |j| {
-        let mut candidates = (0..queue.len()).filter(|&at| fits(j, at));
-        let first = candidates.next().filter(|&at| !queue[at].is_null())?;
+    let index = ListIndex::new(block.fingerprints());
+    // For each column, the first two packets that fit it.
+    let mut candidates: Columns<[Option<u32>; 2]> =
+        block.fingerprints().iter().map(|_| [None; 2]).collect();
+    for at in 0..queue.len() {
+        if let Some(j) = index.only_column(queue[at].check() & block.mask())
+            && let Some(free) = candidates[j].iter_mut().find(|own| own.is_none())
+            && fits(j, at)
+        {
+            *free = Some(at as u32);
+        }
+    }
+    let anchor = |pair: &[Option<u32>; 2]| {
+        let [first, second] = pair.map(|at| Some(at? as usize));
+        let first = first.filter(|&at| !queue[at].is_null())?;
         // One that has left already gives way to an identical one that has not.
-        let second = candidates.next();
         let is_copy = |at: usize| queue[at].check() == queue[first].check();
         let chosen = second.filter(|_| first < queue.sent()).unwrap_or(first);
-        (is_unique(block, j) && (whole || second.is_none_or(is_copy))).then_some(chosen)
+        (whole || second.is_none_or(is_copy)).then_some(chosen)
     };
-    let mut anchors: Columns<Option<usize>> = (0..block.fingerprints().len()).map(anchor).collect();
+    let mut anchors: Columns<Option<usize>> = candidates.iter().map(anchor).collect();
     // Half a check value can match by chance, so two anchors that are far out of order both go.
     if !whole {
         let placed: Columns<(usize, usize)> =

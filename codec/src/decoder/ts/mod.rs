@@ -17,6 +17,7 @@ mod awaited;
 mod duplicates;
 mod heads;
 mod in_order;
+mod list_index;
 mod matching;
 mod nulls;
 mod progress;
@@ -25,11 +26,12 @@ mod reception;
 mod unlisted;
 mod view;
 
-use duplicates::DuplicateFilter;
+use duplicates::{DuplicateFilter, Resemblance};
 use heads::RecentHeads;
+use in_order::InOrder;
 use nulls::NullTemplate;
 pub(super) use progress::TsProgress;
-use queue::{PendingPacket, PendingQueue};
+use queue::{PendingPacket, PendingQueue, Suspicion};
 pub(super) use reception::{TsHost, receive, release_due, release_repairs_of_overdue};
 pub(super) use view::{CurrentRun, RunList, RunView};
 
@@ -38,21 +40,19 @@ use super::{
     buffer::ReorderBuffer,
     context::Context,
     departures::HeldBy,
+    estimate::DISTURBANCE,
     fec::{ListedBlock, Placement},
-    slot::{RebuiltPacket, Slot},
+    slot::{RebuiltPacket, Slot, SlotState},
 };
 use crate::{
-    MILLISECOND, Nanos, Packet, Pool,
+    Nanos, Packet, Pool,
     code::Columns,
     column::{Column, second_check},
     media::is_null_datagram,
     sequence::ExtendedSeq,
 };
 
-/// For how long a path must leave all packets in order to count as clean again.
-const DISTURBANCE: Nanos = 30_000 * MILLISECOND;
-
-/// Whether a slot has a packet with these very bytes, as far as two CRCs can tell.
+/// Whether a slot has a packet with these very bytes, as far as two hashes can tell.
 #[inline]
 fn holds_packet(slot: &Slot, check: u32, payload: &[u8]) -> bool {
     slot.both_checks().is_some_and(|(own, second)| own == check && second == second_check(payload))
@@ -110,6 +110,25 @@ impl TsFlow {
         is_null
     }
 
+    /// What the head of a packet that has just come says about it.
+    #[inline]
+    fn suspicion(&mut self, packet: Packet, check: u32, is_null: bool, now: Nanos) -> Suspicion {
+        if !is_null && !self.heads.is_learning() {
+            return Suspicion::None;
+        }
+        let could_tell = self.heads.can_tell();
+        let suspicion = self.heads.observe(packet, check, now);
+        if self.heads.can_tell() && !could_tell && self.heads.is_learning() {
+            self.queue.confirm_copies();
+        }
+        suspicion
+    }
+
+    /// Whether nothing has lately shown that packets which are alike may be the path's copies.
+    fn keeps_twins(&self, cx: &Context) -> bool {
+        self.is_clean(cx) && !cx.path.has_copied_parity(cx.now)
+    }
+
     /// Notes that a list has claimed the packet that came at `time` for the slot with this number.
     fn note_claim(
         &mut self,
@@ -130,40 +149,61 @@ impl TsFlow {
         }
     }
 
-    /// For each column of a block, the index of its packet in the queue.
+    /// For each column of a block, the index of its packet in the queue. `None` if all have come,
+    /// but are among so many identical ones that they cannot be told apart. Their slots are then
+    /// marked, and they stay in the queue.
     fn find_packets(
         &mut self,
         block: &ListedBlock,
         run: &mut CurrentRun,
         cx: &Context,
-    ) -> Columns<Option<usize>> {
-        let (shift, found) =
-            match in_order::find_packets(block, &self.queue, run.view(), self.is_clean(cx)) {
-                Some((shift, found)) => (Some(shift), found),
-                None => {
-                    let found =
-                        matching::find_packets(block, &self.queue, &self.nulls, run.view(), cx);
-                    (in_order::shift_of(block, &found, &self.queue), found)
+    ) -> Option<Columns<Option<usize>>> {
+        let in_order = in_order::find_packets(block, &self.queue, run.view(), self.is_clean(cx));
+        run.progress.note_list_end(block.last());
+        let (shift, found) = match in_order {
+            Some(InOrder::Found(shift, found)) => (Some(shift), found),
+            Some(InOrder::Alike(shifts)) => {
+                for number in block.numbers() {
+                    let order = (number + shifts.start()) as u64;
+                    if let Some(slot) = run.buffer.window_mut().get_mut(number) {
+                        slot.mark_in_queue(order);
+                    }
                 }
-            };
-        if shift.is_none() || run.progress.shift().is_some_and(|last| shift != Some(last)) {
+                run.buffer.arrivals_mut().count_packet(cx.now);
+                run.buffer.arrivals_mut().note_media(block.last(), cx.now);
+                run.progress.set_shifts(Some(shifts));
+                run.progress.note_list_matched();
+                return None;
+            }
+            None => {
+                let found = matching::find_packets(block, &self.queue, &self.nulls, run.view(), cx);
+                (in_order::shift_of(block, &found, &self.queue), found)
+            }
+        };
+        let is_expected = |shift: i64| run.progress.shifts().is_none_or(|own| own.contains(&shift));
+        if !shift.is_some_and(is_expected) {
             self.disturbed_until = cx.now + DISTURBANCE;
         }
         if shift.is_none() && matching::is_interleaved(block, &found, &self.queue) {
             self.overtaken_until = cx.now + cx.latency();
         }
-        run.progress.set_shift(shift);
-        run.progress.note_list_end(block.last());
-        found
+        run.progress.set_shifts(shift.map(|shift| shift..=shift));
+        Some(found)
     }
 
-    /// Moves the packets that a block lists into their slots, and awaits the others.
-    pub fn match_list(&mut self, block: &ListedBlock, run: &mut CurrentRun, cx: &mut Context) {
+    /// Moves the packets that a block lists into their slots, and awaits the others. False if the
+    /// block has lost nothing, and none of its packets needs a slot.
+    pub fn match_list(
+        &mut self,
+        block: &ListedBlock,
+        run: &mut CurrentRun,
+        cx: &mut Context,
+    ) -> bool {
         let count_before = run.buffer.arrivals().count();
         let mut previous_anchor = 0;
         let mut last_sent_anchor = None;
         run.progress.awaited_mut().forget(block);
-        let found = self.find_packets(block, run, cx);
+        let Some(found) = self.find_packets(block, run, cx) else { return false };
         for (j, &at) in found.iter().enumerate() {
             let number = block.number(j);
             let Some(slot) = run.buffer.window().get(number) else { continue };
@@ -215,6 +255,7 @@ impl TsFlow {
         if let Some(number) = last_sent_anchor.filter(|_| cx.output() != Output::Immediate) {
             self.release_before(number + 1, run, cx);
         }
+        true
     }
 
     /// Gives all slots before `number` their turns, due or not.
@@ -232,10 +273,12 @@ impl TsFlow {
     /// a list shows that, so a gap with no list waits for one more. And the packet that seems to
     /// belong in such a gap may instead have its own list still to come.
     pub fn turn_waits_until(&self, run: RunView, older: &dyn RunList, cx: &Context) -> Nanos {
-        let Some(gap) = run.buffer.next_slot().filter(|slot| slot.is_missing()) else { return 0 };
         if cx.output() != Output::Ordered {
             return 0;
+        } else if let Some(twin) = self.twin_before_run(run, older, cx) {
+            return twin.time() + cx.latency();
         }
+        let Some(gap) = run.buffer.next_slot().filter(|slot| slot.is_missing()) else { return 0 };
         if cx.is_protected() && !gap.is_listed() && !run.progress.is_well_behind_lists(run.next()) {
             return gap.time() + cx.latency();
         } else if cx.is_protected() && cx.now < self.overtaken_until {
@@ -247,17 +290,44 @@ impl TsFlow {
         in_doubt.map_or(0, |packet| packet.time() + cx.latency())
     }
 
+    /// A packet from just before a run that has yet to begin, and identical to one of the run's.
+    /// Either the path has copied it, or the sender has repeated it as the encoder started. A path
+    /// that copies will soon do so again, so that is waited for.
+    fn twin_before_run(
+        &self,
+        run: RunView,
+        older: &dyn RunList,
+        cx: &Context,
+    ) -> Option<&PendingPacket> {
+        self.queue.next_unsent().filter(|packet| {
+            run.progress.last_order().is_none()
+                && packet.order() < run.progress.first_order()
+                && self.keeps_twins(cx)
+                && Resemblance::of(packet, &(run, older), cx).is_copy()
+        })
+    }
+
     /// Readies the run's next slot for its turn. A slot whose list was lost gets its packet from
     /// the queue. Before the run's first listed slot, the packets from before the run leave.
     pub fn before_turn(&mut self, run: &mut CurrentRun, older: &dyn RunList, cx: &mut Context) {
         let Some(slot) = run.buffer.next_slot().filter(|_| cx.output() != Output::Immediate) else {
             return;
         };
+        if let SlotState::InQueue { order } = slot.state() {
+            let is_ordered = cx.output() == Output::Ordered;
+            let runs = &(run.view(), older);
+            return self.send_while(|packet| is_ordered && packet.order() <= order, runs, cx);
+        }
         if !slot.is_unlisted_gap() && run.progress.last_order().is_none() {
             self.send_before_run(run, older, cx);
         }
         if let Some(at) = self.packet_for_next_slot(run.view(), older, cx) {
             run.buffer.insert(run.buffer.playout().next(), self.queue.remove(at, cx), cx);
+        }
+        if let Some(SlotState::Received { order, .. }) = run.buffer.next_slot().map(Slot::state)
+            && self.keeps_twins(cx)
+        {
+            self.send_while(|packet| packet.order() < order, &(run.view(), older), cx);
         }
         if let Some(order) = run.buffer.next_slot().and_then(|slot| self.nulls.anchor_order(slot)) {
             run.progress.note_turn(order);
@@ -305,7 +375,7 @@ impl TsFlow {
         cx: &mut Context,
     ) {
         while self.queue.next_unsent().is_some_and(&due) {
-            let is_clean = self.is_clean(cx);
+            let is_clean = self.keeps_twins(cx);
             if self.duplicates.drops_next(&self.queue, &self.nulls, runs, is_clean, cx) {
                 cx.counters.duplicates += 1;
                 cx.departures.forget(HeldBy::Plain);
@@ -337,11 +407,12 @@ impl TsFlow {
 
     /// The index of a waiting packet with the same bytes as a rebuilt one.
     pub fn find_original(&self, rebuilt: &RebuiltPacket) -> Option<usize> {
+        let second = || second_check(rebuilt.column.packet().payload);
         (0..self.queue.len()).find(|&at| {
             let packet = &self.queue[at];
             packet.check() == rebuilt.check
                 && !packet.is_null()
-                && packet.payload() == Some(rebuilt.column.packet().payload)
+                && packet.both_checks().1 == second()
         })
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! Invariant: `first_order` is at most `first_anchor`, and both only fall.
 
+use std::ops::RangeInclusive;
+
 use super::awaited::AwaitedList;
 use crate::sequence::ExtendedSeq;
 
@@ -17,8 +19,9 @@ pub(crate) struct TsProgress {
     lists_matched: usize,
     /// How many packets had come when the latest list did.
     arrivals_at_list: u64,
-    /// The order of the last list's packets less their numbers, if they came in order.
-    shift: Option<i64>,
+    /// The order of the last list's packets less their numbers, if they came in order. Among
+    /// identical packets, several values may be possible.
+    shifts: Option<RangeInclusive<i64>>,
     /// The number and the order of the highest anchor that a list has found.
     top_anchor: (ExtendedSeq, u64),
     /// The last numbers of the two highest lists, the lower first.
@@ -34,7 +37,7 @@ impl TsProgress {
             last_order: None,
             lists_matched: 0,
             arrivals_at_list: 0,
-            shift: None,
+            shifts: None,
             top_anchor: (ExtendedSeq::MIN, 0),
             list_ends: [ExtendedSeq::MIN; 2],
             awaited: AwaitedList::new(),
@@ -62,12 +65,17 @@ impl TsProgress {
         self.lists_matched >= lanes
     }
 
+    /// The shift, if only one is possible.
     pub(super) fn shift(&self) -> Option<i64> {
-        self.shift
+        self.shifts.as_ref().filter(|own| own.start() == own.end()).map(|own| *own.start())
     }
 
-    pub(super) fn set_shift(&mut self, shift: Option<i64>) {
-        self.shift = shift;
+    pub(super) fn shifts(&self) -> Option<RangeInclusive<i64>> {
+        self.shifts.clone()
+    }
+
+    pub(super) fn set_shifts(&mut self, shifts: Option<RangeInclusive<i64>>) {
+        self.shifts = shifts;
     }
 
     pub(super) fn awaited(&self) -> &AwaitedList {

@@ -1,15 +1,18 @@
 //! Plain media, from its arrival until a block's list gives it a number.
 //!
 //! Invariant: the packets are in order of arrival, and the first `sent` of them have left. Those
-//! are kept for a while, because their list may still come and a repair may need them.
+//! are kept for a while, because their list may still come and a repair may need them. Where no
+//! parity has come for long, only their check values are kept.
 
 use std::{collections::VecDeque, ops::Index};
 
 use crate::{
     MILLISECOND, NEVER, Nanos, Parity, Pool,
-    column::Column,
+    column::{Column, second_check},
     decoder::{context::Context, departures::HeldBy, slot::ReceivedPacket},
+    kernel::cache::prefetch_after,
     media::is_null_datagram,
+    pool::{Quota, Reservation},
 };
 
 /// Packets that are kept after they have left.
@@ -22,9 +25,11 @@ pub(super) enum Suspicion {
     /// An identical packet has been rebuilt and sent. Unless a list claims this one, it is the late
     /// original of that.
     WasRebuilt,
-    /// It is a null datagram with the very headers of an earlier one.
+    /// It has the very headers of an earlier one, which may yet turn out to be usual for its sender.
+    SameHead,
+    /// It has the very headers of an earlier one, and its sender gives each packet its own.
     Copy,
-    /// It is a null datagram whose headers show that it is no copy.
+    /// Its headers show that it is no copy.
     Cleared,
 }
 
@@ -33,8 +38,12 @@ pub(crate) struct PendingPacket {
     time: Nanos,
     order: u64,
     check: u32,
+    second_check: u32,
     suspicion: Suspicion,
-    /// `None` once it has moved to a slot.
+    is_null: bool,
+    /// Whether it has moved to a slot.
+    is_taken: bool,
+    /// Only a packet that has left can be without one.
     column: Option<Column>,
 }
 
@@ -64,12 +73,13 @@ impl PendingPacket {
         self.suspicion == Suspicion::Copy
     }
 
-    pub fn payload(&self) -> Option<&[u8]> {
-        Some(self.column.as_ref()?.packet().payload)
+    /// See [`crate::decoder::slot::Slot::both_checks`].
+    pub fn both_checks(&self) -> (u32, u32) {
+        (self.check, self.second_check)
     }
 
     pub fn is_null(&self) -> bool {
-        self.payload().is_some_and(is_null_datagram)
+        self.is_null
     }
 }
 
@@ -85,6 +95,8 @@ pub(crate) struct PendingQueue {
     /// slot whose list was lost, which must then not be counted as a loss.
     unplaced: u64,
     counted_from: u64,
+    /// For the packets that have no column, which would otherwise count against no budget.
+    reservation: Option<Reservation>,
 }
 
 impl Index<usize> for PendingQueue {
@@ -176,22 +188,45 @@ impl PendingQueue {
     }
 
     /// Queues the packet that has just come. If it is `sent`, all before it must be.
+    #[inline]
     pub(super) fn push(
         &mut self,
-        column: Column,
-        check: u32,
+        payload: &[u8],
+        (column, check): (Option<Column>, u32),
         suspicion: Suspicion,
         sent: bool,
-        now: Nanos,
+        cx: &mut Context,
     ) {
+        if column.is_none() && self.packets.len() == self.packets.capacity() {
+            let bytes = 2 * self.packets.len().max(2) * size_of::<PendingPacket>();
+            let Some(reservation) = cx.pool.reserve(bytes, Quota::Half) else {
+                return cx.note_untracked(check);
+            };
+            self.reservation = Some(reservation);
+        }
         self.sent += usize::from(sent);
         self.packets.push_back(PendingPacket {
-            time: now,
+            time: cx.now,
             order: self.arrivals,
             check,
+            second_check: second_check(payload),
             suspicion,
-            column: Some(column),
+            is_null: is_null_datagram(payload),
+            is_taken: false,
+            column,
         });
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch_after(self.packets.back());
+    }
+
+    /// The sender has turned out to give each packet its own head.
+    pub(super) fn confirm_copies(&mut self) {
+        for packet in self.packets.iter_mut().filter(|own| own.suspicion == Suspicion::SameHead) {
+            packet.suspicion = Suspicion::Copy;
+        }
     }
 
     pub(super) fn note_claimed(&mut self, order: u64) {
@@ -203,13 +238,15 @@ impl PendingQueue {
     pub(super) fn take(&mut self, at: usize, cx: &mut Context) -> ReceivedPacket {
         let sent = at < self.sent;
         cx.counters.received += u64::from(!sent);
-        let PendingPacket { time, order, check, ref mut column, .. } = self.packets[at];
-        ReceivedPacket { time, order, check, column: column.take(), sent }
+        let packet = &mut self.packets[at];
+        packet.is_taken = true;
+        let PendingPacket { time, order, check, second_check, .. } = *packet;
+        ReceivedPacket { time, order, check, second_check, column: packet.column.take(), sent }
     }
 
     pub(super) fn close_holes(&mut self) {
-        self.sent -= self.packets.range(..self.sent).filter(|p| p.column.is_none()).count();
-        self.packets.retain(|packet| packet.column.is_some());
+        self.sent -= self.packets.range(..self.sent).filter(|p| p.is_taken).count();
+        self.packets.retain(|packet| !packet.is_taken);
     }
 
     /// The same as [`Self::take`] and then [`Self::close_holes`].
@@ -239,7 +276,7 @@ impl PendingQueue {
     pub(super) fn expire(&mut self, cx: &mut Context) -> Nanos {
         while let Some(oldest) = self.packets.front().filter(|_| self.sent > 0) {
             let expiry = oldest.time + cx.history();
-            if cx.now < expiry && self.sent <= MAX_SENT && cx.keeps_columns() {
+            if cx.now < expiry && self.sent <= MAX_SENT {
                 return expiry + 100 * MILLISECOND;
             }
             if cx.now < expiry {
@@ -256,9 +293,12 @@ impl PendingQueue {
         while !self.is_empty() {
             self.forget(0, pool);
         }
+        self.shrink();
     }
 
+    /// Gives back the memory of a queue that is empty.
     pub(super) fn shrink(&mut self) {
+        self.reservation = None;
         self.packets.shrink_to_fit();
     }
 
@@ -292,13 +332,8 @@ impl PendingQueue {
         let mut queue = Self::default();
         for payload in plain(letters) {
             queue.count_arrival();
-            queue.push(
-                column(&payload, cx),
-                crate::column::check_value(&payload),
-                Suspicion::None,
-                false,
-                cx.now,
-            );
+            let stored = (Some(column(&payload, cx)), crate::column::check_value(&payload));
+            queue.push(&payload, stored, Suspicion::None, false, cx);
         }
         queue
     }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     NEVER, Nanos, Packet,
-    column::Column,
+    column::{Column, check_value},
     decoder::{Output, context::Context, departures::HeldBy, slot::Slot},
     pool::Quota,
     sequence::ExtendedSeq,
@@ -38,21 +38,59 @@ pub(crate) struct AwaitingSlot {
     pub is_full: bool,
 }
 
-/// Takes a packet that has just arrived into the queue, unless a slot awaits it.
+/// Takes a packet that has just arrived into the queue, unless a slot awaits it. Gives its check
+/// value too.
 pub(crate) fn receive(
     ts: &mut TsFlow,
     runs: &mut [impl TsHost],
     packet: Packet,
-    check: u32,
     cx: &mut Context,
-) -> Option<AwaitingSlot> {
+) -> (u32, Option<AwaitingSlot>) {
     let holds = cx.output() == Output::Paced || cx.output() == Output::Ordered && cx.is_protected();
-    let is_null = ts.note_arrival(packet, check, cx);
-    let mut suspicion = match (is_null && holds).then(|| ts.heads.is_copy(packet.head, cx.now)) {
-        Some(Some(true)) => Suspicion::Copy,
-        Some(Some(false)) => Suspicion::Cleared,
-        _ => Suspicion::None,
+    let is_kept = holds || cx.keeps_columns();
+    let (column, check) = match is_kept {
+        true => Column::media_with_check(packet, cx.pool, Quota::Full),
+        false => (None, check_value(packet.payload)),
     };
+    let suspicion = match find_slot(ts, runs, (packet, check), holds, cx) {
+        Ok(slot) => {
+            column.into_iter().for_each(|column| column.recycle(cx.pool));
+            return (check, Some(slot));
+        }
+        Err(suspicion) => suspicion,
+    };
+    let sent = column.is_none() || !holds;
+    if sent {
+        // All that is held came before this packet, and must leave before it.
+        if cx.output() != Output::Immediate {
+            for mut run in runs.iter_mut().filter_map(TsHost::as_plain) {
+                ts.release_before(ExtendedSeq::MAX, &mut run, cx);
+            }
+        }
+        ts.send_while(|_| true, &&*runs, cx);
+        cx.counters.unprotected += u64::from(is_kept && column.is_none());
+        cx.counters.received += 1;
+        cx.forward(HeldBy::Plain, packet);
+    } else {
+        cx.departures.hold(HeldBy::Plain);
+    }
+    ts.queue_mut().push(packet.payload, (column, check), suspicion, sent, cx);
+    (check, None)
+}
+
+/// The slot that awaits a packet which has just come, or else why the packet may be one too many.
+/// `holds` says whether it would wait in the queue.
+#[inline]
+fn find_slot(
+    ts: &mut TsFlow,
+    runs: &mut [impl TsHost],
+    (packet, check): (Packet, u32),
+    holds: bool,
+    cx: &mut Context,
+) -> Result<AwaitingSlot, Suspicion> {
+    let is_null = ts.note_arrival(packet, check, cx);
+    let mut suspicion =
+        if holds { ts.suspicion(packet, check, is_null, cx.now) } else { Suspicion::None };
     let is_copy = suspicion == Suspicion::Copy;
     for (index, host) in runs.iter_mut().enumerate().filter(|_| !is_copy) {
         let Some(mut run) = host.as_plain() else { continue };
@@ -63,10 +101,10 @@ pub(crate) fn receive(
         match claim {
             Some(SlotClaim::Empty(number)) => {
                 ts.note_claim(&mut run, number, (cx.now, ts.queue().arrivals()), is_null, cx);
-                return Some(AwaitingSlot { run: index, number, is_full: false });
+                return Ok(AwaitingSlot { run: index, number, is_full: false });
             }
             Some(SlotClaim::Repaired { number, sent }) if !sent || !holds => {
-                return Some(AwaitingSlot { run: index, number, is_full: true });
+                return Ok(AwaitingSlot { run: index, number, is_full: true });
             }
             // The rebuilt packet has left. This one waits, in case a later list shows it to be new.
             Some(SlotClaim::Repaired { number, .. }) => {
@@ -80,26 +118,7 @@ pub(crate) fn receive(
             }
         }
     }
-    let column = Column::media(packet, check, cx.pool, Quota::Full);
-    let sent = column.is_none() || !holds;
-    if sent {
-        // All that is held came before this packet, and must leave before it.
-        if cx.output() != Output::Immediate {
-            for mut run in runs.iter_mut().filter_map(TsHost::as_plain) {
-                ts.release_before(ExtendedSeq::MAX, &mut run, cx);
-            }
-        }
-        ts.send_while(|_| true, &&*runs, cx);
-        cx.counters.unprotected += u64::from(column.is_none());
-        cx.counters.received += 1;
-        cx.forward(HeldBy::Plain, packet);
-    } else {
-        cx.departures.hold(HeldBy::Plain);
-    }
-    if let Some(column) = column {
-        ts.queue_mut().push(column, check, suspicion, sent, cx.now);
-    }
-    None
+    Err(suspicion)
 }
 
 /// A packet that no list could place may have been rebuilt instead, and is dropped as a duplicate at
@@ -109,7 +128,7 @@ pub(crate) fn release_repairs_of_overdue(
     runs: &mut [impl TsHost],
     cx: &mut Context,
 ) {
-    if cx.output() == Output::Paced {
+    if cx.output() == Output::Paced && !ts.keeps_twins(cx) {
         for mut run in runs.iter_mut().filter_map(TsHost::as_plain) {
             let due =
                 ts.queue().unsent().take_while(|packet| cx.now >= packet.time() + cx.latency());

@@ -77,6 +77,8 @@ pub(crate) struct ListedBlock {
     lacks: usize,
     /// The bits of the fingerprints that are known.
     mask: u32,
+    /// A bit for each of its first 32 parity packets that has come.
+    arrived: u32,
     /// These three are its [`Opening`].
     opened: Nanos,
     arrivals: u64,
@@ -112,6 +114,7 @@ impl ListedBlock {
             failed: false,
             lacks: 0,
             mask: 0,
+            arrived: 0,
             opened,
             arrivals,
             is_prompt,
@@ -196,6 +199,16 @@ impl ListedBlock {
     pub fn lists(&self, number: ExtendedSeq) -> bool {
         u16::try_from(number - self.base)
             .is_ok_and(|o| self.storage.offsets.binary_search(&o).is_ok())
+    }
+
+    /// Notes a parity packet, and says whether it is known to have come before.
+    #[inline]
+    pub(super) fn note_arrival(&mut self, parity: &Parity) -> bool {
+        let place = u32::from(parity.index) * u32::from(self.header.parts) + u32::from(parity.part);
+        let bit = 1u32.unbounded_shl(place);
+        let is_copy = self.arrived & bit != 0;
+        self.arrived |= bit;
+        is_copy
     }
 
     /// Whether this parity packet would add anything.

@@ -43,6 +43,12 @@ impl BlockSet {
         &self.grid
     }
 
+    /// Whether any block is worth an attempt at repair.
+    #[inline]
+    pub fn has_ready(&self) -> bool {
+        self.has_ready
+    }
+
     pub fn unlink(&mut self, ssrc: u32) {
         self.grid.unlink(ssrc);
     }
@@ -142,6 +148,9 @@ impl BlockSet {
         cx: &mut Context,
     ) -> Option<Option<ExtendedSeq>> {
         let block = &mut self.blocks[index];
+        if block.note_arrival(parity) {
+            cx.path.note_copied_parity(cx.now);
+        }
         if !block.wants(parity) {
             return Some(None);
         }
@@ -156,18 +165,23 @@ impl BlockSet {
         Some(matches.then_some(block.base()))
     }
 
-    /// Calls `match_list` for each of the `chosen` blocks whose list is still unmatched.
+    /// Calls `match_list` for each of the `chosen` blocks whose list is still unmatched. That gives
+    /// whether the block may need a repair.
     pub fn match_lists(
         &mut self,
         chosen: impl Fn(&ListedBlock) -> bool,
-        mut match_list: impl FnMut(&ListedBlock),
+        cx: &mut Context,
+        mut match_list: impl FnMut(&ListedBlock, &mut Context) -> bool,
     ) {
         for block in
             self.blocks.iter_mut().filter(|b| b.progress() == Progress::Unmatched && chosen(b))
         {
-            match_list(block);
-            block.mark_matched();
-            self.has_ready = true;
+            if match_list(block, cx) {
+                block.mark_matched();
+                self.has_ready = true;
+            } else {
+                block.close(cx.pool);
+            }
         }
     }
 

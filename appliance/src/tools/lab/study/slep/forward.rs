@@ -25,13 +25,13 @@ pub const HEADLINE_LOSS: f64 = 0.1;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Contender {
+pub enum ComparedScheme {
     Unprotected,
     Exact,
     Slep,
 }
 
-impl Contender {
+impl ComparedScheme {
     pub const ALL: [Self; 3] = [Self::Unprotected, Self::Exact, Self::Slep];
 
     pub fn name(self) -> &'static str {
@@ -55,7 +55,7 @@ impl Contender {
 #[derive(Serialize)]
 pub struct ForwardRow {
     pub profile: H264Profile,
-    pub protection: Contender,
+    pub protection: ComparedScheme,
     pub loss: f64,
     pub psnr: f64,
     /// The bytes of parity as a share of the media's, both with all their headers.
@@ -91,7 +91,8 @@ fn framed(video: &RtpVideo) -> Sent {
 
 pub fn measure(raw: &RawVideo, streams: &[(H264Profile, RtpVideo)]) -> Result<Vec<ForwardRow>> {
     let bytes = |frames: &Sent| frames.iter().map(|(_, frame)| frame.len()).sum::<usize>() as f64;
-    let codes: Vec<_> = streams.iter().flat_map(|own| Contender::ALL.map(|c| (own, c))).collect();
+    let codes: Vec<_> =
+        streams.iter().flat_map(|own| ComparedScheme::ALL.map(|c| (own, c))).collect();
     let encoded = each(&codes, |((_, video), contender)| {
         let media = framed(video);
         let encoder = contender.settings().map(|own| stage(Mode::Encode, &own)).transpose()?;

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use plotters::{coord::Shift, prelude::*};
 
 use super::{
-    forward::{Contender, ForwardRow, HEADLINE_LOSS, LOSSES},
+    forward::{ComparedScheme, ForwardRow, HEADLINE_LOSS, LOSSES},
     joint::JointRow,
 };
 use crate::tools::lab::{
@@ -46,7 +46,7 @@ impl SlepPicture<'_> {
         mesh.x_label_formatter(&|x| format!("{x}%"))
             .y_label_formatter(&|y| format!("{y}"))
             .draw()?;
-        for (contender, colour) in Contender::ALL.into_iter().rev().zip(COLOURS) {
+        for (contender, colour) in ComparedScheme::ALL.into_iter().rev().zip(COLOURS) {
             let rows = self.forward.iter();
             let rows = rows.filter(|row| (row.profile, row.protection) == (profile, contender));
             let points = rows.map(|row| (100.0 * row.loss, row.psnr));

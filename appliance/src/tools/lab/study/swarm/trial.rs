@@ -12,7 +12,7 @@ use crate::{
         packet::{TS_SIZE, TsBytes},
         sessions::SwarmKind,
     },
-    tools::lab::broadcast::{BroadcastRecord, CheckingPlayer, PoorTuner, Transmitter},
+    tools::lab::broadcast::{BroadcastRecord, CheckingPlayer, DvbTransmitter, PoorTuner},
 };
 
 /// The tuners send a datagram, and the nodes' timers fire, at this interval.
@@ -139,7 +139,7 @@ pub fn measure(setup: &SwarmSetup) -> SwarmResult {
     };
     let mut tuners: Vec<PoorTuner> = (0..setup.nodes).map(tuner).collect();
     let seeds = if setup.loss.is_some() { 1..2 } else { 1..3 };
-    let mut transmitters: Vec<_> = seeds.map(|seed| Transmitter::new(1, 0.0, seed)).collect();
+    let mut transmitters: Vec<_> = seeds.map(|seed| DvbTransmitter::new(1, 0.0, seed)).collect();
     let damaged = [LEAD_IN, LEAD_IN + DAMAGED].map(|time| GOSSIP_WINDOW[1] + time);
     let audience = &mut SwarmAudience {
         records: transmitters.iter().map(|_| BroadcastRecord::default()).collect(),
@@ -155,7 +155,7 @@ pub fn measure(setup: &SwarmSetup) -> SwarmResult {
         let now = network.now();
         let is_thin = now < GOSSIP_WINDOW[1];
         let (tick, count) = if is_thin { (THIN_TICK, 4) } else { (TICK, PACKETS_PER_TICK) };
-        let send = |(transmitter, record): (&mut Transmitter, &mut BroadcastRecord)| {
+        let send = |(transmitter, record): (&mut DvbTransmitter, &mut BroadcastRecord)| {
             if is_thin {
                 transmitter.stamp_next();
             }
