@@ -159,12 +159,8 @@ fn a_node_reads_a_pipe_and_shows_its_state_until_the_pipe_ends() {
         String::from_utf8(text).unwrap()
     };
     let outputs = record(2, 1, || {
-        let reader = node(
-            folder.path(),
-            2,
-            0,
-            &format!("--flow ./dvr --latency 1s --socket status --http {http}"),
-        );
+        let reader =
+            node(folder.path(), 2, 0, &format!("--flow ./dvr --socket status --http {http}"));
         assert!(status().contains("swarm: nothing is coming"));
         let [flow, to, own] = [TUNER, PLAYER, PEERS].map(|port| address(2, 1, port));
         let join = address(2, 0, PEERS);

@@ -207,6 +207,8 @@ fn any_payloads_leave_as_they_came() {
     let setting = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
     let first = setting("FECWIRE_LOSSLESS_SEED").unwrap_or(0);
     let seeds = first..first + setting("FECWIRE_LOSSLESS_SEEDS").unwrap_or(1500);
-    let faults: Vec<String> = seeds.flat_map(faults).collect();
+    // Each of these once broke the promise, in the long mode.
+    let rare = [1543, 2200, 3730, 3939, 4297, 5845, 6172, 6321, 6970, 7130, 7860];
+    let faults: Vec<String> = seeds.chain(rare).flat_map(faults).collect();
     assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
 }

@@ -3,10 +3,12 @@
 use fecwire::swarm::SwarmConfig;
 
 use super::{
-    multiplex::{AUDIO, Multiplex, PMT, SDT, START, Tuner, VIDEO, has_pcr, in_rtp, pid},
+    multiplex::{
+        AUDIO, Multiplex, PMT, SDT, START, Tuner, VIDEO, ffmpeg_tuner, has_pcr, in_rtp, pid,
+    },
     rig::{Swarm, config},
 };
-use crate::support::{MS, SECOND, Timed};
+use crate::support::{MS, SECOND, Timed, have_program};
 
 /// Repairs a tuner from one that loses nothing, and checks that its stream is whole.
 fn repaired(tuner: Tuner) -> Swarm {
@@ -266,89 +268,13 @@ fn a_steady_stream_allocates_nothing_for_each_packet() {
     assert!(allocations < 1000, "{allocations}");
 }
 
-// RIG
-fn show(tuner: &Tuner, output: &[super::multiplex::Ts]) {
-    use super::multiplex::*;
-    // per stretch between non-null sent packets
-    let key = |p: &Ts| pid(p) != NULL && !is_flagged(p);
-    let mut o = 0;
-    let mut line = String::new();
-    let mut n = 0;
-    let mut sent_nulls = 0;
-    for (i, p) in tuner.sent.iter().enumerate() {
-        if !key(p) {
-            sent_nulls += 1;
-            continue;
-        }
-        let (mut nulls, mut fl) = (0, 0);
-        while o < output.len() && !key(&output[o]) {
-            if is_flagged(&output[o]) {
-                fl += 1
-            } else {
-                nulls += 1
-            };
-            o += 1
-        }
-        let same = output.get(o) == Some(p);
-        if same || output[o.min(output.len())..].iter().take(400).any(|q| q == p) {
-            o += 1
-        }
-        if (nulls != sent_nulls || fl > 0 || !same) && n < 60 {
-            n += 1;
-            line += &format!(
-                "{i}{}:{:x} n{sent_nulls}/{nulls} f{fl}{} | ",
-                if tuner.got[i] == Some(*p) { "" } else { "L" },
-                pid(p),
-                if same { "" } else { " X" }
-            );
-        }
-        sent_nulls = 0;
-    }
-    let mut runs = vec![];
-    let mut i = 0;
-    while i < tuner.sent.len() {
-        let s = i;
-        let k = |i: usize| (tuner.got[i].is_none(), tuner.got[i] != Some(tuner.sent[i]));
-        while i < tuner.sent.len() && k(i) == k(s) {
-            i += 1
-        }
-        if k(s).1 {
-            runs.push(format!("{s}..{i}{}", if k(s).0 { "" } else { "F" }))
-        }
-    }
-    println!("len {} of {}\n {line}\n damage {runs:?}", output.len(), tuner.sent.len());
-}
 #[test]
-fn rig_debug() {
-    let tuner = Multiplex { null_share: 0.8, has_bare_pcrs: true, ..Multiplex::default() }
-        .tuner()
-        .with_bursts(100..7900, 0.1, 1)
-        .losing(3950..4050);
-    let tuners = [tuner.clone(), Tuner::new(tuner.sent, tuner.packet_time)];
-    let mut swarm = Swarm::of(&tuners);
-    show(&tuners[0], &swarm.output(0));
-    println!("{:?}", swarm.status(0));
-    let clean = Multiplex { seconds: 3, ..Multiplex::default() }.tuner();
-    let tuners = [clean.clone().losing(3000..3100).flagging(4000..4010), clean];
-    let mut swarm = Swarm::with(
-        &SwarmConfig { latency: SECOND, ..config() },
-        tuners.iter().map(Tuner::datagrams).collect(),
-        0.0,
-    )
-    .run();
-    show(&tuners[0], &swarm.output(0));
-    println!("{:?} {:?}", swarm.counters(0), swarm.status(0));
-    let clean = super::multiplex::ffmpeg_tuner();
-    let tuners =
-        [1, 2, 3, 4].map(|seed| clean.clone().with_bursts(300..clean.sent.len() - 300, 0.06, seed));
-    for cut in [false, true] {
-        let mut feeds: Vec<_> = tuners.iter().map(Tuner::datagrams).collect();
-        if cut {
-            feeds[2] = tuners[2].cut(1472)
-        }
-        let swarm = Swarm::new(feeds).run();
-        for n in 0..4 {
-            show(&tuners[n], &swarm.output(n));
-        }
+fn ffmpeg_s_constant_rate_is_kept_when_every_node_loses_null_packets() {
+    if !have_program("ffmpeg") {
+        return;
     }
+    let clean = ffmpeg_tuner();
+    let damage = |seed| clean.clone().with_bursts(300..clean.sent.len() - 300, 0.06, seed);
+    let tuners = [1, 2, 3, 4].map(damage);
+    Swarm::of(&tuners).assert_whole(&tuners);
 }

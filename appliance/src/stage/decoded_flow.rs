@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use fecwire_codec::{
     Decoder, Event, FlowKind, Holder, Parity, ParityPacket, Pool, Repair, Request, Supplier,
+    prefetch,
 };
 
 use super::{
@@ -63,6 +64,7 @@ impl FlowState for DecodedFlow {
     #[inline]
     fn prefetch(&self, is_parity: bool) {
         self.decoder.prefetch(is_parity);
+        self.monitors.as_deref().into_iter().for_each(prefetch);
     }
 
     fn counters(&self) -> FlowCounters {

@@ -69,6 +69,7 @@ impl FlowState for EncodedFlow {
     #[inline]
     fn prefetch(&self, _: bool) {
         self.encoder.prefetch();
+        self.features.as_deref().into_iter().for_each(fecwire_codec::prefetch);
     }
 
     #[inline]

@@ -192,6 +192,14 @@ impl FlowRuns {
         check
     }
 
+    /// The short path for parity of a block that is whole already, which makes nothing due. If it
+    /// gives false, the packet must go to [`Self::parity`].
+    #[inline]
+    pub fn take_spare_parity(&mut self, parity: &Parity) -> bool {
+        let [run] = &mut self.runs[..] else { return false };
+        run.fec_and_buffer().0.blocks_mut().is_some_and(|blocks| blocks.take_spare(parity))
+    }
+
     /// Takes a packet of fecwire's own parity.
     #[inline]
     pub fn parity(&mut self, parity: &Parity, head: &[u8], cx: &mut Context) {
@@ -431,6 +439,9 @@ mod tests {
                 cx.now = *time;
                 let packet = Packet::bare(payload);
                 deadline = match (Parity::parse(payload), Classifier::default().media(payload)) {
+                    (Ok(parity), _) if takes_short_path && flow.take_spare_parity(&parity) => {
+                        deadline
+                    }
                     (Ok(parity), _) => {
                         flow.parity(&parity, &[], cx);
                         flow.poll(cx)
@@ -452,7 +463,7 @@ mod tests {
     }
 
     #[test]
-    fn the_short_path_does_what_the_general_one_does() {
+    fn the_short_paths_do_what_the_general_ones_do() {
         for output in [Output::Ordered, Output::Paced, Output::Immediate] {
             for seed in 0..20 {
                 assert!(play(output, seed, true) == play(output, seed, false), "{output:?} {seed}");

@@ -319,6 +319,9 @@ impl Decoder {
             self.counters.stray_parity += 1;
             return;
         }
+        if self.repair.scheme == Scheme::Fecwire && self.flow.take_spare_parity(parity) {
+            return self.path.note_parity(now);
+        }
         self.step(now, pool, out, |flow, cx| flow.parity(parity, head, cx));
     }
 

@@ -52,7 +52,7 @@ impl<F: Fn(Media, u32) -> bool> Placement for FlowPlacement<'_, F> {
         let has_arrived = buffer.window().is_missing(number)
             && (header.is_some_and(|header| (self.is_in_another_run)(header.media(), check))
                 || !self.is_plain && self.ts.find_original(&packet).is_some()
-                || cx.untracked.take(check, cx.now));
+                || cx.untracked.find(check, self.is_plain, cx.now));
         if has_arrived {
             let second_check = buffer.second_check(packet.column.packet().payload);
             let column = Some(packet.column);

@@ -21,6 +21,7 @@ use crate::{
     NEVER, Nanos, Packet, Parity,
     block::BlockHeader,
     column::{Column, check_value},
+    kernel::cache::prefetch,
     media::{Media, Source},
     pool::Quota,
     sequence::{ExtendedSeq, Fit, MAX_STEP, RUN_IDLE, extend},
@@ -34,14 +35,14 @@ pub(crate) struct Run {
     buffer: ReorderBuffer,
     loss: LossCounter,
     fec: Fec,
-    ts: Option<TsProgress>,
+    ts: Option<Box<TsProgress>>,
     /// No slot is to be forgotten before this time.
     next_retirement: Nanos,
 }
 
 impl Run {
     pub fn new(source: Source, first: ExtendedSeq, origin: RunOrigin, cx: &Context) -> Self {
-        let ts = (source == Source::Plain).then(TsProgress::new);
+        let ts = (source == Source::Plain).then(|| Box::new(TsProgress::new()));
         let buffer = ReorderBuffer::new(first, cx.now, ts.is_some());
         let fec = Fec::new(cx.repair.scheme, source);
         let probation = if ts.is_some() { Probation::PASSED } else { Probation::default() };
@@ -88,6 +89,7 @@ impl Run {
     #[inline]
     pub fn prefetch(&self, is_parity: bool) {
         self.buffer.prefetch();
+        self.ts.as_deref().into_iter().for_each(prefetch);
         if let Some(blocks) = self.fec.blocks() {
             blocks.prefetch(is_parity);
         }
@@ -489,7 +491,7 @@ impl Run {
         // Plain packets that left with no number did arrive, though no slot shows it.
         let unplaced =
             |progress: &TsProgress| ts.queue_mut().take_unplaced_before(progress.first_order());
-        self.loss.count_outage(number, || self.ts.as_ref().map_or(0, unplaced), cx);
+        self.loss.count_outage(number, || self.ts.as_deref().map_or(0, unplaced), cx);
         if self.buffer.arrivals().count() == 0 {
             // Parity that no media bears out proves no loss.
             return;
@@ -542,7 +544,7 @@ impl Run {
 impl TsHost for Run {
     fn view(&self) -> RunView<'_> {
         static NO_CLAIMS: TsProgress = TsProgress::new();
-        let progress = self.ts.as_ref().unwrap_or(&NO_CLAIMS);
+        let progress = self.ts.as_deref().unwrap_or(&NO_CLAIMS);
         RunView { buffer: &self.buffer, origin: self.origin, progress, blocks: self.fec.blocks() }
     }
 

@@ -25,12 +25,16 @@ impl UntrackedPackets {
         self.entries.push_back((now + keep_for, check));
     }
 
-    /// Whether there is one with this check value. Each is found only once.
+    /// Whether there is one with this check value. If it `may_have_twins`, as plain media does, it is
+    /// found only once.
     #[inline]
-    pub fn take(&mut self, check: u32, now: Nanos) -> bool {
+    pub fn find(&mut self, check: u32, may_have_twins: bool, now: Nanos) -> bool {
         while self.entries.pop_front_if(|&mut (until, _)| until < now).is_some() {}
         let at = self.entries.iter().rposition(|&(_, own)| own == check);
-        at.and_then(|at| self.entries.remove(at)).is_some()
+        if let Some(at) = at.filter(|_| may_have_twins) {
+            self.entries.remove(at);
+        }
+        at.is_some()
     }
 }
 
@@ -39,9 +43,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_packet_is_found_once_and_only_for_a_while() {
+    fn a_plain_packet_is_found_once_and_only_for_a_while() {
         let mut untracked = UntrackedPackets::default();
         [1, 2].into_iter().for_each(|check| untracked.add(check, 0, 100));
-        assert!(untracked.take(1, 100) && !untracked.take(1, 100) && !untracked.take(2, 101));
+        assert!(untracked.find(1, false, 100) && untracked.find(1, true, 100));
+        assert!(!untracked.find(1, true, 100) && !untracked.find(2, true, 101));
     }
 }

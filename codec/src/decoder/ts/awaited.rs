@@ -7,7 +7,9 @@ use std::collections::VecDeque;
 
 use super::holds_packet;
 use crate::{
-    decoder::{buffer::ReorderBuffer, context::Context, fec::ListedBlock, slot::SlotState},
+    decoder::{
+        buffer::ReorderBuffer, context::Context, fec::ListedBlock, slot::SlotState, window::Window,
+    },
     sequence::ExtendedSeq,
 };
 
@@ -30,6 +32,15 @@ impl AwaitedPacket {
     fn fits(&self, check: u32) -> bool {
         self.fingerprint == check & self.mask
     }
+
+    fn mark(&self, last_bytes: &mut [u64; 4]) {
+        match self.mask as u8 {
+            u8::MAX => {
+                last_bytes[self.fingerprint as usize % 256 / 64] |= 1 << (self.fingerprint % 64)
+            }
+            _ => *last_bytes = [u64::MAX; 4],
+        }
+    }
 }
 
 /// The slot that awaits a packet.
@@ -40,7 +51,12 @@ pub(super) enum SlotClaim {
 }
 
 #[derive(Debug)]
-pub(super) struct AwaitedList(VecDeque<AwaitedPacket>);
+pub(super) struct AwaitedList {
+    packets: VecDeque<AwaitedPacket>,
+    /// A bit for each last byte that an awaited packet's check value may have. Most packets that come
+    /// are not awaited, and this shows it with no search.
+    last_bytes: [u64; 4],
+}
 
 /// Whether a block lists no other packet like its column `j`.
 pub(super) fn is_unique(block: &ListedBlock, j: usize) -> bool {
@@ -55,35 +71,47 @@ fn may_be_overtaken(buffer: &ReorderBuffer, cx: &Context) -> bool {
 
 impl AwaitedList {
     pub const fn new() -> Self {
-        Self(VecDeque::new())
+        Self { packets: VecDeque::new(), last_bytes: [0; 4] }
     }
 
     pub fn add(&mut self, block: &ListedBlock, j: usize) {
-        if self.0.len() == MAX_AWAITED {
-            self.0.pop_front();
+        if self.packets.len() == MAX_AWAITED {
+            self.packets.pop_front();
         }
-        self.0.push_back(AwaitedPacket {
+        let awaited = AwaitedPacket {
             fingerprint: block.fingerprints()[j],
             mask: block.mask(),
             number: block.number(j),
             unique: is_unique(block, j),
-        });
+        };
+        awaited.mark(&mut self.last_bytes);
+        self.packets.push_back(awaited);
     }
 
-    /// Forgets a block's packets, so that its list can be matched again now that it is whole.
-    pub fn forget(&mut self, block: &ListedBlock) {
-        self.0.retain(|awaited| !block.lists(awaited.number));
+    /// Forgets a block's packets, so that its list can be matched again now that it is whole. Those
+    /// that have left the window go too.
+    pub fn forget(&mut self, block: &ListedBlock, window: &Window) {
+        while self.packets.pop_front_if(|awaited| awaited.number < window.front()).is_some() {}
+        if self.packets.iter().any(|awaited| awaited.number >= block.base()) {
+            self.packets.retain(|awaited| !block.lists(awaited.number));
+        }
+        self.last_bytes = [0; 4];
+        self.packets.iter().for_each(|awaited| awaited.mark(&mut self.last_bytes));
     }
 
     /// Whether the slot with this number is known to await some other packet than this.
     pub fn rules_out(&self, number: ExtendedSeq, check: u32) -> bool {
-        self.0.iter().rfind(|awaited| awaited.number == number).is_some_and(|own| !own.fits(check))
+        self.packets
+            .iter()
+            .rfind(|awaited| awaited.number == number)
+            .is_some_and(|own| !own.fits(check))
     }
 
     /// The slot that awaits a packet which has just come, and is not a null datagram.
     ///
     /// A stream can repeat itself, as a test pattern does. A packet that is one of many alike is
     /// then more likely new than missing, unless packets have lately come after their lists.
+    #[inline]
     pub fn claim(
         &mut self,
         check: u32,
@@ -91,11 +119,13 @@ impl AwaitedList {
         buffer: &ReorderBuffer,
         cx: &Context,
     ) -> Option<SlotClaim> {
+        if self.last_bytes[check as usize % 256 / 64] >> (check % 64) & 1 == 0 {
+            return None;
+        }
         let window = buffer.window();
         let highest = buffer.arrivals().highest();
-        while self.0.pop_front_if(|awaited| awaited.number < window.front()).is_some() {}
         let overtaken = may_be_overtaken(buffer, cx);
-        let alike = self.0.iter().enumerate().filter(|(_, awaited)| awaited.fits(check));
+        let alike = self.packets.iter().enumerate().filter(|(_, awaited)| awaited.fits(check));
         let twins = || window.iter().filter(|slot| holds_packet(slot, check, payload)).count();
         let claims = alike.filter_map(|(at, &AwaitedPacket { number, unique, mask, .. })| {
             let slot = window.get(number)?;
@@ -119,7 +149,7 @@ impl AwaitedList {
         });
         // A match of the whole check value beats a match of half.
         let (at, claim, _) = claims.min_by_key(|&(.., sure)| !sure)?;
-        self.0.remove(at);
+        self.packets.remove(at);
         Some(claim)
     }
 
@@ -139,9 +169,9 @@ impl AwaitedList {
                 && reach.contains(&awaited.number)
                 && buffer.window().is_missing(awaited.number)
         };
-        let open = self.0.iter().enumerate().filter(|(_, awaited)| is_open(awaited));
+        let open = self.packets.iter().enumerate().filter(|(_, awaited)| is_open(awaited));
         let (at, _) = open.min_by_key(|(_, awaited)| awaited.number)?;
-        self.0.remove(at).map(|awaited| SlotClaim::Empty(awaited.number))
+        self.packets.remove(at).map(|awaited| SlotClaim::Empty(awaited.number))
     }
 }
 

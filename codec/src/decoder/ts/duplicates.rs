@@ -305,14 +305,7 @@ fn has_no_slot_for(
         let is_followed = run.window().iter().rev().take(SAMPLE).filter(is_later).nth(2).is_some();
         (is_followed && newer.all(is_copy)).then_some(run.window().end())
     };
-    // However the path reorders, it has not delayed every one of the run's last anchors.
-    let before_the_end = || {
-        let anchors = run.window().iter().rev().filter_map(|slot| nulls.anchor_order(slot));
-        let later = anchors.take_while(|&order| order > packet.order()).nth(SAMPLE / 2 - 1);
-        later.map(|_| run.window().end())
-    };
-    let limit = || slot_limit(packet, run, nulls, cx).or_else(at_the_end).or_else(before_the_end);
-    inside && limit().is_some_and(is_full)
+    inside && slot_limit(packet, run, nulls, cx).or_else(at_the_end).is_some_and(is_full)
 }
 
 #[cfg(test)]

@@ -158,7 +158,7 @@ impl TsFlow {
         run: &mut CurrentRun,
         cx: &Context,
     ) -> Option<Columns<Option<usize>>> {
-        let in_order = in_order::find_packets(block, &self.queue, run.view(), self.is_clean(cx));
+        let in_order = in_order::find_packets(block, &self.queue, run.view(), self.keeps_twins(cx));
         run.progress.note_list_end(block.last());
         let (shift, found) = match in_order {
             Some(InOrder::Found(shift, found)) => (Some(shift), found),
@@ -202,7 +202,7 @@ impl TsFlow {
         let count_before = run.buffer.arrivals().count();
         let mut previous_anchor = 0;
         let mut last_sent_anchor = None;
-        run.progress.awaited_mut().forget(block);
+        run.progress.awaited_mut().forget(block, run.buffer.window());
         let Some(found) = self.find_packets(block, run, cx) else { return false };
         for (j, &at) in found.iter().enumerate() {
             let number = block.number(j);

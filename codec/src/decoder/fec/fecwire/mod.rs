@@ -34,6 +34,8 @@ pub(crate) struct BlockSet {
     /// In the order in which they opened.
     blocks: VecDeque<ListedBlock>,
     has_ready: bool,
+    /// False only if no block is [`Progress::Unmatched`].
+    has_unmatched: bool,
     spare: Vec<BlockStorage>,
     grid: BlockGrid,
 }
@@ -62,6 +64,15 @@ impl BlockSet {
             .rposition(|block| block.header().base == own.base && block.header() == own)
     }
 
+    /// Takes a parity packet that is of no more use: its block is closed, and it is no copy.
+    #[inline]
+    pub fn take_spare(&mut self, parity: &Parity) -> bool {
+        let block = self.find(parity).map(|index| &mut self.blocks[index]);
+        block.is_some_and(|block| {
+            block.progress() == Progress::Closed && !block.note_arrival(parity)
+        })
+    }
+
     /// The blocks that had too few columns at their last attempt.
     pub fn short(&self) -> impl Iterator<Item = &ListedBlock> {
         self.blocks.iter().filter(|block| block.progress() == Progress::Short)
@@ -69,6 +80,7 @@ impl BlockSet {
 
     /// The oldest block whose list has yet to be matched to plain media.
     pub fn first_unmatched(&self) -> Option<&ListedBlock> {
+        self.has_unmatched.then_some(())?;
         self.blocks.iter().find(|block| block.progress() == Progress::Unmatched)
     }
 
@@ -132,6 +144,7 @@ impl BlockSet {
             let earlier = first_in_lane(since.max(next), base, stride)..from.min(base);
             buffer.window_mut().mark_parity_ended(earlier, stride, cx.now);
         }
+        self.has_unmatched |= block.progress() == Progress::Unmatched;
         self.blocks.push_back(block);
         Some(self.blocks.len() - 1)
     }
@@ -162,21 +175,26 @@ impl BlockSet {
             window.mark_parity_ended(block.base()..block.last() + 1, block.stride(), cx.now);
         }
         let matches = header.lists_by_fingerprint() && block.add_fingerprints(parity, is_last);
+        self.has_unmatched |= matches;
         Some(matches.then_some(block.base()))
     }
 
     /// Calls `match_list` for each of the `chosen` blocks whose list is still unmatched. That gives
     /// whether the block may need a repair.
+    #[inline]
     pub fn match_lists(
         &mut self,
         chosen: impl Fn(&ListedBlock) -> bool,
         cx: &mut Context,
         mut match_list: impl FnMut(&ListedBlock, &mut Context) -> bool,
     ) {
-        for block in
-            self.blocks.iter_mut().filter(|b| b.progress() == Progress::Unmatched && chosen(b))
-        {
-            if match_list(block, cx) {
+        if !std::mem::take(&mut self.has_unmatched) {
+            return;
+        }
+        for block in self.blocks.iter_mut().filter(|b| b.progress() == Progress::Unmatched) {
+            if !chosen(block) {
+                self.has_unmatched = true;
+            } else if match_list(block, cx) {
                 block.mark_matched();
                 self.has_ready = true;
             } else {
