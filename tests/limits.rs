@@ -101,9 +101,10 @@ fn a_flood_of_flows_and_forged_parity_harms_no_working_flow_under_a_memory_cap()
     frames.retain(|(_, frame)| frame[43] != 33 || Stream::index_of(&frame[42..]) % 10 != 3);
     let folder = tempfile::tempdir().unwrap();
     let report = folder.path().join("report.json");
-    // 500 MB go through a process that may have 112 MiB of data.
+    // 500 MB go through a process that may have 160 MiB of data: 48 for packets, 8 KiB for each
+    // flow, and 48 for the rest.
     let arguments = format!(
-        "--data=117440512 {FECWIRE} decode --flow multicast --memory 48M --max-flows 8192 --read - --write - --report"
+        "--data=167772160 {FECWIRE} decode --flow multicast --memory 48M --max-flows 8192 --read - --write - --report"
     );
     let mut child = command("prlimit", &arguments).arg(&report).spawn().unwrap();
     let (stdin, stdout) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());

@@ -210,6 +210,16 @@ fn the_promises_hold_in_the_rarest_mixtures() {
     }
 }
 
+/// In each of these, a sender restarts on numbers that have just been lost or were never seen.
+#[test]
+fn a_restart_onto_old_gaps_keeps_its_order() {
+    for seed in [1284, 4634, 9959, 10_001, 11_631, 12_003] {
+        assert!(Mix::Any.scenario(seed).exact);
+        let outcome = Scenario { exact: false, ..Mix::Any.scenario(seed) }.run();
+        assert!(outcome.records.iter().all(|record| record.flaws.is_empty()), "seed {seed}");
+    }
+}
+
 #[derive(Default)]
 struct Tally {
     packets: u64,
@@ -291,10 +301,11 @@ fn keep_promises(mix: Mix, packets: u64) -> Tally {
 #[test]
 fn the_promises_hold_in_any_mixture() {
     let Tally { covered, flawed, .. } = keep_promises(Mix::Any, 2_000_000);
-    assert!(flawed.len() <= 1 + covered / 100, "seeds {:?}", &flawed[..flawed.len().min(20)]);
+    assert!(flawed.len() <= 1 + covered / 300, "seeds {:?}", &flawed[..flawed.len().min(20)]);
 }
 
 #[test]
 fn the_promises_hold_among_null_packets() {
-    keep_promises(Mix::Nulls, 500_000);
+    let Tally { covered, flawed, .. } = keep_promises(Mix::Nulls, 500_000);
+    assert!(flawed.len() <= 1 + covered / 50, "seeds {:?}", &flawed[..flawed.len().min(20)]);
 }

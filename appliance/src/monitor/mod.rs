@@ -25,7 +25,7 @@ use crate::{
     frame::FlowKey,
     os,
     stage::StageConfig,
-    stats::{Mode, SlepLog, Snapshot, split_warning},
+    stats::{Mode, SlepLog, Snapshot, SwarmCounters, SwarmState, SwarmStatus, split_warning},
 };
 
 /// However many clients ask for the status, the workers are read no more often than this.
@@ -43,7 +43,15 @@ pub struct BoxStatus {
 
 /// The name, type and help of every metric.
 pub fn metric_headings() -> String {
-    metrics::render(&BoxStatus::default())
+    let counters = SwarmCounters::default();
+    let node = SwarmStatus {
+        state: SwarmState::NoInput,
+        stream_id: None,
+        peers: 0,
+        partners: 0,
+        counters,
+    };
+    metrics::render(&BoxStatus::default()) + &swarm::metrics(&node)
 }
 
 /// One direction of a box at one moment.

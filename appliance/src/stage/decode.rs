@@ -8,6 +8,7 @@ use super::{
     Egress, Stage, StageConfig,
     answering::WaitingQueries,
     decoded_flow::{DecodeContext, DecodeResources, DecodedFlow},
+    fetching_ahead,
     holding::UploadContext,
     parity_framer::ParityFramer,
     pass,
@@ -266,7 +267,7 @@ impl Stage for DecodeStage {
 
     fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
         self.flows.prefetch(batch);
-        for descriptor in batch {
+        for descriptor in fetching_ahead(batch) {
             match descriptor.routed() {
                 None => pass(descriptor, &self.selection, &mut self.resources.meters, out),
                 Some((datagram, route)) if route.is_parity => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fecwire_codec::{Encoder, ParityPacket, Pool, Request, Supplier};
 
 use super::{
-    Egress, Stage, StageConfig,
+    Egress, Stage, StageConfig, fetching_ahead,
     parity_framer::ParityFramer,
     pass,
     service::{RepairService, ServedFlow, ServiceContext, ServiceState},
@@ -235,7 +235,7 @@ impl Stage for EncodeStage {
 
     fn handle(&mut self, batch: &[Descriptor], out: &mut dyn Egress) {
         self.flows.prefetch(batch);
-        for descriptor in batch {
+        for descriptor in fetching_ahead(batch) {
             self.handle_frame(descriptor, out);
             self.balance_memory(descriptor.arrived, out);
         }

@@ -172,3 +172,15 @@ fn pass(descriptor: &Descriptor, selection: &Selection, meters: &mut Meters, out
     }
     out.forward(descriptor);
 }
+
+/// The frames of a batch. While one is handled, the next is fetched: a NIC or another core has
+/// written it, so it is not in this core's cache.
+#[inline]
+fn fetching_ahead<'a, 'b>(batch: &'a [Descriptor<'b>]) -> impl Iterator<Item = &'a Descriptor<'b>> {
+    batch.iter().enumerate().map(|(at, descriptor)| {
+        if let Some(next) = batch.get(at + 1) {
+            fecwire_codec::prefetch(next.frame.bytes);
+        }
+        descriptor
+    })
+}

@@ -173,7 +173,7 @@ impl ReorderBuffer {
         let waits = cx.output() != Output::Immediate
             && cx.is_protected()
             && self.arrivals.gap_fillers().contains(&number)
-            && self.window.get(number).is_some_and(is_old);
+            && (self.window.get(number).is_some_and(is_old) || !self.late.is_empty());
         self.late.extend(waits.then_some(number));
         waits
     }

@@ -185,6 +185,7 @@ impl Run {
         let slot = self.buffer.window().get(number);
         let column = slot.and_then(|_| Column::media(packet, check, cx.pool, Quota::Full));
         let is_late = number < self.buffer.playout().next();
+        self.buffer.release_late(cx.grace(), cx);
         let sent = column.is_none()
             || self.buffer.playout().passes_at_once(number, self.buffer.arrivals(), cx)
                 && !(is_late && self.probation.has_passed() && self.buffer.hold_late(number, cx));

@@ -12,6 +12,7 @@ use std::{
 
 use arrayvec::ArrayVec;
 use core_affinity::CoreId;
+use fecwire_codec::prefetch;
 use fecwire_xdp::{Pass, steered, steering_limit};
 use nix::{
     poll::{PollFd, PollFlags},
@@ -337,6 +338,8 @@ impl XdpWorker {
         let alone = shared.handovers.len() == 1;
         sockets.receive(|frames, out| {
             let mut batch = ArrayVec::<Descriptor, BATCH>::new();
+            // A NIC or another core has written the frames, so none is in this core's cache.
+            frames.iter().filter_map(|bytes| bytes.first()).for_each(prefetch);
             for (buffer, bytes) in frames.iter_mut().enumerate() {
                 let frame = Frame::receive(Link::Ethernet, bytes);
                 let route = stage.selection().route(&frame);

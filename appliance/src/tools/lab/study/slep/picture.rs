@@ -56,7 +56,7 @@ impl SlepPicture<'_> {
                 .label(contender.name())
                 .legend(line_key(colour.stroke_width(2)));
         }
-        legend(&mut chart, SeriesLabelPosition::UpperRight)
+        legend(&mut chart, SeriesLabelPosition::LowerLeft)
     }
 
     fn draw_distributions<B: DrawingBackend<ErrorType: 'static>>(
