@@ -50,6 +50,12 @@ pub trait Stage: Send {
     /// When [`Self::poll`] next has work.
     fn deadline(&self) -> Option<Nanos>;
 
+    /// How long media may wait in a relay's socket. A stage that delays its stream anyway need not
+    /// be woken for each datagram.
+    fn input_slack(&self) -> Nanos {
+        0
+    }
+
     /// Sends all that it holds, and forgets each flow's sequence numbers. This is called when the
     /// box stops, and when frames have bypassed it.
     fn finish(&mut self, now: Nanos, out: &mut dyn Egress);

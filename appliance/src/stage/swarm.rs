@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::{Egress, Stage, StageConfig};
 use crate::{
-    Nanos,
+    MILLISECOND, Nanos,
     flow::{Descriptor, Selection},
     frame::{FlowKey, Head, Link, Priority, Tags},
     repair::{Outbox, Remote, RepairRole},
@@ -185,6 +185,10 @@ impl Stage for SwarmStage {
 
     fn deadline(&self) -> Option<Nanos> {
         Some(self.node.deadline())
+    }
+
+    fn input_slack(&self) -> Nanos {
+        MILLISECOND
     }
 
     fn finish(&mut self, now: Nanos, out: &mut dyn Egress) {

@@ -138,7 +138,10 @@ impl RelayWorker {
                 meters.dropped += drops(*dropped, egress, &listening)
             });
             let wake = self.stage.deadline().unwrap_or(now + SECOND);
-            self.control.sleep(&mut fds, wake.saturating_sub(os::now()), goes_on);
+            let duration = wake.saturating_sub(os::now());
+            let media_can_wait = duration <= self.stage.input_slack();
+            let first = if media_can_wait { listening.receivers().len() } else { 0 };
+            self.control.sleep(&mut fds[first..], duration, goes_on);
         }
         shared.listening.pop().filter(|_| !shared.stop.load(Relaxed))
     }

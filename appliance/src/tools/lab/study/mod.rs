@@ -9,7 +9,12 @@ mod slep;
 mod swarm;
 mod trial;
 
-use std::{path::PathBuf, thread};
+use std::{
+    iter,
+    path::PathBuf,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    thread,
+};
 
 use anyhow::Result;
 pub use trial::{Measured, Trial};
@@ -80,13 +85,15 @@ fn stage(mode: Mode, settings: &Settings) -> Result<StageConfig> {
 fn each<J: Sync, T: Send>(jobs: &[J], work: impl Fn(&J) -> Result<T> + Sync) -> Result<Vec<T>> {
     let threads = thread::available_parallelism().map_or(1, usize::from);
     let work = &work;
+    let next = &AtomicUsize::new(0);
     let progress = &indicatif::ProgressBar::new(jobs.len() as u64);
     let mut done: Vec<(usize, Result<T>)> = thread::scope(|scope| {
-        let share = |first: usize| {
-            let indexes = (first..jobs.len()).step_by(threads);
+        let share = move || {
+            let indexes = iter::repeat_with(|| next.fetch_add(1, Relaxed));
+            let indexes = indexes.take_while(|&index| index < jobs.len());
             Vec::from_iter(indexes.map(|i| (i, work(&jobs[i]))).inspect(|_| progress.inc(1)))
         };
-        let threads: Vec<_> = (0..threads).map(|first| scope.spawn(move || share(first))).collect();
+        let threads: Vec<_> = (0..threads).map(|_| scope.spawn(share)).collect();
         let shares = threads.into_iter().map(|thread| thread.join());
         shares.flat_map(|share| share.expect("a trial does not panic")).collect()
     });

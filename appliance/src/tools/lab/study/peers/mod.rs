@@ -26,7 +26,7 @@ pub struct PeersArgs {
     #[arg(long, value_name = "FILE", value_parser = plot::parse_path)]
     plot: Option<PathBuf>,
     /// Seconds of video for each measurement
-    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=600))]
+    #[arg(long, value_name = "N", default_value_t = 8, value_parser = value_parser!(u32).range(1..=600))]
     seconds: u32,
     /// The largest audience
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(2..=10_000))]
