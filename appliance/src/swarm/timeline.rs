@@ -162,11 +162,15 @@ impl Timeline {
         }
     }
 
-    /// The block with this stamp. If a stream is played in a loop, it is the one due nearest `near`.
+    /// The block with this stamp. If a stream is played in a loop, it is the one that is the
+    /// fewest blocks away from the time `near`.
     pub fn find(&self, stamp: Fingerprint, near: Nanos) -> Option<usize> {
-        let found =
-            self.blocks.iter().enumerate().filter(|(_, block)| block.stamp() == Some(stamp));
-        found.min_by_key(|(_, block)| block.due().abs_diff(near)).map(|(index, _)| index)
+        let middle = self.blocks.partition_point(|block| block.due() < near);
+        let mut outwards =
+            (0..self.blocks.len()).flat_map(|step| [middle + step, middle.wrapping_sub(step + 1)]);
+        let has_stamp =
+            |&at: &usize| self.blocks.get(at).is_some_and(|own| own.stamp() == Some(stamp));
+        outwards.find(has_stamp)
     }
 
     /// The stamp that ends a run of blocks, if there is one.
