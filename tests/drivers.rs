@@ -148,7 +148,12 @@ fn survives_faults(rig: &Rig, guest: &mut Guest, stage: &str, mode: &str, other_
     assert!(ready_line(&log).contains(mode), "{log}");
     let mut stream = Programme(rig.channel(CHANNEL), 0);
     stream.assert_whole();
-    assert_eq!(guest.status()["totals"]["received"], 2 * RATE);
+    // An emulated worker can stall for 100 ms, and the box is then a wire until it is back.
+    let status = guest.status();
+    let [received, bypassed] = [&status["totals"]["received"], &status["passed"]["bypassed"]]
+        .map(|count| count.as_u64().unwrap() as u32);
+    eprintln!("{received} packets went through the box, and {bypassed} round it");
+    assert!(received + bypassed == 2 * RATE && bypassed < RATE / 5, "{status}");
     assert_hosts_hear_each_other(rig);
 
     let carrier_changes = guest.carrier_changes();

@@ -70,7 +70,7 @@ fn survive(mode: &str) {
     };
     let switch = Namespace::new().unwrap();
     shell(&switch, "ip link add switch up type bridge mcast_snooping 0");
-    let [headend, edge, first, second, doomed] =
+    let [headend, edge, first, second, third] =
         [1, 2, 11, 12, 13].map(|number| host(&switch, number, false));
     let inline = host(&switch, 14, true);
     let viewer = Namespace::new().unwrap();
@@ -89,7 +89,7 @@ fn survive(mode: &str) {
         .run(|| relay(&format!("encode --flow {LOCAL} --to {CHANNEL} --interface eth -n 41")));
     let server = edge.run(|| relay(&format!("{decode} --repair-listen :7000 --peers {mode}")));
     let [one, two, killed] =
-        [&first, &second, &doomed].map(|host| host.run(|| relay(&format!("{decode} {ask}"))));
+        [&first, &second, &third].map(|host| host.run(|| relay(&format!("{decode} {ask}"))));
     let as_box = format!("decode {FLOW} --in eth --out out --report - {key} {ask}");
     let three = inline.run(|| Running::start(&mut command(FECWIRE, &as_box), "ready"));
 

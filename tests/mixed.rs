@@ -306,6 +306,6 @@ fn the_promises_hold_in_any_mixture() {
 
 #[test]
 fn the_promises_hold_among_null_packets() {
-    let Tally { covered, flawed, .. } = keep_promises(Mix::Nulls, 500_000);
+    let Tally { covered, flawed, .. } = keep_promises(Mix::Nulls, 2_000_000);
     assert!(flawed.len() <= 1 + covered / 50, "seeds {:?}", &flawed[..flawed.len().min(20)]);
 }

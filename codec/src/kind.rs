@@ -63,7 +63,7 @@ pub struct Classifier {
     sender_count: u8,
     /// The [`sample`] of the last datagram with an RTP header.
     last_sample: u32,
-    sync: SyncTracker,
+    sync: SyncFollower,
     senders: [LastPacket; MAX_RUNS],
 }
 
@@ -76,7 +76,7 @@ impl Default for Classifier {
             ts_credit: 0,
             sender_count: 0,
             last_sample: 0,
-            sync: SyncTracker::default(),
+            sync: SyncFollower::default(),
             senders: Default::default(),
         }
     }
@@ -271,7 +271,7 @@ fn syncs_from(bytes: &[u8], first: usize, size: usize) -> usize {
 
 /// Follows the sync bytes of a transport stream from one datagram into the next.
 #[derive(Debug, Default)]
-struct SyncTracker {
+struct SyncFollower {
     /// The packets' size, and where in the next datagram a sync byte is due.
     size: u8,
     next: u8,
@@ -280,7 +280,7 @@ struct SyncTracker {
     has_carried_on: bool,
 }
 
-impl SyncTracker {
+impl SyncFollower {
     /// Whether the datagram has its first sync byte where that is due. If so, it moves on past it.
     #[inline]
     fn carries_on(&mut self, payload: &[u8]) -> bool {

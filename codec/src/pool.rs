@@ -33,12 +33,12 @@ impl Drop for Reservation {
 
 /// Aligned bytes from a [`Pool`]. A reused buffer keeps its old contents.
 #[derive(Debug)]
-pub(crate) struct Buffer(Box<Allocation<[u8]>>);
+pub(crate) struct Buffer(Box<BufferStorage<[u8]>>);
 
 /// The reservation is beside the bytes, where it is touched only when they are made and dropped.
 #[derive(Debug)]
 #[repr(C, align(64))]
-struct Allocation<T: ?Sized> {
+struct BufferStorage<T: ?Sized> {
     _reservation: OwnLine,
     bytes: T,
 }
@@ -51,7 +51,7 @@ struct OwnLine {
 
 impl Buffer {
     fn new<const SIZE: usize>(_reservation: Reservation) -> Self {
-        Self(Box::new(Allocation { _reservation: OwnLine { _reservation }, bytes: [0; SIZE] }))
+        Self(Box::new(BufferStorage { _reservation: OwnLine { _reservation }, bytes: [0; SIZE] }))
     }
 }
 

@@ -15,12 +15,6 @@ fn parity_and_stand_ins_of_version_1_are_still_the_same() {
     for (name, flags) in VERSION_1 {
         let media = frames_of(&golden(&format!("{name}.h264")));
         let (encoded, _) = stage(&format!("encode --scheme slep {flags}"), &media);
-        let (decoded, _) = stage(DECODE, &without(&encoded, |number| number % 7 == 3));
-        if std::env::var_os("WRITE").is_some() {
-            let at = format!("/tmp/wt-slep/tests/golden/slep-v1/{name}");
-            std::fs::write(format!("{at}-encoded.pcap"), pcap::write(&encoded)).unwrap();
-            std::fs::write(format!("{at}-decoded.pcap"), pcap::write(&decoded)).unwrap();
-        }
         let [(_, sent), (_, expected)] =
             ["encoded", "decoded"].map(|step| pcap::read(&golden(&format!("{name}-{step}.pcap"))));
         assert!(payloads(&encoded) == payloads(&sent), "{name}");

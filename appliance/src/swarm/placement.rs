@@ -67,7 +67,7 @@ enum Fate {
 }
 
 /// The slots and the entries between two anchors.
-struct Stretch {
+struct AnchorGap {
     slots: Range<usize>,
     entries: Range<usize>,
     /// Whether this node has packets here that the peer has not.
@@ -101,7 +101,7 @@ pub fn place(
         outcome: PlacementOutcome::default(),
     };
     let stretches = placer.stretches();
-    let stretches: Vec<Stretch> = stretches.into_iter().filter_map(|s| placer.align(s)).collect();
+    let stretches: Vec<AnchorGap> = stretches.into_iter().filter_map(|s| placer.align(s)).collect();
     if placer.outcome.conflicts > 0 {
         placer.fates.fill(Fate::Unused);
     }
@@ -139,7 +139,7 @@ impl Placer<'_> {
 
     /// The stretches in which the push has entries. There are none if the two nodes have any anchors
     /// in different orders.
-    fn stretches(&mut self) -> Vec<Stretch> {
+    fn stretches(&mut self) -> Vec<AnchorGap> {
         let anchors = self.slots.iter().enumerate().zip(block::anchors(&self.slots));
         let mut places = HashMap::with_capacity(self.slots.len());
         places
@@ -156,7 +156,7 @@ impl Placer<'_> {
         if !pairs.is_sorted_by(|pair, next| pair.0 < next.0) {
             return Vec::new();
         }
-        let stretch = |ends: &[(usize, usize)]| Stretch {
+        let stretch = |ends: &[(usize, usize)]| AnchorGap {
             slots: ends[0].0 + 1..ends[1].0,
             entries: ends[0].1 + 1..ends[1].1,
             has_extras: false,
@@ -180,7 +180,7 @@ impl Placer<'_> {
     }
 
     /// Gives each fetched packet of a stretch its place, or gives `None` if the stretch must wait.
-    fn align(&mut self, mut stretch: Stretch) -> Option<Stretch> {
+    fn align(&mut self, mut stretch: AnchorGap) -> Option<AnchorGap> {
         let mut slots: Vec<usize> =
             stretch.slots.clone().filter(|&at| self.slots[at].is_firm()).collect();
         let entries: Vec<usize> =
@@ -291,11 +291,11 @@ impl Placer<'_> {
         }
     }
 
-    fn adds_to(&self, stretch: &Stretch) -> bool {
+    fn adds_to(&self, stretch: &AnchorGap) -> bool {
         stretch.entries.clone().any(|entry| self.is_added(entry))
     }
 
-    fn is_damaged(&self, stretch: &Stretch) -> bool {
+    fn is_damaged(&self, stretch: &AnchorGap) -> bool {
         self.slots[stretch.slots.clone()].iter().any(TsSlot::is_damaged)
     }
 
@@ -305,7 +305,7 @@ impl Placer<'_> {
     }
 
     /// Makes the new list of slots.
-    fn splice(&mut self, timeline: &mut Timeline, stretches: &[Stretch], policy: NullPolicy) {
+    fn splice(&mut self, timeline: &mut Timeline, stretches: &[AnchorGap], policy: NullPolicy) {
         let mut out = Vec::with_capacity(self.slots.len() + self.entries.len());
         let mut done = 0;
         let mut null_limit = MAX_NULLS;

@@ -135,7 +135,7 @@ mod tests {
     const LATER: Nanos = 100 * MILLISECOND;
 
     /// A decoder that has had a block of eight with one parity packet, less the `lost` packets.
-    struct Viewer {
+    struct TestDecoder {
         decoder: Decoder,
         pool: Pool,
         sent: Vec<Vec<u8>>,
@@ -148,7 +148,7 @@ mod tests {
         }
     }
 
-    impl Viewer {
+    impl TestDecoder {
         fn new(media: &[Vec<u8>], lost: &[usize]) -> Self {
             let mut decoder = Decoder::new(Repair::default().cache(Duration::from_secs(1)));
             decoder.expect_more_parity(true);
@@ -200,7 +200,7 @@ mod tests {
     #[test]
     fn any_two_answers_of_a_holder_with_gaps_of_its_own_repair_three_losses() {
         for media in blocks() {
-            let mut peer = Viewer::new(&media, &[5, 6]);
+            let mut peer = TestDecoder::new(&media, &[5, 6]);
             assert!(
                 peer.combine(&[1, 5], 0).is_none() && !peer.decoder.holder().is_whole(peer.block)
             );
@@ -210,7 +210,7 @@ mod tests {
             for (first, second) in
                 (0..5).flat_map(|second| (0..second).map(move |first| (first, second)))
             {
-                let mut viewer = Viewer::new(&media, &[1, 2, 3]);
+                let mut viewer = TestDecoder::new(&media, &[1, 2, 3]);
                 let (_, lost) = viewer.decoder.holder().lost_columns(viewer.block).unwrap();
                 assert!(lost.columns().eq(1..=3));
                 assert_eq!(viewer.solve(&[&answers[first]; 2]), Some(Solution::Lacks(1)));
@@ -227,13 +227,13 @@ mod tests {
     #[test]
     fn a_damaged_answer_and_a_copy_of_another_packet_are_rejected() {
         for media in blocks() {
-            let mut peer = Viewer::new(&media, &[]);
+            let mut peer = TestDecoder::new(&media, &[]);
             let mut damaged = peer.combine(&[1, 2], 0).unwrap();
             damaged.1[9] ^= 1;
             let mut misplaced = peer.combine(&[1], 0).unwrap();
             misplaced.1 = peer.combine(&[4], 0).unwrap().1;
             let right = peer.combine(&[2], 0).unwrap();
-            let mut viewer = Viewer::new(&media, &[1, 2]);
+            let mut viewer = TestDecoder::new(&media, &[1, 2]);
             assert_eq!(viewer.solve(&[&damaged]), Some(Solution::Rejected));
             assert_eq!(viewer.solve(&[&misplaced, &right]), Some(Solution::Rejected));
             assert_eq!(viewer.decoder.counters().repaired, 0);
@@ -242,12 +242,12 @@ mod tests {
 
     #[test]
     fn a_block_is_kept_for_the_cache_time_and_its_memory_comes_back() {
-        let mut peer = Viewer::new(&blocks()[0], &[]);
+        let mut peer = TestDecoder::new(&blocks()[0], &[]);
         for (time, is_held) in [(999, true), (1100, false)] {
             peer.decoder.poll(time * MILLISECOND, &mut peer.pool, &mut |_| {});
             assert_eq!(peer.combine(&[1], 0).is_some(), is_held);
         }
-        let mut peer = Viewer::new(&blocks()[0], &[]);
+        let mut peer = TestDecoder::new(&blocks()[0], &[]);
         peer.decoder.finish(LATER, &mut peer.pool, &mut |_| {});
         assert_eq!((peer.decoder.deadline(), peer.pool.in_use()), (None, 0));
     }

@@ -12,14 +12,14 @@ use crate::{
 };
 
 #[derive(Debug)]
-struct RecentNumbers {
+struct SeenNumbers {
     source: Source,
     highest: u16,
     /// Bit `n` is set if `highest − n` is missing.
     missing: u64,
 }
 
-impl RecentNumbers {
+impl SeenNumbers {
     /// Takes a number, and gives how many others are now lost for good.
     fn note(&mut self, sequence: u16) -> u64 {
         let step = u32::from(sequence.wrapping_sub(self.highest));
@@ -44,7 +44,7 @@ impl RecentNumbers {
 
 #[derive(Debug, Default)]
 pub(crate) struct UnprotectedFlow {
-    senders: ArrayVec<RecentNumbers, MAX_RUNS>,
+    senders: ArrayVec<SeenNumbers, MAX_RUNS>,
     timeline: SenderTimeline,
     /// Whether protection is to begin again. It does with the next packet, so that no gap is missed.
     is_ending: bool,
@@ -55,7 +55,7 @@ pub(crate) struct UnprotectedFlow {
 impl UnprotectedFlow {
     /// Carries on from these packets, which each sender was to send next.
     pub fn new(next: impl Iterator<Item = Media>) -> Self {
-        let sender = |Media { source, sequence }| RecentNumbers {
+        let sender = |Media { source, sequence }| SeenNumbers {
             source,
             highest: sequence.wrapping_sub(1),
             missing: 0,
@@ -92,7 +92,7 @@ impl UnprotectedFlow {
             }
             None => None,
         };
-        let fresh = RecentNumbers { source: media.source, highest: media.sequence, missing: 0 };
+        let fresh = SeenNumbers { source: media.source, highest: media.sequence, missing: 0 };
         counters.lost +=
             match (self.senders.iter_mut().find(|own| own.source == media.source), outage) {
                 (Some(sender), None) => sender.note(media.sequence),
@@ -124,7 +124,7 @@ impl UnprotectedFlow {
     }
 
     pub fn flush(&mut self, counters: &mut DecoderCounters) {
-        counters.lost += self.senders.iter_mut().map(RecentNumbers::flush).sum::<u64>();
+        counters.lost += self.senders.iter_mut().map(SeenNumbers::flush).sum::<u64>();
     }
 }
 
@@ -134,7 +134,7 @@ mod tests {
 
     #[test]
     fn a_gap_is_lost_unless_its_packet_was_only_late() {
-        let mut numbers = RecentNumbers { source: Source::Rtp(1), highest: 65_534, missing: 0 };
+        let mut numbers = SeenNumbers { source: Source::Rtp(1), highest: 65_534, missing: 0 };
         assert_eq!([1, 0, 0, 2].map(|sequence| numbers.note(sequence)), [0; 4]);
         // Number 65,535 and the 200 before 203 are missing, and 63 of those may yet come.
         assert_eq!((numbers.note(203), numbers.flush()), (138, 63));

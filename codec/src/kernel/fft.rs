@@ -17,7 +17,7 @@
 
 use std::mem::MaybeUninit;
 
-use super::{Isa, Job, Method, load, store};
+use super::{Isa, KernelJob, Method, load, store};
 use crate::field::{div, mul};
 
 pub(super) const TILES: [usize; 3] = [4, 8, 16];
@@ -96,7 +96,7 @@ impl Costs {
 }
 
 #[inline(always)]
-pub(super) fn run<I: Isa>(isa: I, job: Job) {
+pub(super) fn run<I: Isa>(isa: I, job: KernelJob) {
     match job.method {
         Method::Fft { tile: 4 } => encode::<I, 4>(isa, job),
         Method::Fft { tile: 8 } => encode::<I, 8>(isa, job),
@@ -120,9 +120,9 @@ macro_rules! unroll {
 }
 
 #[inline(always)]
-fn encode<I: Isa, const T: usize>(isa: I, job: Job) {
+fn encode<I: Isa, const T: usize>(isa: I, job: KernelJob) {
     job.assert_bounds::<I>();
-    let Job { inputs, outputs, bytes, .. } = job;
+    let KernelJob { inputs, outputs, bytes, .. } = job;
     assert!(inputs.len() <= tiled_columns(T, 256, outputs.len()));
     let scales: &[u8; 256] = const { &scales::<T>() };
     let (whole, rest) = inputs.as_chunks::<T>();

@@ -69,7 +69,7 @@ unsafe fn store<I: Isa>(column: &mut [u8], at: usize, vector: I::Vector) {
     unsafe { column.as_mut_ptr().add(at).cast::<I::Vector>().write_unaligned(vector) }
 }
 
-/// How a [`Job`] gets its outputs from its inputs.
+/// How a [`KernelJob`] gets its outputs from its inputs.
 #[derive(Clone, Copy)]
 enum Method<'a> {
     /// `outputs[r] = Σ rows[r][j] · inputs[j]`, plus the old `outputs[r]` if `add`.
@@ -78,7 +78,7 @@ enum Method<'a> {
     Fft { tile: usize },
 }
 
-struct Job<'a, 'b> {
+struct KernelJob<'a, 'b> {
     method: Method<'a>,
     inputs: &'a [&'a [u8]],
     outputs: &'a mut [&'b mut [u8]],
@@ -100,12 +100,12 @@ macro_rules! kernel {
         };
 
         $(#[target_feature(enable = $features)])?
-        fn product(job: super::Job) {
+        fn product(job: super::KernelJob) {
             super::product::run($isa(()), job)
         }
 
         $(#[target_feature(enable = $features)])?
-        fn fft(job: super::Job) {
+        fn fft(job: super::KernelJob) {
             super::fft::run($isa(()), job)
         }
     };
@@ -118,8 +118,8 @@ struct Implementation {
     costs: fft::Costs,
     available: fn() -> bool,
     /// These two may be called only if `available()`.
-    product: unsafe fn(Job),
-    fft: unsafe fn(Job),
+    product: unsafe fn(KernelJob),
+    fft: unsafe fn(KernelJob),
 }
 
 /// Fastest first.
@@ -184,12 +184,12 @@ impl Kernel {
             };
             // SAFETY: a `Kernel` is made only of an available implementation, and the portable
             // one needs nothing of the CPU.
-            unsafe { entry(Job { method, inputs, outputs, bytes }) };
+            unsafe { entry(KernelJob { method, inputs, outputs, bytes }) };
         }
     }
 }
 
-impl Job<'_, '_> {
+impl KernelJob<'_, '_> {
     /// Establishes what the algorithms' loads and stores rely on.
     #[inline(always)]
     fn assert_bounds<I: Isa>(&self) {

@@ -3,12 +3,13 @@
 //! A pass keeps a few vectors of a few outputs in registers while it walks the inputs once.
 //! Inputs go in pairs, so that AVX-512 adds two products with one three-way XOR.
 
-use super::{Isa, Job, Method, Row, load, store};
+use super::{Isa, KernelJob, Method, Row, load, store};
 
 #[inline(always)]
-pub(super) fn run<I: Isa>(isa: I, job: Job) {
+pub(super) fn run<I: Isa>(isa: I, job: KernelJob) {
     job.assert_bounds::<I>();
-    let Job { method: Method::Product { rows, first_factor, add }, inputs, outputs, bytes } = job
+    let KernelJob { method: Method::Product { rows, first_factor, add }, inputs, outputs, bytes } =
+        job
     else {
         unreachable!("dispatched by method")
     };
