@@ -3,7 +3,10 @@
 
 use fecwire_codec::{Decoder, Encoder, Event, Packet, Pool, Protection, Repair, Scheme};
 
-libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, u8, &[u8])>)| {
+/// Its kind, the time before it, a sequence number, and its bytes.
+type Step<'a> = (u8, u8, u8, &'a [u8]);
+
+libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Step>)| {
     let (mode, steps) = input;
     let scheme = if mode & 1 == 0 { Scheme::St2022_1 } else { Scheme::OperatorRs };
     let mut decoder = Decoder::new(Repair::default().scheme(scheme));
